@@ -1,0 +1,9 @@
+"""The two ways in which a run ends badly. The command line turns them into exit statuses 2 and 1."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or key, the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on. The message gives the time, the reason and what to try."""
