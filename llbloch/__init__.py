@@ -1,0 +1,39 @@
+"""Energy-stable finite elements for the Landau-Lifshitz-Baryakhtar and Landau-Lifshitz-Bloch equations.
+
+The names in `__all__` are the public API (docs/python.md). The modules below are not.
+"""
+
+import importlib
+from typing import Any
+
+# Imported on first use, since Firedrake takes seconds to import and hands sys.argv to PETSc.
+_HOMES = {
+    "Model": "physics.model",
+    "Material": "physics.material",
+    "Term": "physics.terms",
+    "Space": "space",
+    "Euler": "schemes.euler",
+    "CrankNicolson": "schemes.crank_nicolson",
+    "Adaptive": "schemes.adaptive",
+    "Solver": "solvers.presets",
+    "Simulation": "simulation",
+    "State": "simulation",
+    "Case": "case.reader",
+    "run": "runner",
+    "load": "io.results",
+    "AccuracyWarning": "errors",
+    "InputError": "errors",
+    "RunError": "errors",
+}
+__all__ = list(_HOMES)
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'llbloch' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"llbloch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

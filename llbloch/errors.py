@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on. The message gives the time, the reason and what to try."""
+
+
+class AccuracyWarning(UserWarning):
+    """The run goes on, but its answer may not be the one that was meant."""

@@ -54,11 +54,13 @@ tools() {
 
 # Debian's PETSc is too old, but its solvers serve. Its hypre does not compile against this PETSc.
 petsc() {
-  local hdf5
+  local hdf5 cores
+  cores=$(env -u OMP_NUM_THREADS nproc) # nproc would report the thread limit instead.
   hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
   local options=(
-    --with-fortran-bindings=0 --with-x=0 "--with-make-np=$(nproc)" "\"--COPTFLAGS='-O3 -march=native'\""
+    --with-fortran-bindings=0 --with-x=0 "--with-make-np=$cores" "\"--COPTFLAGS='-O3 -march=native'\""
     --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-blaslapack-lib=-lopenblas --with-zlib=1 --with-metis=1
+    --with-avx512-kernels=0 # They are slower on rows as short as ours.
     --with-hdf5-include=/usr/include/hdf5/openmpi "--with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]"
     --with-scalapack-lib=-lscalapack-openmpi
     --with-mumps-include=/usr/include "--with-mumps-lib=[libdmumps.so,libmumps_common.so,libpord.so]"

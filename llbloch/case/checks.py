@@ -1,0 +1,127 @@
+"""Checks a case's coefficients on its mesh, and warns where the mesh or the step cannot resolve them."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import AccuracyWarning, InputError
+from ..parallel import together
+from ..physics.coefficients import as_ufl
+from ..physics.equation import Equation
+from ..physics.material import MU_0
+from ..ranges import check
+from ..simulation import Simulation
+from ..space import Space
+from .expressions import Formula
+from .reader import Case
+from .values import TableFile
+
+
+def sample_times(end: float, nodes: int) -> np.ndarray:
+    return np.linspace(0, end, int(np.clip(5e6 // nodes, 5, 201)))
+
+
+def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:
+    """A number, a formula or nested lists of them, with the points along the first axis."""
+    if isinstance(value, list):
+        return np.stack([evaluate(entry, points, t) for entry in value], axis=1)
+    return value(points, t) if isinstance(value, Formula) else np.full(len(points), value)
+
+
+def _variables(value: Any) -> set[str]:
+    return set().union(*map(_variables, value)) if isinstance(value, list) else getattr(value, "variables", set())
+
+
+def _parts(case: Case, space: Space) -> Iterator[tuple[str | None, Any, np.ndarray]]:
+    """Each region's name, table and cells on this rank; the cells of no region come last."""
+    rest = np.ones(len(space.scalar.cell_node_list), dtype=bool)
+    for number, (name, table) in enumerate(case.regions.items(), 1):
+        cells = space.mesh.cell_subset(number).indices
+        rest[cells] = False
+        yield name, table, space.scalar.cell_node_list[cells]
+    yield None, case.physics, space.scalar.cell_node_list[rest]
+
+
+def _check_value(key: str, value: Any, points: np.ndarray, times: np.ndarray) -> None:
+    variables, dim = _variables(value), points.shape[1]
+    if missing := sorted(variables & set("xyz"[dim:])):
+        raise InputError(f"{key}: uses {missing[0]}, but the mesh is {dim}D; use only {', '.join('xyz'[:dim])} and t")
+    if key.endswith(".current") and len(value) != dim:
+        raise InputError(f"{key}: has {len(value)} entries, but needs one per dimension of the mesh, which is {dim}D")
+    if key.endswith(".Ms") and "t" in variables:
+        raise InputError(f'{key}: cannot depend on t; to change it with temperature use equation = "llb"')
+    points = points if variables - {"t"} else np.zeros((1, dim))
+    for t in times if "t" in variables else [0.0]:
+        try:
+            check(key, evaluate(value, points, t))
+        except InputError as error:
+            raise InputError(f"{error} (at t = {t:g})" if "t" in variables else str(error)) from None
+
+
+def _check_clock(key: str, table: TableFile, end: float) -> None:
+    times, slack = table.columns[0], 1e-9 * end
+    if times[0] > slack or times[-1] < end - slack:
+        raise InputError(f"{key}: {table.path.name} covers {times[0]:g} s to {times[-1]:g} s, but the run 0 s to "
+                         f"{end:g} s; extend the table or change time.end")  # fmt: skip
+    if len(times) > 2 and np.diff(times).min() > 1e5 * end:
+        raise InputError(f"{key}: the rows of {table.path.name} are {np.diff(times).min():g} s apart, but the run lasts "
+                         f"{end:g} s; name the unit in the header, as in 'time (ps)'")  # fmt: skip
+
+
+def check_values(case: Case, space: Space) -> None:
+    """Looks at the nodes and the centre of every cell, at times throughout the run."""
+    nodes, end = space.nodes, case.tables.time.end
+    times = sample_times(end, space.scalar.dim())
+    with together(space.comm):
+        for region, table, cells in _parts(case, space):
+            points = np.concatenate([nodes[np.unique(cells)], nodes[cells].mean(axis=1)])
+            for name, value in table:
+                own = region is not None and name in case.tables.regions[region]
+                key = f"regions.{region}.{name}" if own else f"{case.kind}.{name}"
+                if isinstance(value, float | list | Formula):
+                    _check_value(key, value, points, times)
+                elif name == "temperature" and value:
+                    _check_clock(key, value, end)
+            if case.tables.initial.u:
+                _check_value("initial.u", case.tables.initial.u, points, times[:1])
+
+
+def warn_of_coarse_mesh(case: Case, space: Space) -> None:
+    nodes, worst = space.nodes, (0.0, 0.0, 0.0, "")
+    for _, table, cells in _parts(case, space) if case.kind == "material" else []:
+        if len(cells):
+            spacing, centres = np.ptp(nodes[cells], axis=1).max(axis=1) / space.degree, nodes[cells].mean(axis=1)
+            Ms, A, K = (evaluate(value, centres) for value in (table.Ms, table.A, table.K))
+            for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", np.abs(K))):
+                ratio = spacing * np.sqrt(energy / A)
+                i = ratio.argmax()
+                worst = max(worst, (ratio[i], spacing[i], np.sqrt(A[i] / max(energy[i], 1e-300)), name))
+    ratio, apart, length, name = space.comm.allreduce(worst, op=max)
+    if ratio > 1.001:
+        warnings.warn(f"The mesh is coarser than the {name} of {length:.3g} m: its nodes are up to {apart:.3g} m "
+                      "apart. Refine it, or raise mesh.degree.", AccuracyWarning, stacklevel=3)  # fmt: skip
+
+
+def warn_of_long_step(case: Case, simulation: Simulation) -> None:
+    time, model, space = case.tables.time, simulation.model, simulation.space
+    if time.scheme == "adaptive" or not time.step:
+        return
+    mobility = Equation(model, space).mobility(simulation.initial)
+    stiffness = fd.max_value(as_ufl(model.kappa) * as_ufl(model.mu), 0)
+    if time.scheme == "euler":
+        # The explicit κμu resists every change of u, rotations included.
+        rate, limit, effect = fd.sqrt(fd.inner(mobility, mobility) / 3), 0.1, "Euler stays stable but moves too slowly"
+    else:
+        rate, limit, effect = fd.tr(mobility) / 3, 1.0, "Crank-Nicolson lets the length of u ring"
+    field, fastest = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0)), 0.0
+    for t in (time.end, time.end / 2, 0.0):
+        model.set_time(t)
+        fastest = max(fastest, field.interpolate(stiffness * rate).dat.data_ro.max(initial=0))
+    fastest = space.comm.allreduce(fastest, op=MPI.MAX)
+    if time.step * fastest > limit:
+        warnings.warn(f"time.step = {time.step:g} is too long for the material's stiffness: {effect}. Use a step "
+                      f'below {limit / fastest:.2g}, or scheme = "adaptive".', AccuracyWarning, stacklevel=3)  # fmt: skip

@@ -1,0 +1,169 @@
+"""Reads and checks a case file. Nothing here imports Firedrake, so that a mistake is reported at once."""
+
+import contextlib
+import copy
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
+
+from pydantic import ValidationError
+
+from ..errors import InputError
+from ..io.text import plain, read_text
+from .expressions import Formula
+from .schema import FORMAT, MaterialTable, ModelTable, Table, Tables
+from .suggest import suggest
+from .values import TableFile
+
+if TYPE_CHECKING:
+    from ..simulation import Simulation
+
+MAX_BYTES = 2**20
+T = TypeVar("T", bound=Table)
+#: Each table's class, by its name in the file.
+TABLES: dict[str, type[Table]] = {
+    name: kind
+    for name, field in Tables.model_fields.items()
+    for kind in (field.annotation, *get_args(field.annotation))
+    if isinstance(kind, type) and issubclass(kind, Table)
+}
+
+
+def examples() -> dict[str, str]:
+    """The text of each packaged case, by name."""
+    files = sorted((resources.files("llbloch.case") / "examples").iterdir(), key=lambda file: file.name)
+    return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files if file.name.endswith(".toml")}
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    # Pasted characters are mended outside strings only, since a string may be a path.
+    pieces = re.split(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*|[“„][^“”\n]*[”“])""", text)
+    pieces[::2] = [plain(piece) for piece in pieces[::2]]
+    pieces[1::2] = [f'"{piece[1:-1]}"' if piece[0] in "“„" else piece for piece in pieces[1::2]]
+    try:
+        return tomllib.loads("".join(pieces))
+    except (ValueError, RecursionError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        shown = f" in {text.split(chr(10))[int(line[1]) - 1].strip()!r:.80}" if line else ""
+        raise InputError(f"is not valid TOML: {error}{shown}; put words and formulas in quotes, "
+                         "and write numbers like 0.5 or 1e-3") from None  # fmt: skip
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """Reads KEY=VALUE. A value that is not TOML is taken as text, since the shell strips quotes."""
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {setting!r}: expected KEY=VALUE, as in --set time.step=1e-3")
+    try:
+        return key.strip(), parse_toml(f"value = {text}")["value"]
+    except InputError:
+        return key.strip(), text.strip()
+
+
+def _override(data: dict[str, Any], key: str, value: Any) -> None:
+    *parents, name = key.split(".")
+    for parent in parents:
+        data = data.setdefault(parent, {})
+        if not isinstance(data, dict):
+            raise InputError(f"{key}: cannot be set, since {parent} is not a table")
+    if value is None:
+        data.pop(name, None)
+    else:
+        data[name] = value
+
+
+def _validate(kind: type[T], data: dict[str, Any], folder: Path, *prefix: str) -> T:
+    try:
+        return kind.model_validate(data, context={"folder": folder})
+    except ValidationError as failure:
+        # A misspelt key is also a missing one, and the misspelling is the cause.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    where = [str(part) for part in error["loc"]]
+    if error["type"] == "extra_forbidden":
+        known = (TABLES[where[0]] if len(where) > 1 else kind).model_fields
+        homes = [f"[{name}]" for name, table in TABLES.items() if where[-1] in table.model_fields]
+        cause = "unknown key; " + (f"it belongs in {' or '.join(homes)}" if homes else suggest(where[-1], known))
+    elif error["type"] == "missing":
+        cause = "is missing; add it (`llbloch example` has complete cases)"
+    elif error["type"] in ("model_type", "dict_type"):
+        cause = f"must be a table; start it with the line [{'.'.join(where)}]"
+    else:
+        cause = error["msg"].removeprefix("Value error, ")
+    key = ".".join([*prefix, *where])
+    raise InputError(f"{key}: {cause}" if key else cause)
+
+
+def _plain_data(value: Any) -> Any:
+    match value:
+        case Table():
+            return {name: _plain_data(entry) for name, entry in value if entry is not None}
+        case dict():
+            return {name: _plain_data(entry) for name, entry in value.items()}
+        case list():
+            return [_plain_data(entry) for entry in value]
+        case Formula():
+            return value.text
+        case TableFile() | Path():
+            return str(getattr(value, "path", value))
+    return value
+
+
+class Case:
+    """A checked case. `overrides` maps dotted keys, such as "time.step", to values; None removes a key."""
+
+    def __init__(self, path: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
+        self.path = Path(path)
+        text = read_text(self.path, MAX_BYTES)
+        with self.blame():
+            self._read(parse_toml(text), overrides or {})
+
+    def replace(self, overrides: Mapping[str, Any]) -> "Case":
+        """A variant of this case."""
+        case = copy.copy(self)
+        with self.blame():
+            case._read(copy.deepcopy(self._data), overrides)
+        return case
+
+    def simulation(self) -> "Simulation":
+        """Builds the mesh, the model and the initial data. Under MPI every rank must call it."""
+        from .build import build_simulation
+
+        return build_simulation(self)
+
+    def resolved(self) -> dict[str, Any]:
+        """The case as plain data, with defaults filled in and paths made absolute."""
+        regions = {
+            name: {key: _plain_data(getattr(self.regions[name], key)) for key in given}
+            for name, given in self.tables.regions.items()
+        }
+        return _plain_data(self.tables) | {"regions": regions}
+
+    @contextlib.contextmanager
+    def blame(self, key: str = "") -> Iterator[None]:
+        """Makes errors name this file."""
+        try:
+            yield
+        except InputError as error:
+            message = str(error).removeprefix(f"{self.path}: ")
+            raise InputError(": ".join(filter(None, [str(self.path), key, message]))) from None
+
+    def _read(self, data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+        for key, value in overrides.items():
+            _override(data, key, value)
+        if data.get("format", FORMAT) != FORMAT:
+            raise InputError(
+                f"format: this release reads case format {FORMAT}, not {data['format']!r}; upgrade llbloch"
+            )
+        self._data, folder = data, self.path.parent
+        self.tables = _validate(Tables, data, folder)
+        self.kind = "model" if self.tables.model else "material"
+        #: The table [model] or [material], and the same as it stands in each region.
+        self.physics: ModelTable | MaterialTable = getattr(self.tables, self.kind)
+        self.regions: dict[str, Any] = {}
+        for name, given in self.tables.regions.items():
+            if "equation" in given:
+                raise InputError(f"regions.{name}.equation: all regions share one equation; set it in [material]")
+            self.regions[name] = _validate(type(self.physics), data[self.kind] | given, folder, "regions", name)

@@ -1,0 +1,160 @@
+"""The command line. Firedrake is imported only once the input has been read, since that takes seconds."""
+
+import argparse
+import itertools
+import os
+import re
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from . import __version__
+from .errors import AccuracyWarning, InputError, RunError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "llbloch",
+        description="Solves the Landau-Lifshitz-Baryakhtar and Landau-Lifshitz-Bloch equations.",
+        epilog="Options with one dash, such as -ksp_monitor or -log_view, go to PETSc. "
+        "Exit status: 0 done, 2 bad input, 1 the run failed.",
+    )
+    parser.add_argument("--version", action="version", version=f"llbloch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, out: str = "") -> Callable[..., Any]:
+        add = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False).add_argument
+        if out:
+            add("case", type=Path, metavar="CASE.toml")
+            add("--out", type=Path, metavar="DIR", help=f"{out} (default: runs/CASE)")
+            add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in time.step=1e-3")
+            add("--overwrite", action="store_true", help="replace earlier results")
+        return add
+
+    add = command("run", "Run a case.", "the folder for the results")
+    add("--resume", action="store_true", help="continue from the last checkpoint, or start if there is none")
+    add("--quiet", action="store_true", help="show no progress bar")
+    command("example", "List the packaged cases, or print one.")("name", nargs="?")
+    command("plot", "Draw a finished or running case into its folder.")("folder", type=Path, metavar="DIR")
+    table = "the folder for the table and the figure"
+    add = command("converge", "Measure a case's order of convergence by successive refinement.", table)
+    add("--in", dest="variable", choices=["space", "time"], default="space", help="what to refine (default: space)")
+    add("--levels", type=int, default=3, metavar="N", help="refinements of the case's own mesh or step (default: 3)")
+    add = command("limit", "Compare a case at small exchange damping with the same case at none.", table)
+    add("--values", type=float, nargs="+", metavar="EPS",
+        help="values of lambda_e, or of exchange_damping (default: five, over four decades)")  # fmt: skip
+    add = command("tune", "Time a few steps under several solver options, and print the best.", table)
+    add("--steps", type=int, default=4, metavar="N", help="timed steps for each choice (default: 4)")
+    return parser
+
+
+def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Ours and PETSc's. Those start with one dash, and take the next word as their value unless it is clearly not."""
+    ours: list[str] = []
+    petsc: list[str] = []
+
+    def is_petsc(word: str) -> bool:
+        return bool(re.match(r"-[a-zA-Z]\w", word))
+
+    for before, word in itertools.pairwise(["", *arguments]):
+        is_ours = word.startswith("--") or word == "-h" or word.lower().endswith(".toml")
+        is_command = not ours and word in ("run", "converge", "limit", "tune")
+        (petsc if is_petsc(word) or (is_petsc(before) and not is_ours and not is_command) else ours).append(word)
+    return ours, petsc
+
+
+def _world() -> Any:
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def _is_root() -> bool:
+    """Asks the launcher where it can, since starting MPI takes longer than printing the help."""
+    if "mpi4py.MPI" in sys.modules:
+        return _world().rank == 0
+    return all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"))
+
+
+def _say(text: str, file: Any = None) -> None:
+    if _is_root():
+        print(text, file=file or sys.stdout, flush=True)
+
+
+def _example(name: str | None) -> None:
+    from .case.reader import examples
+    from .case.suggest import suggest
+
+    cases = examples()
+    if name is None:
+        _say("\n".join(f"{key:16}{text.splitlines()[0].lstrip('# ')}" for key, text in cases.items()))
+    elif (name := name.removesuffix(".toml").replace("-", "_")) in cases:
+        _say(cases[name].rstrip())
+    else:
+        raise InputError(f"there is no example {name!r}; {suggest(name, cases)}")
+
+
+def _dispatch(arguments: argparse.Namespace) -> None:
+    if arguments.command == "example":
+        return _example(arguments.name)
+    if arguments.command == "plot":
+        from .plots import plot_run
+
+        return _say("\n".join(map(str, plot_run(arguments.folder)))) if _is_root() else None
+
+    from .case.reader import Case, parse_setting
+
+    case = Case(arguments.case, dict(map(parse_setting, arguments.set)))
+    out = arguments.out or Path("runs") / arguments.case.stem
+    if arguments.command == "run":
+        from .runner import run
+
+        last = run(case, out, resume=arguments.resume, overwrite=arguments.overwrite, progress=not arguments.quiet)
+        return _say(f"Reached t = {last.t:g} in {last.index} steps, with energy {last.energy:.8g}. Results: {out}")
+
+    from .studies.commands import study
+
+    return _say(study(case, out, arguments))
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *arguments: Any, **keywords: Any) -> None:
+    _say(f"llbloch: {'warning' if category is AccuracyWarning else category.__name__}: {message}", sys.stderr)
+
+
+def main() -> int:
+    ours, petsc = split_arguments(sys.argv[1:])
+    sys.argv[1:] = petsc  # Importing Firedrake hands these to PETSc.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    warnings.showwarning = _show_warning
+    try:
+        if not _is_root():
+            sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+        try:
+            arguments = _parser().parse_args(ours)
+        finally:
+            sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
+        _dispatch(arguments)
+        return 0
+    except SystemExit as stop:
+        status = int(stop.code or 0)
+    except (InputError, RunError, OSError) as error:
+        _say(f"llbloch: {error}", sys.stderr)
+        status = 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        _say("llbloch: interrupted", sys.stderr)
+        status = 1
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name in ("firedrake", "mpi4py", "petsc4py", "ufl"):
+            _say(
+                "llbloch: Firedrake is not installed here; activate its environment, or use `make install`", sys.stderr
+            )
+            return 1
+        traceback.print_exc()
+        if "mpi4py.MPI" in sys.modules and _world().size > 1:
+            _world().Abort(1)  # The other ranks may be waiting for this one.
+        return 1
+    # The launcher kills all ranks when one fails, so only the one that has printed the reason does.
+    return status if _is_root() else 0

@@ -1,0 +1,71 @@
+"""Writes u and H as the run goes: always as a snapshot, and for ParaView or as OVF if asked."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+from ..parallel import on_root, together
+from ..space import Space
+from .grid import Grid
+from .ovf import write_ovf
+from .series import Entry, Series, write_atomically
+from .snapshot import Snapshot
+
+MAX_GRID_CELLS = 2**24
+
+
+class Frames:
+    def __init__(self, folder: Path, space: Space, formats: Sequence[str], cells: Sequence[int] | None) -> None:
+        """`cells` is the shape of the OVF grid. By default its cells are about as large as the mesh's."""
+        self.folder, self.space, self.formats, self.cells = folder, space, formats, cells
+        self.series = Series(folder / "frames")
+        self.entries = on_root(space.comm, self.series.entries)
+        on_root(space.comm, self._write_collection)
+
+    def write(self, index: int, t: float, u: fd.Function, H: fd.Function) -> None:
+        def extras(entry: Entry) -> None:
+            if "vtk" in self.formats:
+                self._write_vtk(entry, u, H)
+            if "ovf" in self.formats:
+                on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", _grid(entry.snapshot(), self.cells), time=t))
+
+        comm = self.space.comm
+        meta = {"index": index, "vtk": f"fields/fields_0.{'p' * (comm.size > 1)}vtu" if "vtk" in self.formats else None}
+        self.entries.append(self.series.write(comm, Snapshot.of(self.space, t, u=u, H=H), meta, extras))
+        on_root(comm, self._write_collection)
+
+    def _write_vtk(self, entry: Entry, u: fd.Function, H: fd.Function) -> None:
+        # Each frame has a VTKFile of its own, since appending to one repeats times after a restart.
+        # It fails between collective calls, so its first files are tried where a failure reaches all ranks.
+        comm, index = self.space.comm, entry.folder / "fields.pvd"
+        on_root(comm, lambda: ((entry.folder / "fields").mkdir(exist_ok=True), index.write_text(" " * 1000)))
+        file = fd.VTKFile(str(index), comm=comm)
+        with together(comm):
+            file.write(u, H)
+        on_root(comm, index.unlink)
+
+    def _write_collection(self) -> None:
+        rows = [
+            f'<DataSet timestep="{entry.meta["t"]!r}" file="frames/{entry.folder.name}/{entry.meta["vtk"]}"/>'
+            for entry in self.entries
+            if entry.meta.get("vtk")
+        ]
+        head = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>"]
+        if rows or (self.folder / "fields.pvd").exists():
+            write_atomically(self.folder / "fields.pvd", "\n".join([*head, *rows, "</Collection>", "</VTKFile>\n"]))
+
+
+def _grid(snapshot: Snapshot, cells: Sequence[int] | None) -> Grid:
+    """u at the centres of a regular grid, zero outside the sample, and one cell thick where the mesh is flat."""
+    low, extent, dim = snapshot.points.min(axis=0), np.ptp(snapshot.points, axis=0), snapshot.points.shape[1]
+    if cells is None:
+        spacing = np.median(np.ptp(snapshot.points[snapshot.cells], axis=1).max(axis=1))
+        spacing = max(spacing, (extent.prod() / MAX_GRID_CELLS) ** (1 / dim))
+        cells = np.maximum((extent / spacing).round(), 1).astype(int).tolist()
+    step = extent / cells
+    flat = 3 - dim
+    grid = Grid(np.append(low, [0] * flat), np.append(step, [step.min()] * flat), np.zeros((*cells, *[1] * flat, 3)))
+    grid.values.flat = np.nan_to_num(snapshot.evaluate(grid.centres().reshape(-1, 3)[:, :dim]))
+    return grid

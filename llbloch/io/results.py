@@ -1,0 +1,42 @@
+"""Reads a run's folder, finished or not. It needs no Firedrake."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+from .series import Series, read_json
+from .snapshot import Snapshot
+
+
+class Results:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        #: The contents of run.json.
+        self.info: dict[str, Any] = read_json(folder / "run.json", "case")
+        try:
+            # A row that is still being written has no line end yet.
+            rows = (folder / "history.csv").read_bytes().rpartition(b"\n")[0]
+            self.history: pd.DataFrame = pd.read_csv(io.BytesIO(rows), float_precision="round_trip")
+        except (OSError, ValueError) as error:
+            raise InputError(f"{folder / 'history.csv'}: has no rows yet, or is damaged ({error})") from None
+        self._frames = Series(folder / "frames").entries()
+        #: The times of the frames.
+        self.times: list[float] = [entry.meta["t"] for entry in self._frames]
+
+    def frame(self, number: int = -1) -> Snapshot:
+        """u and H at times[number]."""
+        return self._frames[number].snapshot()
+
+
+def load(folder: str | Path) -> Results:
+    return Results(Path(folder))
+
+
+def last_snapshot(folder: Path) -> Snapshot:
+    entries = [entry for name in ("frames", "checkpoints") for entry in Series(folder / name).entries()]
+    if not entries:
+        raise InputError(f"{folder}: holds no stored fields; name an OVF file or the folder of a run")
+    return max(entries, key=lambda entry: entry.meta["index"]).snapshot()

@@ -1,0 +1,34 @@
+"""Keeps the ranks together when something goes wrong on only some of them."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from .errors import InputError, RunError
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raises on every rank the first rank's error from the block, which must make no collective call after it."""
+    error: Exception | None = None
+    try:
+        yield
+    except (InputError, RunError, OSError) as local:
+        error = local
+    if comm.size > 1 and comm.allreduce(error is not None, op=MPI.LOR):
+        error = next(error for error in comm.allgather(error) if error)
+    if error:
+        raise error
+
+
+def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T:
+    """Calls `function` on rank 0 alone. Every rank gets its result or its error."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = function()
+    return comm.bcast(result)

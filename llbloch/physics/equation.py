@@ -1,0 +1,65 @@
+"""The weak form of a model on a space, in the pieces from which the schemes are written."""
+
+import firedrake as fd
+import ufl
+from ufl import Form, cross, dot, grad, inner
+from ufl.core.expr import Expr
+
+from ..errors import InputError
+from ..space import Space
+from .coefficients import as_matrix, as_ufl, is_zero
+from .model import Model
+from .terms import Term
+
+
+class Equation:
+    def __init__(self, model: Model, space: Space) -> None:
+        if model.current is not None and as_ufl(model.current).ufl_shape != (space.dim,):
+            raise InputError(f"current: needs one entry per dimension of the mesh, which has {space.dim}")
+        self.model, self.space = model, space
+        self.terms, self.sources = model.energy_terms(), model.source_terms()
+        self.weight, self.gamma = as_ufl(model.weight), as_ufl(model.gamma)
+        self.alpha, self.lambda_e = as_ufl(model.alpha), as_ufl(model.lambda_e)
+        self.has_lambda_e = not is_zero(model.lambda_e)
+
+    def measure(self, term: Term) -> fd.Measure:
+        """The energy laws hold because a term's energy and its field share one quadrature rule."""
+        return self.space.dx if term.local else self.space.dx_gradient
+
+    def inner(self, v: Expr, chi: Expr) -> Form:
+        """⟨v, χ⟩"""
+        return self.weight * dot(v, chi) * self.space.dx
+
+    def variation(self, u: Expr, phi: Expr) -> Form:
+        """⟨δE/δu, φ⟩"""
+        return sum(self.weight * term.variation(u, phi) * self.measure(term) for term in self.terms)
+
+    def secant(self, new: Expr, old: Expr, phi: Expr) -> Form:
+        """⟨δE/δu, φ⟩ between two states, such that φ = new − old gives E(new) − E(old)."""
+        return sum(self.weight * term.secant(new, old, phi) * self.measure(term) for term in self.terms)
+
+    def stabilisation(self, change: Expr, u: Expr, k: Expr, phi: Expr) -> Form:
+        """⟨s change, φ⟩, which takes the concave part of the energy explicitly in a step k from u."""
+        damping = self.model.damping(u)
+        if damping.ufl_shape:
+            # The largest row sum bounds the norm, and equals it for a diagonal matrix.
+            rows = [sum(abs(damping[i, j]) for j in range(3)) for i in range(3)]
+            damping = ufl.max_value(rows[0], ufl.max_value(rows[1], rows[2]))
+        return sum(self.inner(term.stabilisation(change, 1 / (2 * k * damping)), phi) for term in self.terms)
+
+    def relaxation(self, u: Expr, H: Expr, chi: Expr) -> Form:
+        """⟨λr H, χ⟩ + ⟨λe ∇H, ∇χ⟩. With χ = H it is the rate of dissipation."""
+        form = self.inner(self.model.damping(u) * H, chi)
+        if self.has_lambda_e:
+            form += self.weight * inner(self.lambda_e * grad(H), grad(chi)) * self.space.dx_gradient
+        return form
+
+    def rate(self, u: Expr, H: Expr, chi: Expr) -> Form:
+        """⟨∂t u, χ⟩ as the equation of motion gives it."""
+        torque = sum((source(u) for source in self.sources), -self.gamma * cross(u, H))
+        return self.relaxation(u, H, chi) + self.inner(torque, chi)
+
+    def mobility(self, u: Expr) -> Expr:
+        """The matrix λr − γ[u]×, which maps H to its local part of ∂t u."""
+        cross_u = ufl.as_matrix([[0, -u[2], u[1]], [u[2], 0, -u[0]], [-u[1], u[0], 0]])
+        return as_matrix(self.model.damping(u)) - self.gamma * cross_u

@@ -1,0 +1,106 @@
+"""The coefficients of the equation, and the energy terms and sources that they stand for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import firedrake as fd
+from ufl.core.expr import Expr
+
+from ..errors import InputError
+from .coefficients import Coefficient, as_ufl, is_zero, numbers, validate
+from .dmi import BulkDMI, InterfacialDMI
+from .terms import Anisotropy, Anisotropy2, Exchange, Longitudinal, Term, Zeeman
+
+#: Maps u to a vector that is added to ∂t u.
+Source = Callable[[Expr], Expr]
+
+
+def zhang_li_torque(current: Expr, strengths: Expr) -> Source:
+    def torque(u: Expr) -> Expr:
+        precession = fd.cross(u, fd.dot(fd.grad(u), current))
+        return strengths[0] * fd.cross(u, precession) + strengths[1] * precession
+
+    return torque
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """The equation, with the symbols of docs/method.md:
+
+        ∂t u = λr H − ∇·(λe ∇H) − γ u×H + Λ1 u×(u×(j·∇)u) + Λ2 u×(j·∇)u
+        H    = ∇·(α ∇u) + κμ u − κ|u|² u − β (e·u) e − β2 (e·u)³ e + B
+
+    A coefficient is a number or a UFL expression in the coordinates and in the Constant `time`.
+    `dataclasses.replace` makes a variant.
+    """
+
+    #: A scalar, a symmetric 3×3 matrix, or a function that maps u to either.
+    lambda_r: Coefficient
+    gamma: Coefficient
+    kappa: Coefficient
+    mu: Coefficient
+    lambda_e: Coefficient = 0.0
+    alpha: Coefficient = 1.0
+    beta: Coefficient = 0.0
+    beta2: Coefficient = 0.0
+    axis: Coefficient = (0.0, 0.0, 1.0)
+    applied_field: Coefficient = (0.0, 0.0, 0.0)
+    current: Coefficient = None
+    zhang_li: Coefficient = (0.0, 0.0)
+    D_interfacial: Coefficient = 0.0
+    D_bulk: Coefficient = 0.0
+    #: Weights every integral, and must not change in time. It is μ0 Ms in SI units.
+    weight: Coefficient = 1.0
+    terms: Sequence[Term] = ()
+    sources: Sequence[Source] = ()
+    time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
+    #: Called with each new time, to refresh coefficients that UFL cannot express.
+    updates: Sequence[Callable[[float], None]] = ()
+    #: Scalar fields whose volume means join the history.
+    observables: Mapping[str, Expr] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("gamma", "kappa", "mu", "alpha", "beta", "beta2", "D_interfacial", "D_bulk", "weight"):
+            validate(name, getattr(self, name), ())
+        if isinstance(self.lambda_r, Expr) or not callable(self.lambda_r):
+            validate("lambda_r", self.lambda_r, (), (3, 3))
+        validate("lambda_e", self.lambda_e, (), (3, 3))
+        validate("axis", self.axis, (3,))
+        validate("applied_field", self.applied_field, (3,))
+        validate("zhang_li", self.zhang_li, (2,))
+        if self.current is not None:
+            validate("current", self.current, (1,), (2,), (3,))
+        if not all(isinstance(term, Term) for term in self.terms):
+            raise InputError("terms: each must be an instance of a subclass of llbloch.Term")
+
+    def set_time(self, t: float) -> None:
+        self.time.assign(t)
+        for update in self.updates:
+            update(t)
+
+    def damping(self, u: Expr) -> Expr:
+        """λr at the state u."""
+        depends_on_u = callable(self.lambda_r) and not isinstance(self.lambda_r, Expr)
+        return as_ufl(self.lambda_r(u) if depends_on_u else self.lambda_r)
+
+    def energy_terms(self) -> list[Term]:
+        alpha, kappa, mu = as_ufl(self.alpha), as_ufl(self.kappa), as_ufl(self.mu)
+        if (array := numbers(self.axis)) is not None:
+            axis = as_ufl(array / (array @ array) ** 0.5)
+        else:
+            axis = as_ufl(self.axis)
+            axis = axis / fd.sqrt(fd.dot(axis, axis))
+        optional = [
+            (self.beta, Anisotropy(as_ufl(self.beta), axis, kappa * mu)),
+            (self.beta2, Anisotropy2(as_ufl(self.beta2), axis)),
+            (self.applied_field, Zeeman(as_ufl(self.applied_field))),
+            (self.D_interfacial, InterfacialDMI(as_ufl(self.D_interfacial), alpha)),
+            (self.D_bulk, BulkDMI(as_ufl(self.D_bulk), alpha)),
+        ]
+        present = [term for strength, term in optional if not is_zero(strength)]
+        return [Exchange(alpha), Longitudinal(kappa, mu), *present, *self.terms]
+
+    def source_terms(self) -> list[Source]:
+        if is_zero(self.current) or is_zero(self.zhang_li):
+            return list(self.sources)
+        return [zhang_li_torque(as_ufl(self.current), as_ufl(self.zhang_li)), *self.sources]

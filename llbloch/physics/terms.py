@@ -1,0 +1,116 @@
+"""Energy terms. Each states its density; the schemes get everything else from `Term`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from firedrake import VectorFunctionSpace
+from ufl import dot, grad, inner, max_value, min_value
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+
+class Term:
+    """A contribution to the energy. Subclass it, and define `density`.
+
+    Crank-Nicolson's energy identity holds if the density is a polynomial in u of at most `degree`.
+    Euler's inequality holds if the density is convex, or if `stabilisation` makes up for it.
+    """
+
+    degree = 4
+    #: False if the density uses `grad_u`. Only local terms are lumped by nodal quadrature.
+    local = True
+
+    @property
+    def name(self) -> str:
+        """Names the column `energy_NAME` of the history."""
+        return type(self).__name__.lower()
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        """The energy per volume, where grad_u[i, j] is the derivative of u[i] along x[j]."""
+        raise NotImplementedError
+
+    def stabilisation(self, change: Expr, inertia: Expr) -> Expr:
+        """The field that Euler subtracts from H, linear in change = uⁿ⁺¹ − uⁿ. `inertia` is 1/(2k‖λr‖)."""
+        return ufl.zero(3)
+
+    def variation(self, u: Expr, phi: Expr) -> Expr:
+        """The derivative of the density at u in the direction phi."""
+        # UFL differentiates only with respect to a coefficient, and u may be any expression.
+        (test,) = ufl.algorithms.extract_arguments(phi)
+        mesh = test.ufl_function_space().mesh().unique()
+        v = ufl.Coefficient(VectorFunctionSpace(mesh, "CG", 1, dim=3))
+        return ufl.replace(expand_derivatives(ufl.derivative(self.density(v, grad(v)), v, phi)), {v: u})
+
+    def secant(self, new: Expr, old: Expr, phi: Expr) -> Expr:
+        """A variation that gives density(new) − density(old) for phi = new − old: its mean between the two."""
+        points, weights = np.polynomial.legendre.leggauss((self.degree + 1) // 2)
+        return sum(
+            float(weight / 2) * self.variation(float((1 + s) / 2) * new + float((1 - s) / 2) * old, phi)
+            for s, weight in zip(points, weights)
+        )
+
+
+@dataclass(eq=False)
+class Exchange(Term):
+    alpha: Expr
+    degree = 2
+    local = False
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        return self.alpha / 2 * inner(grad_u, grad_u)
+
+
+@dataclass(eq=False)
+class Longitudinal(Term):
+    """κ/4 (|u|⁴ − 2μ|u|² + max(μ, 0)²), which holds |u|² near μ."""
+
+    kappa: Expr
+    mu: Expr
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        # As a sum of squares it does not cancel when κ is large.
+        return self.kappa / 4 * ((dot(u, u) - max_value(self.mu, 0)) ** 2 + 2 * max_value(-self.mu, 0) * dot(u, u))
+
+    def stabilisation(self, change: Expr, inertia: Expr) -> Expr:
+        # Moves κμu to the old time where μ > 0.
+        return self.kappa * max_value(self.mu, 0) * change
+
+    def secant(self, new: Expr, old: Expr, phi: Expr) -> Expr:
+        # The paper's ψ. Unlike the mean along the chord, it does not see a rotation as a change of length.
+        return self.kappa * ((dot(new, new) + dot(old, old)) / 2 - self.mu) * dot((new + old) / 2, phi)
+
+
+@dataclass(eq=False)
+class Anisotropy(Term):
+    """β/2 (e·u)². An easy axis (β < 0) is concave, and the longitudinal term's `kappa_mu` offsets part of that."""
+
+    beta: Expr
+    axis: Expr
+    kappa_mu: Expr
+    degree = 2
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        return self.beta / 2 * dot(self.axis, u) ** 2
+
+    def stabilisation(self, change: Expr, inertia: Expr) -> Expr:
+        offset = max_value(-self.kappa_mu, 0) + min_value(max_value(self.kappa_mu, 0), inertia)
+        return max_value(-self.beta - offset, 0) * dot(self.axis, change) * self.axis
+
+
+@dataclass(eq=False)
+class Anisotropy2(Term):
+    beta2: Expr
+    axis: Expr
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        return self.beta2 / 4 * dot(self.axis, u) ** 4
+
+
+@dataclass(eq=False)
+class Zeeman(Term):
+    field: Expr
+    degree = 1
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        return -dot(self.field, u)

@@ -1,0 +1,85 @@
+"""κ and μ of Garanin's equation against temperature, in mean field or from measured tables.
+
+Both μ and κμ vanish at the Curie point θ = T/Tc = 1. Each is therefore kept as its slope, the factor of 1 − θ,
+so that κ is a ratio of two finite numbers.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..errors import InputError
+
+#: Temperatures in K, and the values there.
+Table = tuple[np.ndarray, np.ndarray]
+
+
+@functools.cache
+def _below_curie() -> CubicSpline:
+    """The slopes of μ and of κμ/S for θ ≤ 1. They are explicit in ξ = 3mₑ/θ, the Langevin function's argument."""
+    xi = np.geomspace(1e4, 0.05, 4000)
+    m = 1 / np.tanh(xi) - 1 / xi
+    theta, G = 3 * m / xi, (1 / xi - xi / np.sinh(np.minimum(xi, 300)) ** 2) / m
+    slopes = np.column_stack([m**2, theta * (1 - G) / (2 * G)]) / (1 - theta)[:, None]
+    # The second is multiplied by θ, to take out its pole at 0. The ends are the limits.
+    return CubicSpline([0, *theta, 1], [[1, 1.5], *slopes, [5 / 3, 1]])
+
+
+def mean_field_slopes(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """μ/(1 − θ) and κμ/(S (1 − θ))."""
+    theta = np.minimum(theta, 1)
+    slopes = _below_curie()(theta)
+    return slopes[:, 0], slopes[:, 1] / theta
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The measured tables of one material, either of which may be missing."""
+
+    m_equilibrium: Table | None = None
+    chi: Table | None = None
+
+    def __post_init__(self) -> None:
+        if self.m_equilibrium is not None and not ((self.m_equilibrium[1] >= 0) & (self.m_equilibrium[1] <= 1.1)).all():
+            raise InputError("m_equilibrium: values must lie between 0 and 1; divide the magnetisation by Ms")
+        if self.chi is not None and not (self.chi[1][self.chi[0] > 0] > 0).all():
+            raise InputError("chi: values must be above 0")
+
+    def coefficients(self, T: np.ndarray, Tc: np.ndarray, S: np.ndarray, Ms: np.ndarray) -> tuple[np.ndarray, ...]:
+        """κ and μ."""
+        if not (T > 0).all() or not np.isfinite(T).all():
+            raise InputError(f"temperature: is {T[~(T > 0) | ~np.isfinite(T)][0]:g}, but must be above 0 K")
+        theta = T / Tc
+        mu_slope, slope = mean_field_slopes(theta)
+        slope = S * slope
+        below = theta < 1
+        if self.m_equilibrium is not None:
+            temperatures, m = self.m_equilibrium
+            mu_slope[below] = _slope("m_equilibrium", temperatures, m**2, T[below], Tc[below])
+        if self.chi is not None:
+            known = self.chi[1] > 0
+            inverse = _slope("chi", self.chi[0][known], 1 / self.chi[1][known], T, Tc)
+            slope = Ms * inverse / np.where(below, 2, 1)
+        return slope / mu_slope, mu_slope * (1 - theta)
+
+
+def _slope(name: str, temperatures: np.ndarray, values: np.ndarray, T: np.ndarray, Tc: np.ndarray) -> np.ndarray:
+    """A quantity that vanishes at Tc, over |1 − θ|. It is linear between the rows, and from the nearest row to Tc."""
+    result = np.empty_like(T)
+    for side in (-1, 1):
+        here = (T >= Tc) == (side > 0)  # noqa: SIM300
+        if not here.any():
+            continue
+        if np.ptp(Tc[here]) > 1e-9 * Tc[here][0]:
+            raise InputError(f"{name}: a table belongs to one Curie point, so Tc cannot vary; use [regions]")
+        distance, wanted = side * (temperatures / Tc[here][0] - 1), side * (T[here] / Tc[here] - 1)
+        rows = (distance > 1e-9) & (values > 0)
+        distance, known = distance[rows][::side], values[rows][::side]
+        if not rows.any() or wanted.max() > distance[-1] + 1e-9:
+            worst = T[here][wanted.argmax()]
+            raise InputError(f"{name}: the table has no data at {worst:g} K, which the run reaches; extend it")
+        wanted = np.maximum(wanted, distance[0])
+        result[here] = np.interp(wanted, distance, known) / wanted
+    return result

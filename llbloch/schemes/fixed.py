@@ -1,0 +1,94 @@
+"""The machinery that the schemes with given steps share. Each of them adds only its variational form."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import firedrake as fd
+from firedrake.assemble import get_assembler
+from ufl.core.expr import Expr
+
+from ..errors import RunError
+from ..physics.equation import Equation
+from ..solvers.fallback import FallbackSolver
+from ..solvers.guess import Predictor
+from ..solvers.presets import Solver
+from ..solvers.system import System, copies
+from .base import Level, require_positive
+
+#: A part of a step so small that it can only be rounding.
+SLACK = 1e-6
+
+
+class Past(NamedTuple):
+    old: fd.Function  #: uⁿ
+    older: fd.Function  #: uⁿ⁻¹
+    k: fd.Constant  #: This step.
+    ratio: fd.Constant  #: This step over the last one, or 0 in the first step.
+
+
+@dataclass(frozen=True)
+class FixedStepScheme:
+    #: The step, or a function from the time to the step that starts then.
+    step: float | Callable[[float], float]
+    #: H and time-dependent data are taken at tⁿ + theta k.
+    theta: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        if not callable(self.step):
+            require_positive("step", self.step)
+
+    def carrier(self, u: Expr, past: Past) -> Expr:
+        """The u of u×H, of the torque and of λr(u)."""
+        raise NotImplementedError
+
+    def form(self, equation: Equation, u: Expr, H: Expr, phi: Expr, chi: Expr, past: Past) -> fd.Form:
+        """The residual of uⁿ⁺¹ = u and the field H: the field equation tested with phi, the motion with chi."""
+        raise NotImplementedError
+
+    def next_time(self, t: float, end: float) -> float:
+        if callable(self.step):
+            require_positive("step", k := self.step(t))
+            after = t + k
+        else:
+            # Multiples of the step do not drift, and a resumed run finds the same ones.
+            k = self.step
+            after = (math.floor(t / k + SLACK) + 1) * k
+        return end if after > end - SLACK * k else after
+
+    def stepper(self, equation: Equation, solver: Solver) -> "FixedStepper":
+        return FixedStepper(self, equation, solver)
+
+
+class FixedStepper:
+    def __init__(self, scheme: FixedStepScheme, equation: Equation, solver: Solver) -> None:
+        self.scheme, self.model = scheme, equation.model
+        V = equation.space.V
+        self.w = fd.Function(V * V)
+        self.past = Past(fd.Function(V), fd.Function(V), fd.Constant(1.0), fd.Constant(0.0))
+        u, H = fd.split(self.w)
+        F = scheme.form(equation, u, H, *fd.TestFunctions(V * V), self.past)
+        carrier = scheme.carrier(u, self.past)
+        system = System(equation, self.w, F, fd.derivative(F, self.w), self.past.k, carrier, scheme.theta)
+        self.solver, self.predictor = FallbackSolver(system, solver), Predictor(V.comm)
+        self.options = self.solver.options
+        self.dissipation = get_assembler(equation.relaxation(carrier, H, H))
+
+    def advance(self, level: Level, end: float, stop: float) -> Level:
+        t = self.scheme.next_time(level.t, end)
+        k = t - level.t
+        H_time = level.t + self.scheme.theta * k
+        self.model.set_time(H_time)
+        level.u.dat.copy(self.past.old.dat)
+        level.previous.dat.copy(self.past.older.dat)
+        self.past.k.assign(k)
+        self.past.ratio.assign(k / level.step if level.step else 0)
+        guess = self.predictor.guess(level.u.dat.data_ro, level.H.dat.data_ro, level.t, k)
+        try:
+            work = self.solver.solve(level.u, level.H, guess)
+        except RunError as error:
+            raise RunError(f"The step from t = {level.t:g} to {t:g} did not converge ({error}). "
+                           'Try a shorter time.step, or scheme = "adaptive".') from None  # fmt: skip
+        u, H = copies(self.w, level.u.function_space())
+        return Level(level.index + 1, t, u, H, H_time, k, level.u, float(self.dissipation.assemble()), *work)

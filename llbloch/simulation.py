@@ -1,0 +1,101 @@
+"""The time loop: an iterator over states, which writes and prints nothing."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import pandas as pd
+
+from .errors import InputError, RunError
+from .physics.diagnostics import Diagnostics
+from .physics.equation import Equation
+from .physics.model import Model
+from .schemes.base import Level, Scheme, require_positive
+from .solvers.presets import Solver
+from .space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class State(Level):
+    """The solution at one time. Its Functions are its own, so it may be kept while the run goes on."""
+
+    #: The energy, each term's share of it, and the volume means.
+    integrals: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def energy(self) -> float:
+        return self.integrals["energy"]
+
+    def row(self) -> dict[str, float]:
+        """Its row of the history."""
+        work = {name: getattr(self, name) for name in ("nonlinear_iterations", "linear_iterations", "retries")}
+        first = {"t": self.t, "energy": self.energy, "dissipation": self.dissipation}
+        return first | self.integrals | {"step": self.step} | work
+
+
+class Simulation:
+    """Iterating over it gives the State at t = 0 and after each step. Under MPI every rank must iterate.
+
+    `initial` is a Function in `space.V`, or anything that `space.project` takes.
+    """
+
+    def __init__(
+        self, model: Model, space: Space, initial: Any, scheme: Scheme, end: float, solver: Solver | None = None
+    ) -> None:
+        require_positive("end", end)
+        self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
+        self._equation = equation = Equation(model, space)
+        model.set_time(0.0)
+        is_ready = isinstance(initial, fd.Function) and initial.function_space() == space.V
+        self.initial = initial if is_ready else space.project(initial)
+        self._diagnostics = Diagnostics(equation)
+        self._stepper = scheme.stepper(equation, self.solver)
+        self._u = fd.Function(space.V)
+        self._field = space.riesz(-equation.variation(self._u, fd.TestFunction(space.V)), equation.weight)
+
+    @property
+    def petsc_options(self) -> dict[str, Any]:
+        """The PETSc options in force."""
+        return self._stepper.options
+
+    def effective_field(self, u: fd.Function, t: float) -> fd.Function:
+        """H(u) from the field equation alone, which is what output files hold."""
+        self.model.set_time(t)
+        self._u.assign(u)
+        H = self._field()
+        H.rename("H")
+        return H
+
+    def __iter__(self) -> Iterator[State]:
+        return self.states()
+
+    def states(self, start: Level | None = None, stop: Callable[[float], float] | None = None) -> Iterator[State]:
+        """Yields `start`, by default the initial state, and the states after it.
+
+        `stop(t)` is the next time after t on which the adaptive scheme must land.
+        """
+        level = start or self._first_level()
+        while True:
+            self.model.set_time(level.t)
+            state = State(**{**vars(level), "integrals": self._diagnostics(level.u)})
+            if not math.isfinite(state.energy):
+                raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")
+            yield state
+            if level.t >= self.end:
+                return
+            level = self._stepper.advance(level, self.end, stop(level.t) if stop else math.inf)
+
+    def history(self) -> pd.DataFrame:
+        """Runs to the end, and returns the columns of history.csv."""
+        return pd.DataFrame([state.row() for state in self])
+
+    def _first_level(self) -> Level:
+        u = self.initial.copy(deepcopy=True)
+        u.rename("u")
+        try:
+            H = self.effective_field(u, 0.0)
+        except RunError:
+            raise InputError("initial: the effective field of u is not finite; check u and the coefficients") from None
+        return Level(0, 0.0, u, H, 0.0, 0.0, u, float(fd.assemble(self._equation.relaxation(u, H, H))))

@@ -1,0 +1,100 @@
+"""Drives PETSc's TS one accepted step at a time."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+
+from ..errors import RunError
+from ..petsc_options import in_force, inserted
+from .newton import Newton, choose_preset, preset_options, reason_name
+from .presets import INTEGRATOR, Solver
+from .system import System, halves, load
+
+
+class Integrator:
+    def __init__(self, system: System, w_dot: fd.Function, solver: Solver, tolerance: float) -> None:
+        self.system, self.w_dot = system, w_dot
+        # The stages need to be only a little more accurate than the step.
+        accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_atol": tolerance / 100, "snes_stol": tolerance}
+        self.lent = preset_options(system, choose_preset(system, solver)) | INTEGRATOR | accuracy | dict(solver.options)
+        self.options = in_force(self.lent)
+        self.x, self.work = system.layout.duplicate(), system.layout.duplicate()
+        self.t, self.proposal, self.can_interpolate = math.nan, 0.0, True
+        self.ts = ts = PETSc.TS().create(system.comm)
+        ts.setEquationType(ts.EquationType.DAE_IMPLICIT_INDEX1)
+        ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
+        ts.setMaxTime(1e300)  # The caller ends the run.
+        ts.setTimeStep(0.0)
+        with inserted(self.lent):
+            self.newton = Newton(system, ts.getSNES())
+            ts.setIFunction(self._residual, self.x.duplicate())
+            ts.setIJacobian(self._jacobian, self.newton.J)
+            self.newton.configure(ts)
+        self.first_step = ts.getTimeStep()
+        # H has no equation of motion, so it stays out of the error norm.
+        rtol, atol = ts.getTolerances()
+        tolerances = self.x.duplicate()
+        halves(tolerances.array_w)[:] = np.array([atol, 1e100])[:, None, None]
+        ts.setTolerances(rtol=rtol, atol=tolerances)
+
+    def step(
+        self, t: float, u: fd.Function, H: fd.Function, last_step: float, stop: float, max_step: float
+    ) -> tuple[float, int, int, int]:
+        """Leaves the new state in system.w. Returns its time, the iterations and the retries."""
+        ts = self.ts
+        if t != self.t:
+            halves(self.x.array_w)[:] = u.dat.data_ro, H.dat.data_ro
+            ts.setSolution(self.x)
+            ts.restartStep()
+            self.proposal = last_step or self.first_step or 1e-3 * min(max_step, stop - t)
+        k = min(self.proposal, max_step, ts.getStepLimits()[1])
+        lands = stop - t <= k * (1 + 1e-9)
+        # Two equal steps are better than a full one and a sliver.
+        k = stop - t if lands else min(k, (stop - t) / 2)
+        ts.setTime(t)
+        ts.setTimeStep(k)
+        load(self.x, self.system.w)
+        self.system.equation.model.set_time(t)
+        self.newton.begin_step(u.dat.data_ro, k / 2)
+        rejections = ts.getStepRejections()
+        with inserted(self.lent):
+            if ts.getStepNumber() == 0:
+                ts.setUp()
+                ts.monitor(0, t, self.x)
+            ts.step()
+            if ts.getConvergedReason() < 0 or not ts.getTime() > t:
+                reason = f"{reason_name(ts.ConvergedReason, ts.getConvergedReason())}; the last solve: {self.newton.failure()}"
+                raise RunError(f"No step from t = {t:g} converged, however short ({reason}). Check that the "
+                               "coefficients are finite there, or try a larger time.tolerance.")  # fmt: skip
+            ts.monitor(ts.getStepNumber(), ts.getTime(), self.x)
+            if ts.getStepNumber() == 1:
+                ts.viewFromOptions("-ts_view")
+        retries = ts.getStepRejections() - rejections
+        landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
+        self.t = stop if landed else ts.getTime()
+        self.proposal = max(ts.getTimeStep(), self.proposal) if landed else ts.getTimeStep()
+        load(self.x, self.system.w)
+        return self.t, int(self.newton.iterations[0]), int(self.newton.iterations[1]), retries
+
+    def interpolate(self, t: float) -> bool:
+        """Leaves the state at a time within the last step in system.w, if the method has dense output."""
+        try:
+            if self.can_interpolate:
+                self.ts.interpolate(t, self.work)
+                load(self.work, self.system.w)
+        except PETSc.Error:
+            self.can_interpolate = False
+        return self.can_interpolate
+
+    def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
+        self.system.equation.model.set_time(t)
+        load(x_dot, self.w_dot)
+        self.system.residual(x, f)
+
+    def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
+        self.system.k.assign(1 / shift)
+        if self.newton.preconditioner and self.newton.ksp.getConvergedReason() < 0:
+            self.newton.preconditioner.give_up_scalar()
+        self.newton.linearise(x)

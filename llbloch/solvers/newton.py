@@ -1,0 +1,121 @@
+"""Sets up a PETSc SNES for a System: its options, operators, preconditioner and stopping test."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from firedrake import PETSc
+
+from ..errors import InputError
+from .lattice import lattice_axes
+from .preconditioner import Preconditioner
+from .presets import ALGEBRAIC, DIRECT_BELOW, GEOMETRIC, MASS, PRESETS, Solver
+from .system import System, halves, load, norm
+
+Reason = PETSc.SNES.ConvergedReason
+#: A residual this small counts as zero, well before the squares in its norm underflow.
+NEGLIGIBLE = 1e-100
+
+
+def choose_preset(system: System, solver: Solver) -> str:
+    if solver.preset:
+        return solver.preset
+    # Someone who tunes the iteration expects to get it.
+    tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_", "llbloch_")) and not name.startswith(WATCHERS)
+                for name in {**solver.options, **PETSc.Options().getAll()})  # fmt: skip
+    small = system.space.dim == 1 or system.space.scalar.dim() < DIRECT_BELOW
+    return "direct" if small and not tuned else "fieldsplit"
+
+
+WATCHERS = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "pc_factor_")
+
+
+def preset_options(system: System, preset: str) -> dict[str, Any]:
+    options = dict(PRESETS[preset])
+    if preset == "fieldsplit":
+        multigrid = GEOMETRIC if lattice_axes(system.space) else ALGEBRAIC
+        for i, block in enumerate([multigrid if system.equation.has_lambda_e else MASS, multigrid]):
+            options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
+    return options
+
+
+def reason_name(reasons: type, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code and name.isupper()), str(code))
+
+
+class Newton:
+    """Create it, and solve, with the options inserted."""
+
+    def __init__(self, system: System, snes: PETSc.SNES) -> None:
+        self.system, self.snes = system, snes
+        split = PETSc.Options().getString("pc_type", "") == "fieldsplit"
+        self.preconditioner = Preconditioner(system) if split else None
+        self.J = system.shell() if split else system.matrix.petscmat
+        self.u_start = np.empty(0)
+        self.iterations = np.zeros(2, dtype=int)
+
+    def configure(self, owner: PETSc.SNES | PETSc.TS) -> None:
+        """Reads the options, once `owner`, which is the SNES or its TS, has the callbacks."""
+        self.snes.setConvergenceTest(self._test)
+        try:
+            owner.setFromOptions()
+        except PETSc.Error as error:
+            causes = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
+            raise InputError(f"solver.options: PETSc refuses an option: {' '.join(causes[-2:])}") from None
+        self.ksp = self.snes.getKSP()
+        self.ksp_atol = self.ksp.atol if PETSc.Options().hasName("ksp_atol") else None
+        if self.preconditioner:
+            self.ksp.setPC(PETSc.PC().createPython(self.preconditioner, comm=self.system.comm))
+            self.ksp.setOperators(self.J)
+
+    def begin_step(self, u: np.ndarray, k: float) -> None:
+        self.u_start = u
+        self.iterations[:] = 0
+        self.system.scale_rows(k)
+
+    def linearise(self, x: PETSc.Vec) -> None:
+        load(x, self.system.w)
+        if self.preconditioner:
+            self.preconditioner.refresh()
+        else:
+            self.system.assemble_matrix()
+
+    def failure(self) -> str:
+        reason = reason_name(Reason, self.snes.getConvergedReason())
+        if self.snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE:
+            reason += f", {reason_name(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())}"
+        return reason
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """Stops at a residual of snes_rtol times the step's change of u, plus snes_atol times u.
+
+        PETSc's own test is relative to the first residual, which a good guess makes too small to improve on and a
+        stiff material makes too large to mean anything. Rounding may keep the residual up, so a correction to u below
+        snes_stol times u is enough too.
+        """
+        residual, comm = norms[2], self.system.comm
+        rtol, atol, stol, max_it = snes.getTolerances()
+        if not np.isfinite(residual):
+            return Reason.DIVERGED_DTOL
+        u = halves(snes.getSolution().array_r)[0]
+        size = norm(u, comm)
+        target = rtol * norm(u - self.u_start, comm) + atol * size
+        if residual <= NEGLIGIBLE:
+            return Reason.CONVERGED_FNORM_ABS
+        if iteration > 0:
+            self.iterations += 1, self.ksp.its
+            if self.preconditioner:
+                self.preconditioner.observe(self.ksp.its, self.ksp.norm / self.residual)
+            if residual <= target:
+                return Reason.CONVERGED_FNORM_RELATIVE
+            if (
+                snes.getType().startswith("newton")
+                and norm(halves(snes.getSolutionUpdate().array_r)[0], comm) <= stol * size
+            ):
+                return Reason.CONVERGED_SNORM_RELATIVE
+        if iteration >= max_it:
+            return Reason.DIVERGED_MAX_IT
+        # There is no gain in solving the linear system beyond the target.
+        self.residual = residual
+        self.ksp.atol = min(target, residual) / 2 if self.ksp_atol is None else self.ksp_atol
+        return Reason.CONVERGED_ITERATING

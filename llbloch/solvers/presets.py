@@ -1,0 +1,82 @@
+"""PETSc options, as plain dictionaries. docs/performance.md explains them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import InputError
+
+#: Full Newton steps, since a line search stalls in the curved valley |u|² = μ of a stiff material.
+NEWTON = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "basic",
+    "snes_rtol": 1e-8,
+    "snes_atol": 1e-12,
+    "snes_stol": 1e-12,
+    "snes_max_it": 20,
+}
+
+FIELDSPLIT = NEWTON | {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-3,
+    "ksp_max_it": 90,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "multiplicative",
+    "llbloch_blocks": "auto",
+}
+
+# What solves a block, under the prefix fieldsplit_0_ (z) or fieldsplit_1_ (u).
+CYCLE = {
+    "ksp_type": "preonly",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+GEOMETRIC = CYCLE | {"pc_type": "mg", "pc_mg_galerkin": "both"}
+ALGEBRAIC = CYCLE | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+#: Without exchange damping the first block is a mass matrix, which needs no coarse grids.
+MASS = {"ksp_type": "preonly", "pc_type": "sor"}
+
+DIRECT = NEWTON | {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,
+}
+
+#: Added to a preset for a step that has defeated it.
+SAFE = {"snes_linesearch_type": "bt", "snes_max_it": 100}
+SAFE_FIELDSPLIT = {"llbloch_blocks": "coupled", "ksp_max_it": 300, "ksp_gmres_restart": 60}
+
+#: An L-stable method of order 3. A failed solve shortens the step, so it need not be tried for long.
+INTEGRATOR = {
+    "ts_type": "arkimex",
+    "ts_arkimex_type": "3",
+    "ts_arkimex_fully_implicit": True,
+    "ts_adapt_type": "basic",
+    "ts_adapt_wnormtype": "infinity",
+    "ts_adapt_dt_min": 0.0,
+    "ts_max_snes_failures": "unlimited",
+    "ts_max_step_rejections": 30,
+    "ts_error_if_step_fails": False,
+    "snes_max_it": 10,
+}
+
+PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}
+#: Below this many nodes in 2D or 3D, and always in 1D, factorising is faster than iterating.
+DIRECT_BELOW = 100
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A preset, `fieldsplit` or `direct`, and PETSc options that override it.
+
+    With no preset, small problems get `direct` and all others `fieldsplit`.
+    """
+
+    preset: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.preset is not None and self.preset not in PRESETS:
+            raise InputError(f"preset: {self.preset!r} is unknown; choose from {', '.join(PRESETS)}")

@@ -1,0 +1,122 @@
+"""A step's nonlinear system, as the vectors and matrices that PETSc asks for."""
+
+import functools
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+from firedrake.assemble import get_assembler
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from ..physics.coefficients import as_matrix
+from ..physics.equation import Equation
+
+
+def halves(array: np.ndarray) -> np.ndarray:
+    """Views a rank's share of a mixed vector as [u or H, node, component]."""
+    return array.reshape(2, -1, 3)
+
+
+def norm(array: np.ndarray, comm: MPI.Comm) -> float:
+    return comm.allreduce(float(np.vdot(array, array))) ** 0.5
+
+
+def load(x: PETSc.Vec, function: fd.Function) -> None:
+    for part, values in zip(function.dat, halves(x.array_r)):
+        part.data_wo[:] = values
+
+
+def copies(w: fd.Function, V: fd.FunctionSpace) -> tuple[fd.Function, fd.Function]:
+    """u and H as Functions of their own."""
+    u, H = fd.Function(V, name="u"), fd.Function(V, name="H")
+    u.dat.data_wo[:], H.dat.data_wo[:] = w.dat[0].data_ro, w.dat[1].data_ro
+    return u, H
+
+
+@dataclass(eq=False)
+class System:
+    """Rows are the field equation and then the motion; columns are u and then H.
+
+    Both kinds of row are scaled to the units of u, so that tolerances mean the same in any units.
+    """
+
+    equation: Equation
+    w: fd.Function
+    residual_form: fd.Form
+    jacobian_form: fd.Form
+    #: The Jacobian's time derivative is 1/k, the u of its u×H is `carrier`, and its exchange is theta α.
+    k: fd.Constant
+    carrier: Expr
+    theta: float
+
+    def __post_init__(self) -> None:
+        self.space = self.equation.space
+        self.comm = self.space.comm
+        W = self.w.function_space()
+        self._direction, self._result = fd.Function(W), fd.Cofunction(W.dual())
+        self._residual = get_assembler(self.residual_form)
+        self.layout = W.dof_dset.layout_vec
+        self.row_scales = np.ones(2)
+
+    @functools.cached_property
+    def typical(self) -> tuple[float, float, float]:
+        """The mass of a node, and the means of the mobility's size and of √(λe/θα), at the start."""
+        equation, V = self.equation, fd.VectorFunctionSpace(self.space.mesh, "DG", 0, dim=3)
+        mobility = equation.mobility(self.carrier)
+        smoothing = fd.tr(as_matrix(equation.lambda_e)) / 3 / (self.theta * equation.alpha)
+        density = fd.as_vector([1, fd.sqrt(fd.inner(mobility, mobility) / 3), fd.sqrt(smoothing)])
+        cells = fd.assemble(equation.weight * fd.dot(density, fd.TestFunction(V)) * fd.dx(degree=1))
+        mass, size, root = self.comm.allreduce(cells.dat.data_ro.sum(axis=0))
+        return mass / self.space.scalar.dim(), size / mass, root / mass
+
+    def response(self, k: float) -> float:
+        """The typical change of u in a step k, per unit of H: the `a` of the preconditioner."""
+        _, mobility, root = self.typical
+        return k * mobility + k**0.5 * root
+
+    def scale_rows(self, k: float) -> None:
+        self.row_scales = np.array([self.response(k), k]) / self.typical[0]
+
+    def residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        load(x, self.w)
+        self._assemble(self._residual, f)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Applies the Jacobian at `w`. Assembling it instead would cost some thirty of these."""
+        load(x, self._direction)
+        self._assemble(self._action, y)
+
+    def shell(self) -> PETSc.Mat:
+        matrix = PETSc.Mat().createPython((self.layout.sizes,) * 2, _Action(self), comm=self.comm)
+        return matrix.setUp()
+
+    @functools.cached_property
+    def matrix(self) -> fd.Matrix:
+        return self._jacobian.allocate()
+
+    def assemble_matrix(self) -> None:
+        self._jacobian.assemble(tensor=self.matrix)
+        scales = self.layout.duplicate()
+        halves(scales.array)[:] = self.row_scales[:, None, None]
+        self.matrix.petscmat.diagonalScale(scales)
+        scales.destroy()
+
+    @functools.cached_property
+    def _jacobian(self) -> "fd.assemble.FormAssembler":
+        return get_assembler(self.jacobian_form, mat_type="aij")
+
+    @functools.cached_property
+    def _action(self) -> "fd.assemble.FormAssembler":
+        return get_assembler(fd.action(self.jacobian_form, self._direction))
+
+    def _assemble(self, assembler: "fd.assemble.FormAssembler", y: PETSc.Vec) -> None:
+        assembler.assemble(tensor=self._result)
+        for rows, part, scale in zip(halves(y.array_w), self._result.dat, self.row_scales):
+            np.multiply(part.data_ro, scale, out=rows)
+
+
+class _Action:
+    def __init__(self, system: System) -> None:
+        self.mult = system.mult

@@ -1,0 +1,153 @@
+"""The finite element space of u and H: its quadrature rules, projections and Laplacian."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import dot, grad, inner
+from ufl.classes import Conditional
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from .errors import InputError, RunError
+from .petsc_options import inserted
+from .physics.coefficients import as_ufl, validate
+
+#: The highest degree at which simplices of each dimension have a mass-lumping element.
+MAX_NODAL_DEGREE = {2: 6, 3: 3}
+MASS_OPTIONS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 0.0}
+RITZ_OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_atol": 0.0}
+
+
+def _may_jump(u: Expr) -> bool:
+    return any(isinstance(node, Conditional | fd.Function) for node in unique_pre_traversal(u))
+
+
+class Space:
+    """Continuous piecewise polynomials with three components, on a mesh of intervals, triangles or tetrahedra.
+
+    `quadrature="nodal"` evaluates the terms without derivatives at the nodes, so that stiff materials do not lock.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, degree: int = 1, quadrature: str = "exact") -> None:
+        self.mesh, self.degree, self.quadrature, self.comm = mesh, degree, quadrature, mesh.comm
+        self.dim = mesh.geometric_dimension
+        if not mesh.ufl_cell().is_simplex or mesh.topological_dimension != self.dim:
+            raise InputError("mesh: must consist of intervals in 1D, triangles in 2D or tetrahedra in 3D")
+        if not isinstance(degree, int) or degree < 1:
+            raise InputError(f"degree: must be a whole number from 1 up, but is {degree!r}")
+        if quadrature not in ("exact", "nodal"):
+            raise InputError(f"quadrature: must be 'exact' or 'nodal', but is {quadrature!r}")
+        nodal = quadrature == "nodal"
+        if nodal and degree > MAX_NODAL_DEGREE.get(self.dim, degree):
+            raise InputError(f"quadrature: 'nodal' goes up to degree {MAX_NODAL_DEGREE[self.dim]} in {self.dim}D; "
+                             "use 'exact'")  # fmt: skip
+        family = "KMV" if nodal and degree > 1 and self.dim > 1 else "CG"
+        self.scalar = fd.FunctionSpace(mesh, family, degree)
+        self.V = fd.VectorFunctionSpace(mesh, family, degree, dim=3)
+        #: The highest degree in the space, which the lumping elements' bubbles raise.
+        self.full_degree = self.scalar.finat_element.degree
+        #: For terms without derivatives: exact for |u|⁴, or nodal.
+        self.dx = fd.dx(mesh, scheme="KMV", degree=degree) if nodal else fd.dx(mesh, degree=4 * degree)
+        #: For terms with derivatives: exact for u·∇u.
+        self.dx_gradient = fd.dx(mesh, degree=2 * self.full_degree - 1)
+        #: For data and errors.
+        self.dx_fine = fd.dx(mesh, degree=2 * self.full_degree + 4)
+
+    def project(self, u: Any, projection: str | None = None) -> fd.Function:
+        """Brings three numbers or UFL expressions into the space, by `ritz`, `l2` or `interpolate`.
+
+        Ritz keeps the mean on each connected piece. It sees only the gradient, so it loses jumps. It is the
+        default, except for data with a conditional or a Function in them, which are interpolated.
+        """
+        validate("u", u, (3,))
+        u = as_ufl(u)
+        projection = projection or ("interpolate" if _may_jump(u) else "ritz")
+        if projection not in ("ritz", "l2", "interpolate"):
+            raise InputError(f"projection: must be 'ritz', 'l2' or 'interpolate', but is {projection!r}")
+        result = fd.Function(self.V, name="u").interpolate(u)
+        if projection == "interpolate" or isinstance(u, fd.Constant):
+            return result
+        if projection == "ritz":
+            return self._ritz(u, result)
+        return result.assign(self.riesz(dot(u, fd.TestFunction(self.V)) * self.dx_fine, dx=self.dx_fine)())
+
+    def laplacian(self, u: fd.Function) -> fd.Function:
+        """The discrete Laplacian: ⟨Δu, φ⟩ = −⟨∇u, ∇φ⟩ for all φ."""
+        source, solve = self._laplacian
+        source.assign(u)
+        return solve()
+
+    def riesz(self, functional: fd.Form, weight: Expr = 1, dx: fd.Measure = None) -> Callable[[], fd.Function]:
+        """Returns a function that finds the v with ⟨weight v, φ⟩ = functional(φ)."""
+        mass = weight * fd.TrialFunction(self.scalar) * fd.TestFunction(self.scalar) * (dx or self.dx)
+        solve = self._componentwise(mass, MASS_OPTIONS, "mass_")
+        return lambda: solve(fd.assemble(functional))
+
+    @functools.cached_property
+    def nodes(self) -> np.ndarray:
+        """The coordinates of this rank's nodes, those in the halo last."""
+        X = fd.VectorFunctionSpace(self.mesh, self.scalar.ufl_element())
+        x = fd.Function(X).interpolate(fd.SpatialCoordinate(self.mesh))
+        return x.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
+
+    def interior_points(self) -> np.ndarray:
+        """For each node that this rank owns, a point just inside one of its cells. It tells touching grains apart."""
+        cells, points = self.scalar.cell_node_list, self.nodes.copy()
+        points[cells] = 0.999 * self.nodes[cells] + 0.001 * self.nodes[cells].mean(axis=1, keepdims=True)
+        return points[: self.scalar.node_set.size]
+
+    @functools.cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high corner of the box around the whole mesh."""
+        points = self.mesh.coordinates.dat.data_ro.reshape(-1, self.dim)
+        low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+        return self.comm.allreduce(low, op=np.minimum), self.comm.allreduce(high, op=np.maximum)
+
+    @functools.cached_property
+    def _laplacian(self) -> tuple[fd.Function, Callable[[], fd.Function]]:
+        u = fd.Function(self.V)
+        return u, self.riesz(-inner(grad(u), grad(fd.TestFunction(self.V))) * self.dx_gradient)
+
+    def _componentwise(self, matrix: fd.Form, options: dict, prefix: str) -> Callable[[fd.Cofunction], fd.Function]:
+        """One scalar matrix serves all three components, in a ninth of the memory."""
+        A = fd.assemble(matrix).petscmat
+        scale = 1 / A.getDiagonal().max()[1]
+        A.scale(scale)
+        ksp = fd.PETSc.KSP().create(self.comm)
+        ksp.setOperators(A)
+        ksp.setOptionsPrefix(prefix)
+        x, b = A.createVecs()
+
+        def solve(load: fd.Cofunction) -> fd.Function:
+            result = fd.Function(self.V)
+            with inserted({prefix + name: value for name, value in options.items()}):
+                ksp.setFromOptions()
+                for i in range(3):
+                    b.array[:] = scale * load.dat.data_ro[:, i]
+                    ksp.solve(b, x)
+                    if ksp.getConvergedReason() < 0:
+                        raise RunError("a projection failed; check that the data and their gradient are finite")
+                    result.dat.data[:, i] = x.array_r
+            return result
+
+        return solve
+
+    def _ritz(self, exact: Expr, u: fd.Function) -> fd.Function:
+        # A small mass term fixes the mean on each connected piece, with no need to find the pieces.
+        # Repeating the solve without it on the right takes its bias away, and leaves the means alone.
+        low, high = self.bounds
+        shift, mass = (fd.Constant(0.01 / np.sum((high - low) ** 2)) for _ in range(2))
+        v, psi, phi = fd.TrialFunction(self.scalar), fd.TestFunction(self.scalar), fd.TestFunction(self.V)
+        matrix = inner(grad(v), grad(psi)) * self.dx_gradient + shift * v * psi * self.dx_fine
+        solve = self._componentwise(matrix, RITZ_OPTIONS, "ritz_")
+        defect = (inner(grad(exact - u), grad(phi)) + mass * dot(exact - u, phi)) * self.dx_fine
+        for _ in range(30):
+            correction = solve(fd.assemble(defect))
+            u += correction
+            mass.assign(0)
+            if correction.dat.norm <= 1e-9 * u.dat.norm:
+                break
+        return u
