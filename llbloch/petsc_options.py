@@ -1,10 +1,17 @@
 """Lends options to PETSc's global database, below those from the command line and PETSC_OPTIONS."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from firedrake import PETSc
+
+from .errors import InputError, RunError
+
+#: PETSc's error codes for no support, a wrong argument, one out of range, incompatible ones and an unknown type.
+OPTION_ERRORS = {56, 62, 63, 75, 86, 92}
 
 
 @contextlib.contextmanager
@@ -16,10 +23,28 @@ def inserted(options: Mapping[str, Any]) -> Iterator[None]:
         database[name] = options[name]
     try:
         yield
+    except PETSc.Error as error:
+        raise _explained(error) from None
     finally:
         for name in lent:
             del database[name]
 
 
+def _explained(error: PETSc.Error) -> BaseException:
+    if cause := error.__cause__:  # It began in one of our callbacks.
+        return _explained(cause) if isinstance(cause, PETSc.Error) else cause
+    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
+    if error.ierr in OPTION_ERRORS:
+        return InputError(f"solver.options: PETSc refuses an option ({lines[-1]}); check those in the case and on the "
+                          "command line")  # fmt: skip
+    return RunError(f"PETSc failed: {lines[-1]}")
+
+
 def in_force(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, **PETSc.Options().getAll()}
+
+
+def warn_of_unused(names: Iterable[str]) -> None:
+    """PETSc itself reports misspelt options only from the command line."""
+    if unused := [name for name in names if not PETSc.Options().used(name)]:
+        warnings.warn(f"PETSc did not use these options; check their spelling: {', '.join(unused)}", stacklevel=2)

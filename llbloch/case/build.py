@@ -31,13 +31,11 @@ from .values import TableFile
 LONGEST_REDUCED = 1e3
 
 
-def build_simulation(case: Case, mesh: fd.MeshGeometry | None = None, resuming: bool = False) -> Simulation:
-    """`mesh` replaces the case's own. A run that is `resuming` needs no initial data."""
+def build_simulation(case: Case, space: Space | None = None, resuming: bool = False) -> Simulation:
+    """`space` replaces the case's own. A run that is `resuming` needs no initial data."""
     tables = case.tables
     with case.blame():
-        mesh = mesh or build_mesh(case)
-        with case.blame("mesh"):
-            space = Space(mesh, tables.mesh.degree, str(tables.mesh.quadrature))
+        space = space or Space(build_mesh(case), tables.mesh.degree, str(tables.mesh.quadrature))
         checks.check_values(case, space)
         model = _model(case, space)
         with case.blame("initial"):

@@ -35,6 +35,7 @@ def build_mesh(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
     if table.shape == "disk":
         mesh = fd.UnitDiskMesh(level, comm=comm)
         mesh.coordinates.dat.data[:] *= size[0] / 2
+        mesh.topology_dm.getCoordinatesLocal().scale(size[0] / 2)  # Refinement starts from these.
         return mesh
     if dim == 2:
         return fd.RectangleMesh(*cells, *size, diagonal="right", comm=comm)  # The paper's diagonals.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import firedrake as fd
+import numpy as np
 from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
@@ -84,9 +85,9 @@ class FixedStepper:
         level.previous.dat.copy(self.past.older.dat)
         self.past.k.assign(k)
         self.past.ratio.assign(k / level.step if level.step else 0)
-        guess = self.predictor.guess(level.u.dat.data_ro, level.H.dat.data_ro, level.t, k)
+        start = np.stack([level.u.dat.data_ro, level.H.dat.data_ro])
         try:
-            work = self.solver.solve(level.u, level.H, guess)
+            work = self.solver.solve(start, self.predictor.guess(start, level.t, k))
         except RunError as error:
             raise RunError(f"The step from t = {level.t:g} to {t:g} did not converge ({error}). "
                            'Try a shorter time.step, or scheme = "adaptive".') from None  # fmt: skip

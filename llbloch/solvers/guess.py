@@ -20,8 +20,8 @@ class Predictor:
         self.last = np.empty(0)
         self.t = self.k = math.nan
 
-    def guess(self, u: np.ndarray, H: np.ndarray, t: float, k: float) -> np.ndarray:
-        now = np.stack([u, H])
+    def guess(self, now: np.ndarray, t: float, k: float) -> np.ndarray:
+        """The (u, H) that a step k from `now` will reach."""
         follows = abs(t - self.t - self.k) < 1e-6 * k and 0.8 < k / self.k < 1.25
         self.changes = [now - self.last, *self.changes[:DEPTH]] if follows else []
         self.last, self.t, self.k = now, t, k

@@ -7,15 +7,15 @@ import numpy as np
 from firedrake import PETSc
 
 from ..errors import RunError
-from ..petsc_options import in_force, inserted
-from .newton import Newton, choose_preset, preset_options, reason_name
+from ..petsc_options import in_force, inserted, warn_of_unused
+from .newton import Newton, Reason, choose_preset, preset_options, reason_name
 from .presets import INTEGRATOR, Solver
 from .system import System, halves, load
 
 
 class Integrator:
     def __init__(self, system: System, w_dot: fd.Function, solver: Solver, tolerance: float) -> None:
-        self.system, self.w_dot = system, w_dot
+        self.system, self.w_dot, self.user = system, w_dot, list(solver.options)
         # The stages need to be only a little more accurate than the step.
         accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_atol": tolerance / 100, "snes_stol": tolerance}
         self.lent = preset_options(system, choose_preset(system, solver)) | INTEGRATOR | accuracy | dict(solver.options)
@@ -32,7 +32,8 @@ class Integrator:
             ts.setIFunction(self._residual, self.x.duplicate())
             ts.setIJacobian(self._jacobian, self.newton.J)
             self.newton.configure(ts)
-        self.first_step = ts.getTimeStep()
+        self.newton.snes.setConvergenceTest(self._test)
+        self.first_step, self.starting = ts.getTimeStep(), False
         # H has no equation of motion, so it stays out of the error norm.
         rtol, atol = ts.getTolerances()
         tolerances = self.x.duplicate()
@@ -71,6 +72,7 @@ class Integrator:
             ts.monitor(ts.getStepNumber(), ts.getTime(), self.x)
             if ts.getStepNumber() == 1:
                 ts.viewFromOptions("-ts_view")
+                warn_of_unused(self.user)
         retries = ts.getStepRejections() - rejections
         landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
         self.t = stop if landed else ts.getTime()
@@ -90,8 +92,20 @@ class Integrator:
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
         self.system.equation.model.set_time(t)
+        self.starting = x_dot == self.newton.snes.getSolution()
         load(x_dot, self.w_dot)
         self.system.residual(x, f)
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        if not self.starting:
+            return self.newton.test(snes, iteration, norms)
+        # A method with an explicit first stage begins by solving for ∂t u. PETSc's system for that is singular with our
+        # order of rows, and the answer is only a mass solve away.
+        space = self.system.space
+        defect = fd.Cofunction(space.V.dual())
+        defect.dat.data_wo[:] = halves(snes.getFunction()[0].array_r)[1] / self.system.row_scales[1]
+        halves(snes.getSolution().array)[0] += space.riesz(defect, self.system.equation.weight)().dat.data_ro
+        return Reason.CONVERGED_ITS
 
     def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
         self.system.k.assign(1 / shift)

@@ -1,12 +1,11 @@
 """Sets up a PETSc SNES for a System: its options, operators, preconditioner and stopping test."""
 
-from collections.abc import Mapping
+import types
 from typing import Any
 
 import numpy as np
 from firedrake import PETSc
 
-from ..errors import InputError
 from .lattice import lattice_axes
 from .preconditioner import Preconditioner
 from .presets import ALGEBRAIC, DIRECT_BELOW, GEOMETRIC, MASS, PRESETS, Solver
@@ -15,19 +14,18 @@ from .system import System, halves, load, norm
 Reason = PETSc.SNES.ConvergedReason
 #: A residual this small counts as zero, well before the squares in its norm underflow.
 NEGLIGIBLE = 1e-100
+#: Options that suit a direct solver as well as an iterative one.
+NEUTRAL = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "pc_factor_")
 
 
 def choose_preset(system: System, solver: Solver) -> str:
     if solver.preset:
         return solver.preset
     # Someone who tunes the iteration expects to get it.
-    tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_", "llbloch_")) and not name.startswith(WATCHERS)
+    tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_", "llbloch_")) and not name.startswith(NEUTRAL)
                 for name in {**solver.options, **PETSc.Options().getAll()})  # fmt: skip
-    small = system.space.dim == 1 or system.space.scalar.dim() < DIRECT_BELOW
+    small = system.space.scalar.dim() < DIRECT_BELOW[system.space.dim]
     return "direct" if small and not tuned else "fieldsplit"
-
-
-WATCHERS = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "pc_factor_")
 
 
 def preset_options(system: System, preset: str) -> dict[str, Any]:
@@ -50,18 +48,18 @@ class Newton:
         self.system, self.snes = system, snes
         split = PETSc.Options().getString("pc_type", "") == "fieldsplit"
         self.preconditioner = Preconditioner(system) if split else None
-        self.J = system.shell() if split else system.matrix.petscmat
+        if self.preconditioner:
+            action = types.SimpleNamespace(mult=self.preconditioner.mult)
+            self.J = PETSc.Mat().createPython((system.layout.sizes,) * 2, action, comm=system.comm).setUp()
+        else:
+            self.J = system.matrix.petscmat
         self.u_start = np.empty(0)
         self.iterations = np.zeros(2, dtype=int)
 
     def configure(self, owner: PETSc.SNES | PETSc.TS) -> None:
         """Reads the options, once `owner`, which is the SNES or its TS, has the callbacks."""
-        self.snes.setConvergenceTest(self._test)
-        try:
-            owner.setFromOptions()
-        except PETSc.Error as error:
-            causes = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
-            raise InputError(f"solver.options: PETSc refuses an option: {' '.join(causes[-2:])}") from None
+        self.snes.setConvergenceTest(self.test)
+        owner.setFromOptions()
         self.ksp = self.snes.getKSP()
         self.ksp_atol = self.ksp.atol if PETSc.Options().hasName("ksp_atol") else None
         if self.preconditioner:
@@ -86,7 +84,7 @@ class Newton:
             reason += f", {reason_name(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())}"
         return reason
 
-    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stops at a residual of snes_rtol times the step's change of u, plus snes_atol times u.
 
         PETSc's own test is relative to the first residual, which a good guess makes too small to improve on and a

@@ -60,6 +60,10 @@ class Preconditioner:
         if self.choice == "auto":
             self.choice = "coupled"
 
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The Jacobian's action, as exact as the choice of blocks calls for."""
+        self.system.apply_jacobian(x, y, rough=not isinstance(self.blocks, CoupledBlocks))
+
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.blocks
         self.blocks.apply(self.fieldsplit, x, y)
@@ -110,7 +114,7 @@ class Preconditioner:
             for j in range(3):
                 x.zeroEntries()
                 halves(x.array)[column, :, j] = 1
-                system.mult(None, x, y)
+                self.mult(None, x, y)
                 J[:, column, :, :, j] = halves(y.array_r) / system.row_scales[:, None, None]
         x.destroy()
         y.destroy()

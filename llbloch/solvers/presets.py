@@ -44,9 +44,8 @@ DIRECT = NEWTON | {
     "mat_mumps_icntl_14": 60,
 }
 
-#: Added to a preset for a step that has defeated it.
-SAFE = {"snes_linesearch_type": "bt", "snes_max_it": 100}
-SAFE_FIELDSPLIT = {"llbloch_blocks": "coupled", "ksp_max_it": 300, "ksp_gmres_restart": 60}
+#: Added to the fieldsplit preset for a step that has defeated it.
+SAFE = {"llbloch_blocks": "coupled", "ksp_max_it": 240, "ksp_gmres_restart": 60}
 
 #: An L-stable method of order 3. A failed solve shortens the step, so it need not be tried for long.
 INTEGRATOR = {
@@ -63,8 +62,8 @@ INTEGRATOR = {
 }
 
 PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}
-#: Below this many nodes in 2D or 3D, and always in 1D, factorising is faster than iterating.
-DIRECT_BELOW = 100
+#: Below this many nodes, by dimension, factorising is faster than iterating.
+DIRECT_BELOW = {1: 1000, 2: 150, 3: 60}
 
 
 @dataclass(frozen=True)

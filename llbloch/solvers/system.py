@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
-from firedrake.assemble import get_assembler
+from firedrake.assemble import FormAssembler, get_assembler
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
@@ -59,6 +59,7 @@ class System:
         self._residual = get_assembler(self.residual_form)
         self.layout = W.dof_dset.layout_vec
         self.row_scales = np.ones(2)
+        self._actions: dict[bool, FormAssembler] = {}
 
     @functools.cached_property
     def typical(self) -> tuple[float, float, float]:
@@ -83,14 +84,13 @@ class System:
         load(x, self.w)
         self._assemble(self._residual, f)
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Applies the Jacobian at `w`. Assembling it instead would cost some thirty of these."""
-        load(x, self._direction)
-        self._assemble(self._action, y)
+    def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec, rough: bool) -> None:
+        """At `w`, and with no matrix, whose assembly would cost some thirty of these.
 
-    def shell(self) -> PETSc.Mat:
-        matrix = PETSc.Mat().createPython((self.layout.sizes,) * 2, _Action(self), comm=self.comm)
-        return matrix.setUp()
+        `rough` integrates it less exactly, which costs Newton nothing while the nonlinear terms are mild.
+        """
+        load(x, self._direction)
+        self._assemble(self._action(rough), y)
 
     @functools.cached_property
     def matrix(self) -> fd.Matrix:
@@ -104,19 +104,22 @@ class System:
         scales.destroy()
 
     @functools.cached_property
-    def _jacobian(self) -> "fd.assemble.FormAssembler":
+    def _jacobian(self) -> FormAssembler:
         return get_assembler(self.jacobian_form, mat_type="aij")
 
-    @functools.cached_property
-    def _action(self) -> "fd.assemble.FormAssembler":
-        return get_assembler(fd.action(self.jacobian_form, self._direction))
+    def _action(self, rough: bool) -> FormAssembler:
+        rough = rough and self.space.quadrature == "exact"
+        if rough not in self._actions:
+            # The rule for the mass matrix has a third of the points.
+            full, mass = self.space.dx.metadata(), {"quadrature_degree": 2 * self.space.degree}
+            integrals = [
+                integral.reconstruct(metadata=mass) if rough and integral.metadata() == full else integral
+                for integral in fd.action(self.jacobian_form, self._direction).integrals()
+            ]
+            self._actions[rough] = get_assembler(fd.Form(integrals))
+        return self._actions[rough]
 
-    def _assemble(self, assembler: "fd.assemble.FormAssembler", y: PETSc.Vec) -> None:
+    def _assemble(self, assembler: FormAssembler, y: PETSc.Vec) -> None:
         assembler.assemble(tensor=self._result)
         for rows, part, scale in zip(halves(y.array_w), self._result.dat, self.row_scales):
             np.multiply(part.data_ro, scale, out=rows)
-
-
-class _Action:
-    def __init__(self, system: System) -> None:
-        self.mult = system.mult

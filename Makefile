@@ -1,0 +1,57 @@
+PYTHON ?= python3
+JOBS ?= 2
+BIN := .venv/bin
+INSTALLED := .venv/installed
+export OMP_NUM_THREADS := 1
+
+# The longest first, so that the jobs end together.
+EXPERIMENTS := space_rates_3 paper_errors space_rates_2 limit_rates space_rates_1 limit_uniformity time_rates \
+	paper_energy paper_snapshots energy_identity
+SOURCES := $(shell find llbloch -name '*.py') experiments/common.py
+
+.PHONY: figures experiments plots test lint benchmark gallery install clean
+
+# Each finished experiment leaves a stamp, so an interrupted run keeps it. `make clean` forgets them.
+figures: install
+	@echo "Running the experiments, $(JOBS) at a time: about 12 minutes on two cores"
+	@$(MAKE) --no-print-directory -j$(JOBS) experiments
+	@$(MAKE) --no-print-directory plots
+
+experiments: $(EXPERIMENTS:%=build/stamps/%)
+
+build/stamps/space_rates_%: experiments/space_rates.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python $< --dim $*
+	@mkdir -p $(@D) && touch $@
+
+build/stamps/%: experiments/%.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python $<
+	@mkdir -p $(@D) && touch $@
+
+plots: install
+	$(BIN)/python experiments/draw_paper.py
+	$(BIN)/python experiments/draw_studies.py
+
+test: install
+	$(BIN)/python -m pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder
+
+lint: install
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+benchmark: install
+	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python experiments/robustness.py
+	$(BIN)/python experiments/draw_benchmark.py
+
+gallery: install
+	$(BIN)/python experiments/gallery.py
+
+install: $(INSTALLED)
+
+$(INSTALLED): setup.cfg scripts/install.sh scripts/build_firedrake.sh
+	@PYTHON="$(PYTHON)" bash scripts/install.sh
+	@touch $@
+
+clean:
+	rm -rf build

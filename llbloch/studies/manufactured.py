@@ -1,0 +1,44 @@
+"""Manufactured solutions, with the source derived by UFL from the model's own energy."""
+
+import dataclasses
+
+import firedrake as fd
+import ufl
+from ufl import cross, div, grad
+from ufl.core.expr import Expr
+
+from ..physics.equation import Equation
+from ..physics.model import Model
+from ..space import Space
+
+
+def exact_field(model: Model, space: Space, u: Expr) -> Expr:
+    """H = −δE/δu of a UFL expression, in strong form."""
+    equation = Equation(model, space)
+    value, gradient = ufl.variable(u), ufl.variable(grad(u))
+    density = equation.weight * sum(term.density(value, gradient) for term in equation.terms)
+    return (div(ufl.diff(density, gradient)) - ufl.diff(density, value)) / equation.weight
+
+
+def manufacture(model: Model, space: Space, u: Expr) -> Model:
+    """The model with a source added, so that `u`, a UFL expression in x and `model.time`, solves it.
+
+    u and its H must meet the boundary conditions, as sums of cosines do on a box.
+    """
+    equation, H = Equation(model, space), exact_field(model, space, u)
+    rate = model.damping(u) * H - equation.gamma * cross(u, H)
+    if equation.has_lambda_e:
+        rate -= div(equation.weight * equation.lambda_e * grad(H)) / equation.weight
+    rate = sum((source(u) for source in equation.sources), rate)
+    time = ufl.variable(model.time)
+    formula = ufl.diff(ufl.replace(u, {model.time: time}), time) - rate
+    # The formula is long, so it is evaluated once for each time, in a space fine enough not to limit the order.
+    source = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", space.full_degree + 2, dim=3))
+    times = [float("nan")]
+
+    def update(t: float) -> None:
+        if t != times[0]:
+            times[0] = t
+            source.interpolate(formula)
+
+    return dataclasses.replace(model, sources=[*model.sources, lambda _: source], updates=[*model.updates, update])
