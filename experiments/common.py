@@ -51,7 +51,9 @@ def options(description: str | None, **defaults: Any) -> argparse.Namespace:
     for name, value in {"out": FIGURES, **defaults}.items():
         many = isinstance(value, list)
         kind = type(value[0] if many else value)
-        parser.add_argument(f"--{name}", type=kind, default=value, nargs="+" if many else None, help="default: %(default)s")
+        parser.add_argument(
+            f"--{name}", type=kind, default=value, nargs="+" if many else None, help="default: %(default)s"
+        )
     arguments, rest = parser.parse_known_args()
     if unknown := [word for word in rest if word.startswith("--")]:
         parser.error(f"unknown option {unknown[0]}")

@@ -34,7 +34,9 @@ if __name__ == "__main__":
         u0 = line.project([data(x), 0.3 * cos(pi * x), 0.5], "interpolate")
 
         def simulation(epsilon: float, u0: fd.Function = u0) -> llbloch.Simulation:
-            return llbloch.Simulation(dataclasses.replace(PAPER[2], lambda_e=epsilon), line, u0, graded, 0.1, FIELDSPLIT)
+            return llbloch.Simulation(
+                dataclasses.replace(PAPER[2], lambda_e=epsilon), line, u0, graded, 0.1, FIELDSPLIT
+            )
 
         tables.append(study(simulation, values).assign(data=name))
     save(pd.concat(tables), arguments.out, "limit_rates")

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from firedrake import PETSc
@@ -15,8 +15,11 @@ OPTION_ERRORS = {56, 62, 63, 75, 86, 92}
 
 
 @contextlib.contextmanager
-def inserted(options: Mapping[str, Any]) -> Iterator[None]:
-    """PETSc reads the options of inner solvers as late as their first use, so a solve must run inside this too."""
+def inserted(options: Mapping[str, Any], unused: set[str] | None = None) -> Iterator[None]:
+    """PETSc reads the options of inner solvers as late as their first use, so a solve must run inside this too.
+
+    The names that PETSc reads meanwhile are removed from `unused`.
+    """
     database = PETSc.Options()
     lent = [name for name in options if not database.hasName(name)]
     for name in lent:
@@ -26,6 +29,8 @@ def inserted(options: Mapping[str, Any]) -> Iterator[None]:
     except PETSc.Error as error:
         raise _explained(error) from None
     finally:
+        if unused:
+            unused -= set(filter(database.used, unused))
         for name in lent:
             del database[name]
 
@@ -44,7 +49,10 @@ def in_force(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, **PETSc.Options().getAll()}
 
 
-def warn_of_unused(names: Iterable[str]) -> None:
-    """PETSc itself reports misspelt options only from the command line."""
-    if unused := [name for name in names if not PETSc.Options().used(name)]:
-        warnings.warn(f"PETSc did not use these options; check their spelling: {', '.join(unused)}", stacklevel=2)
+def warn_of_unused(unused: set[str]) -> None:
+    """Warns once. PETSc itself reports misspelt options only from the command line."""
+    if unused:
+        warnings.warn(
+            f"PETSc did not use these options; check their spelling: {', '.join(sorted(unused))}", stacklevel=2
+        )
+        unused.clear()

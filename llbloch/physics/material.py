@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..parallel import together
 from ..space import Space
 from .coefficients import Coefficient, as_ufl, is_zero, numbers, piecewise, region_nodes, validate
+from .interpolation import interpolator
 from .model import Model
 from .thermal import Curves, Table
 
@@ -161,7 +162,7 @@ class _Heat:
         V = fd.FunctionSpace(space.mesh, element)
         self.kappa, self.mu, self.clocks = fd.Function(V), fd.Function(V), clocks
         self.inputs = fd.Function(fd.VectorFunctionSpace(space.mesh, element, dim=4))
-        self.interpolator = fd.get_interpolator(fd.interpolate(inputs, self.inputs.function_space()))
+        self.evaluate = interpolator(inputs, self.inputs)
         self.parts = [(regions[number], region_nodes(V, number)) for number in regions]
         rest = np.setdiff1d(np.arange(V.node_set.size), np.concatenate([[], *(nodes for _, nodes in self.parts)]))
         self.parts.append((curves, rest))
@@ -172,7 +173,7 @@ class _Heat:
             return
         for temperature, table in self.clocks:
             temperature.assign(np.interp(t, *table))
-        self.interpolator.assemble(tensor=self.inputs)
+        self.evaluate()
         inputs, kappa, mu = self.inputs.dat.data_ro, self.kappa.dat.data_wo, self.mu.dat.data_wo
         with together(self.inputs.comm):
             if not np.array_equal(inputs, self.last):

@@ -15,6 +15,7 @@ from firedrake.formmanipulation import ExtractSubBlock
 from ufl.core.expr import Expr
 
 from ..physics.coefficients import as_matrix
+from ..physics.interpolation import interpolator
 from .system import System, halves
 
 
@@ -39,7 +40,7 @@ class Blocks:
         nodal = self.a0 * a_inverse, smoothing * a_inverse / self.a0
         element, mesh = system.space.scalar.ufl_element(), system.space.mesh
         T = fd.TensorFunctionSpace(mesh, element, shape=(2, *a_inverse.ufl_shape))
-        self.nodal, self.nodal_values = fd.Function(T), fd.as_tensor(nodal)
+        self.nodal = interpolator(fd.as_tensor(nodal), fd.Function(T))
         self.update()
 
     def forms(self) -> tuple[fd.Form, fd.Form, fd.Form, Expr, Expr]:
@@ -50,8 +51,7 @@ class Blocks:
         self.k = float(self.system.k)
         self.a = self.system.response(self.k)
         self.a0.assign(self.a)
-        self.nodal.interpolate(self.nodal_values)
-        self.a_inverse, self.smoothing = np.ascontiguousarray(self.nodal.dat.data_ro.swapaxes(0, 1))
+        self.a_inverse, self.smoothing = np.ascontiguousarray(self.nodal().dat.data_ro.swapaxes(0, 1))
         for assembler, matrix in zip(self.assemblers, self.diagonal):
             assembler.assemble(tensor=matrix)
         self.matrix.assemble()

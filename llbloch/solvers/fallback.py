@@ -25,8 +25,8 @@ class FallbackSolver:
         self.lent = preset_options(system, self.preset) | self.user
         self.options = in_force(self.lent)
         self.x = system.layout.duplicate()
+        self.unused = set(self.user)
         self.fast = self._newton(self.lent)
-        self.unchecked = list(self.user)
 
     def solve(self, start: np.ndarray, guess: np.ndarray) -> tuple[int, int, int]:
         """Leaves the solution of the step from start = (u, H) in system.w. Returns the iterations and the retries."""
@@ -50,11 +50,10 @@ class FallbackSolver:
         halves(self.x.array_w)[:] = guess
         load(self.x, self.system.w)
         newton.begin_step(start[0], float(self.system.k))
-        with inserted(options):
+        with inserted(options, self.unused):
             newton.snes.solve(None, self.x)
-            if newton.iterations[0]:
-                warn_of_unused(self.unchecked)
-                self.unchecked = []
+        if newton.iterations[0]:
+            warn_of_unused(self.unused)
         load(self.x, self.system.w)
         self.work += newton.iterations
         reason = newton.snes.getConvergedReason()
@@ -89,7 +88,7 @@ class FallbackSolver:
 
     def _newton(self, options: dict[str, Any]) -> Newton:
         system = self.system
-        with inserted(options):
+        with inserted(options, self.unused):
             newton = Newton(system, PETSc.SNES().create(system.comm))
             newton.snes.setFunction(lambda snes, x, f: system.residual(x, f), self.x.duplicate())
             newton.snes.setJacobian(lambda snes, x, J, P: newton.linearise(x), newton.J)

@@ -15,7 +15,7 @@ from .system import System, halves, load
 
 class Integrator:
     def __init__(self, system: System, w_dot: fd.Function, solver: Solver, tolerance: float) -> None:
-        self.system, self.w_dot, self.user = system, w_dot, list(solver.options)
+        self.system, self.w_dot, self.unused = system, w_dot, set(solver.options)
         # The stages need to be only a little more accurate than the step.
         accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_atol": tolerance / 100, "snes_stol": tolerance}
         self.lent = preset_options(system, choose_preset(system, solver)) | INTEGRATOR | accuracy | dict(solver.options)
@@ -27,7 +27,7 @@ class Integrator:
         ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
         ts.setMaxTime(1e300)  # The caller ends the run.
         ts.setTimeStep(0.0)
-        with inserted(self.lent):
+        with inserted(self.lent, self.unused):
             self.newton = Newton(system, ts.getSNES())
             ts.setIFunction(self._residual, self.x.duplicate())
             ts.setIJacobian(self._jacobian, self.newton.J)
@@ -60,7 +60,7 @@ class Integrator:
         self.system.equation.model.set_time(t)
         self.newton.begin_step(u.dat.data_ro, k / 2)
         rejections = ts.getStepRejections()
-        with inserted(self.lent):
+        with inserted(self.lent, self.unused):
             if ts.getStepNumber() == 0:
                 ts.setUp()
                 ts.monitor(0, t, self.x)
@@ -72,7 +72,8 @@ class Integrator:
             ts.monitor(ts.getStepNumber(), ts.getTime(), self.x)
             if ts.getStepNumber() == 1:
                 ts.viewFromOptions("-ts_view")
-                warn_of_unused(self.user)
+        if self.newton.iterations[0]:
+            warn_of_unused(self.unused)
         retries = ts.getStepRejections() - rejections
         landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
         self.t = stop if landed else ts.getTime()

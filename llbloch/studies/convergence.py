@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..physics.interpolation import interpolator
 from ..simulation import Simulation
 from ..space import Space
 from .lockstep import Run, lockstep
@@ -93,11 +94,11 @@ def _field_at(run: Run, t: float) -> fd.Function:
 class _Pair:
     def __init__(self, coarse: Space, fine: Space) -> None:
         self.coarse, self.difference = fd.Function(coarse.V), fd.Function(fine.V)
-        self.transfer = fd.get_interpolator(fd.interpolate(self.coarse, fine.V))
+        self.transfer = interpolator(self.coarse, self.difference)
         self.norms, self.maxima = Norms(fine), Maxima()
 
     def compare(self, field: str, coarse: fd.Function, fine: fd.Function) -> None:
         coarse.dat.copy(self.coarse.dat)
-        self.transfer.assemble(tensor=self.difference)
+        self.transfer()
         self.difference.dat.data[:] -= fine.dat.data_ro
         self.maxima.add(field, self.norms(self.difference))

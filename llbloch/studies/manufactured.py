@@ -1,6 +1,7 @@
 """Manufactured solutions, with the source derived by UFL from the model's own energy."""
 
 import dataclasses
+import math
 
 import firedrake as fd
 import ufl
@@ -8,6 +9,7 @@ from ufl import cross, div, grad
 from ufl.core.expr import Expr
 
 from ..physics.equation import Equation
+from ..physics.interpolation import interpolator
 from ..physics.model import Model
 from ..space import Space
 
@@ -34,11 +36,11 @@ def manufacture(model: Model, space: Space, u: Expr) -> Model:
     formula = ufl.diff(ufl.replace(u, {model.time: time}), time) - rate
     # The formula is long, so it is evaluated once for each time, in a space fine enough not to limit the order.
     source = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", space.full_degree + 2, dim=3))
-    times = [float("nan")]
+    evaluate, times = interpolator(formula, source), [math.nan]
 
     def update(t: float) -> None:
         if t != times[0]:
             times[0] = t
-            source.interpolate(formula)
+            evaluate()
 
     return dataclasses.replace(model, sources=[*model.sources, lambda _: source], updates=[*model.updates, update])

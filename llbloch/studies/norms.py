@@ -9,6 +9,7 @@ from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from ..physics.interpolation import interpolator
 from ..space import Space
 
 
@@ -16,30 +17,30 @@ class Norms:
     """The L², H¹ and L∞ norms of a Function of `space`, less `exact` if that is given."""
 
     def __init__(self, space: Space, exact: Expr | None = None) -> None:
-        self.space, self.v, self.exact = space, fd.Function(space.V), exact
+        self.space, self.v, self.resolve = space, fd.Function(space.V), None
         error = self.v
         if exact is not None:
             # Two degrees more resolve it far better than the error, and its formula is then compiled only once.
-            self.resolved = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", space.full_degree + 2, dim=3))
-            error = self.v - self.resolved
+            resolved = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", space.full_degree + 2, dim=3))
+            self.resolve, error = interpolator(exact, resolved), self.v - resolved
         cell = fd.TestFunction(fd.VectorFunctionSpace(space.mesh, "DG", 0, dim=2))
         squares = fd.as_vector([fd.inner(error, error), fd.inner(fd.grad(error), fd.grad(error))])
         self.squares = get_assembler(fd.dot(squares, cell) * space.dx_fine)
         linear = space.full_degree == 1 and exact is None
-        self.samples = fd.Function(fd.FunctionSpace(space.mesh, "CG", 1 if linear else space.full_degree + 2))
-        self.length = fd.sqrt(fd.inner(error, error))
+        samples = fd.Function(fd.FunctionSpace(space.mesh, "CG", 1 if linear else space.full_degree + 2))
+        self.lengths = interpolator(fd.sqrt(fd.inner(error, error)), samples)
 
     def integral(self, v: fd.Function) -> dict[str, float]:
         """L² and H¹ alone."""
         v.dat.copy(self.v.dat)
-        if self.exact is not None:
-            self.resolved.interpolate(self.exact)
+        if self.resolve:
+            self.resolve()
         value, gradient = self.space.comm.allreduce(self.squares.assemble().dat.data_ro.sum(axis=0))
         return {"L2": math.sqrt(value), "H1": math.sqrt(value + gradient)}
 
     def __call__(self, v: fd.Function) -> dict[str, float]:
         norms = self.integral(v)
-        largest = self.samples.interpolate(self.length).dat.data_ro.max(initial=0)
+        largest = self.lengths().dat.data_ro.max(initial=0)
         return norms | {"Linf": self.space.comm.allreduce(largest, op=MPI.MAX)}
 
 

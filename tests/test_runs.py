@@ -1,0 +1,256 @@
+"""The command line and the output folder, with real processes."""
+
+import json
+import re
+import resource
+import signal
+import subprocess
+import time
+import tomllib
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ENVIRONMENT, EXAMPLES, cli, command, last
+
+import llbloch
+from llbloch.cli import split_arguments
+from llbloch.io.ovf import read_ovf
+
+CASE = """
+[mesh]
+shape = "rectangle"
+size = [2.0, 1.0]
+cells = [20, 10]
+[model]
+lambda_r = 0.5
+lambda_e = 0.01
+gamma = 2
+kappa = 2
+mu = 1
+beta = -0.4
+[initial]
+u = ["0.5 + 0.2*x", "0.6*y", "x*y"]
+projection = "interpolate"
+[time]
+scheme = "crank-nicolson"
+step = 0.005
+end = 0.6
+[output]
+fields_every = 0.1
+checkpoint_every = 0.075
+formats = ["vtk", "ovf"]
+"""
+SHORT = {"time.end": 0.02}
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    file = tmp_path_factory.mktemp("case") / "case.toml"
+    file.write_text(CASE)
+    return file
+
+
+@pytest.fixture(scope="module")
+def unbroken(path):
+    llbloch.run(llbloch.Case(path), path.with_name("unbroken"))
+    return llbloch.load(path.with_name("unbroken"))
+
+
+def assert_same(folder, unbroken):
+    results, columns = llbloch.load(folder), ["t", "energy", "dissipation", "ux", "uy", "uz"]
+    pd.testing.assert_frame_equal(results.history[columns], unbroken.history[columns], rtol=1e-7, atol=1e-8)
+    frames = ElementTree.parse(folder / "fields.pvd").findall(".//DataSet")
+    assert [float(frame.get("timestep")) for frame in frames] == results.times == unbroken.times
+    assert all((folder / frame.get("file")).is_file() for frame in frames)
+    assert len(list(folder.rglob("*.ovf"))) == len(frames)
+    points = [[0.33, 0.71], [2.0, 1.0]]
+    assert np.allclose(results.frame().evaluate(points), unbroken.frame().evaluate(points), atol=1e-7)
+    assert results.info["status"] == "finished"
+
+
+def start_and_wait(path, folder, rows, *arguments):
+    process = subprocess.Popen(
+        command("run", path, "--out", folder, *arguments), env=ENVIRONMENT, stderr=subprocess.PIPE, text=True
+    )
+    history = folder / "history.csv"
+    while not history.exists() or history.read_text().count("\n") < rows:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.002)
+    return process
+
+
+def test_the_folder_holds_what_the_run_computed(unbroken):
+    assert np.allclose(unbroken.times, np.arange(7) / 10)
+    assert len(unbroken.history) == 121
+    assert unbroken.info["format"] == 1
+    assert unbroken.info["case"]["model"]["alpha"] == 1
+    assert unbroken.info["petsc_options"]["pc_type"] == "fieldsplit"
+    assert unbroken.info["versions"]["firedrake"] != "unknown"
+    first = unbroken.folder / "frames" / "000000000"
+    vtk = meshio.read(first / "fields" / "fields_0.vtu")
+    assert np.allclose(vtk.point_data["u"][:, 0], 0.5 + 0.2 * vtk.points[:, 0])
+    assert np.allclose(vtk.point_data["H"], unbroken.frame(0).evaluate(vtk.points[:, :2], "H"))
+    grid = read_ovf(first / "u.ovf")
+    assert grid.values.shape == (20, 10, 1, 3)
+    assert np.allclose(grid.values[..., 1], 0.6 * grid.centres()[..., 1])
+    assert np.isnan(unbroken.frame(0).evaluate([[2.1, 0.5]])).all()
+
+
+def test_killed_twice_and_resumed_on_two_ranks(path, unbroken, tmp_path):
+    for rows in (22, 50):  # The first is in the middle of a frame.
+        process = start_and_wait(path, tmp_path, rows, "--resume")
+        process.kill()
+        process.communicate()
+    assert len(llbloch.load(tmp_path).history) < 121
+    result = cli("run", path, "--out", tmp_path, "--resume", ranks=2)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("Reached") == 1
+    assert_same(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_saves_the_last_step_and_the_folder_is_locked_till_then(path, unbroken, tmp_path, number):
+    process = start_and_wait(path, tmp_path, 25)
+    process.send_signal(signal.SIGSTOP)
+    with pytest.raises(llbloch.InputError, match="in use by another run"):
+        llbloch.run(llbloch.Case(path), tmp_path, overwrite=True)
+    process.send_signal(number)
+    process.send_signal(signal.SIGCONT)
+    errors = process.communicate()[1]
+    assert process.returncode == 1
+    assert "--resume" in errors and "Traceback" not in errors
+    assert int(max(tmp_path.glob("checkpoints/*")).name) == len(llbloch.load(tmp_path).history) - 1
+    llbloch.run(llbloch.Case(path), tmp_path, resume=True)
+    assert_same(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize("room", [500, 9000, 20000])
+def test_a_full_disk(path, unbroken, tmp_path, room):
+    llbloch.run(llbloch.Case(path, {"time.end": 0.1}), tmp_path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(llbloch.RunError, match="writing failed.*--resume"):
+            llbloch.run(llbloch.Case(path), tmp_path, resume=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    llbloch.run(llbloch.Case(path), tmp_path, resume=True)
+    assert_same(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize("preset", ["fieldsplit", "direct"])
+@pytest.mark.parametrize("shape, cells", [("interval", [200]), ("rectangle", [14, 14]), ("box", [6, 6, 6])])
+def test_two_ranks_give_the_answer_of_one(path, tmp_path, shape, cells, preset):
+    settings = {"mesh.shape": shape, "mesh.cells": cells, "mesh.size": [1] * len(cells), "time.scheme": "euler"}
+    settings |= SHORT | {"initial.u": ["0.5 + 0.2*x", 0.6, "x*x"], "solver.preset": preset, "output.formats": []}
+    arguments = [word for key, value in settings.items() for word in ("--set", f"{key}={json.dumps(value)}")]
+    result = cli("run", path, "--out", tmp_path, *arguments, ranks=2)
+    assert result.returncode == 0, result.stderr
+    serial = last(llbloch.Case(path, settings).simulation())
+    nodes = llbloch.Space(serial.u.function_space().mesh()).nodes
+    assert np.allclose(llbloch.load(tmp_path).frame().evaluate(nodes), serial.u.dat.data_ro, rtol=0, atol=1e-8)
+
+
+def test_earlier_results_are_kept_unless_overwritten(path, tmp_path):
+    llbloch.run(llbloch.Case(path, SHORT), tmp_path)
+    mine = [tmp_path / "notes.txt", tmp_path / "frames" / "000000004" / "picture.png"]
+    for file in mine:
+        file.write_text("mine")
+    before = (tmp_path / "history.csv").read_text()
+    for overrides, keywords, message in [
+        ({}, {}, "--resume or --overwrite"),
+        ({"model.mu": 2}, {"resume": True}, "model.mu: was 1.0 and is now 2.0"),
+        ({"time.end": 0.01}, {"resume": True}, "already at"),
+        ({"model.mu": "1/x"}, {"overwrite": True}, "not finite"),
+        ({"solver.options.fieldsplit_1_pc_type": "nonsense"}, {"overwrite": True}, "nonsense"),
+    ]:
+        with pytest.raises(llbloch.InputError, match=message):
+            llbloch.run(llbloch.Case(path, SHORT | overrides), tmp_path, **keywords)
+    llbloch.run(llbloch.Case(path, SHORT), tmp_path, resume=True)
+    assert (tmp_path / "history.csv").read_text() == before
+    llbloch.run(llbloch.Case(path, {"time.end": 0.01}), tmp_path, overwrite=True)
+    assert llbloch.load(tmp_path).times == [0, 0.01]
+    assert [file.read_text() for file in mine] == ["mine", "mine"]
+
+
+def test_damage_and_newer_formats_are_refused(path, tmp_path):
+    llbloch.run(llbloch.Case(path, SHORT), tmp_path)
+    (part,) = tmp_path.glob("checkpoints/*/part-0.npz")
+    part.write_bytes(part.read_bytes()[:1000])
+    with pytest.raises(llbloch.InputError, match="damaged"):
+        llbloch.run(llbloch.Case(path), tmp_path, resume=True)
+    (tmp_path / "run.json").write_text('{"format": 99}')
+    with pytest.raises(llbloch.InputError, match="upgrade"):
+        llbloch.load(tmp_path)
+
+
+def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):
+    overrides = {"initial": {"file": "unbroken"}, "mesh.cells": [40, 20]}
+    state = next(iter(llbloch.Case(path, overrides).simulation()))
+    assert state.energy == pytest.approx(unbroken.history.energy.iloc[-1], rel=1e-12)
+    with pytest.raises(llbloch.InputError, match="does not cover"):
+        llbloch.Case(path, overrides | {"mesh.size": [3, 1]}).simulation()
+
+
+def test_an_adaptive_run_lands_on_its_frames_and_extends(tmp_path):
+    overrides = {"output.fields_every": 1e-12, "output.checkpoint_every": 3e-12, "time.max_step": 2e-12}
+    for end in (4e-12, 7e-12):
+        llbloch.run(llbloch.Case(EXAMPLES / "wall_current.toml", overrides | {"time.end": end}), tmp_path, resume=True)
+    results = llbloch.load(tmp_path)
+    assert np.allclose(results.times, np.arange(8) * 1e-12, rtol=1e-12, atol=0)
+    assert (results.history.t.diff()[1:] > 1e-20).all()
+
+
+def test_the_command_line_overrides_the_case_and_a_failure_keeps_the_output(path, tmp_path):
+    result = cli(
+        "run", path, "--out", tmp_path, "--set", "solver.options.snes_max_it=50", "-snes_max_it", 0, "-snes_monitor"
+    )
+    assert result.returncode == 1
+    assert "SNES Function norm" in result.stdout
+    assert "t = 0 to 0.005 did not converge" in result.stderr and "Traceback" not in result.stderr
+    results = llbloch.load(tmp_path)
+    assert (len(results.history), results.info["status"], results.info["petsc_options"]["snes_max_it"]) == (
+        1,
+        "stopped",
+        "0",
+    )
+
+
+@pytest.mark.parametrize("setting", ["model.kapa=1", "model.kappa=where(x + y < 0.01, -1, 1)"])
+def test_bad_input_on_two_ranks_is_reported_once(path, tmp_path, setting):
+    result = cli("run", path, "--out", tmp_path / "out", "--set", setting, ranks=2)
+    assert result.returncode == 2
+    assert result.stderr.count("case.toml: model.kap") == 1 and "Traceback" not in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_example_and_plot(unbroken):
+    assert "skyrmion" in cli("example").stdout
+    assert cli("example", "skyrmion").stdout == (EXAMPLES / "skyrmion.toml").read_text()
+    assert cli("example", "skyrmeon").returncode == 2
+    written = cli("plot", unbroken.folder).stdout.split()
+    assert [name.rpartition("/")[2] for name in written] == ["energy.png", "means.png", "snapshots.png"]
+    assert (unbroken.folder / "snapshots.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_studies_on_a_case(path, tmp_path):
+    arguments = path, "--out", tmp_path, "--set", "time.end=0.02", "--set", "time.scheme=euler"
+    assert cli("converge", *arguments, "--levels", 2).returncode == 0
+    table = pd.read_csv(tmp_path / "converge_space.csv").query("field == 'u' and norm == 'L2'")
+    assert table.rate.iloc[-1] == pytest.approx(2, abs=0.2)
+    assert cli("converge", *arguments).returncode == 2
+    assert cli("limit", *arguments, "--values", 1e-7, 1e-8).returncode == 0
+    assert np.allclose(pd.read_csv(tmp_path / "limit.csv").rate.dropna(), 1, atol=0.05)
+    winner = tomllib.loads(re.search(r"(?s)\[solver\].*", cli("tune", *arguments, "--steps", 1).stdout)[0])
+    assert last(llbloch.Case(path, SHORT | winner).simulation()).t == 0.02
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_petsc_arguments_are_told_from_ours():
+    words = "run -log_view a.toml -ksp_rtol 1e-3 --out x -ksp_monitor --set a=-1 -shift -2"
+    ours, petsc = split_arguments(words.split())
+    assert " ".join(ours) == "run a.toml --out x --set a=-1"
+    assert " ".join(petsc) == "-log_view -ksp_rtol 1e-3 -ksp_monitor -shift -2"

@@ -1,0 +1,102 @@
+import dataclasses
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import DIRECT, FIELDSPLIT, case, defect, last, nodal, simulation, unit_space
+
+import llbloch
+
+
+def difference(a, b):
+    return np.abs(a.u.dat.data_ro - b.u.dat.data_ro).max()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_presets_agree(dim):
+    states = [last(simulation(unit_space(dim), llbloch.Euler(0.01), 0.04, solver)) for solver in (FIELDSPLIT, DIRECT)]
+    assert states[0].linear_iterations > states[0].nonlinear_iterations
+    assert states[1].linear_iterations == states[1].nonlinear_iterations
+    assert difference(*states) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"lambda_e": 10}, {"lambda_r": 0.02, "lambda_e": 1e-9}, {"kappa": 100}], ids=str
+)
+@pytest.mark.parametrize("step", [1e-5, 0.1])
+def test_iterations_do_not_grow_with_the_mesh(step, changes):
+    histories = [simulation(unit_space(2, n), llbloch.Euler(step), 3 * step, **changes).history() for n in (16, 48)]
+    assert histories[1].linear_iterations.sum() <= 1.5 * histories[0].linear_iterations.sum()
+    assert histories[1].retries.sum() == 0
+
+
+def test_an_unstructured_mesh_gets_algebraic_multigrid():
+    space = llbloch.Space(fd.UnitDiskMesh(3))
+    runs = [simulation(space, llbloch.Euler(0.01), 0.02, solver) for solver in (FIELDSPLIT, DIRECT)]
+    assert runs[0].petsc_options["fieldsplit_1_pc_type"] == "gamg"
+    assert difference(*map(last, runs)) < 1e-8
+
+
+def test_long_thin_cells_do_not_slow_multigrid():
+    space = llbloch.Space(fd.RectangleMesh(45, 45, 1.0, 0.02))
+    assert last(simulation(space, llbloch.Euler(0.01), 0.02)).linear_iterations < 20
+
+
+def test_the_default_preset_follows_the_size():
+    presets = [
+        simulation(unit_space(*size), llbloch.Euler(1), 1, None).petsc_options["pc_type"] for size in ((1,), (2,))
+    ]
+    assert presets == ["lu", "fieldsplit"]
+
+
+def test_a_hard_step_falls_back_to_the_same_answer():
+    space = unit_space(2)
+    u0 = nodal(space, lambda x, y: (np.sin(3 * x), np.cos(3 * x), y))
+    hobbled = dataclasses.replace(FIELDSPLIT, options={"snes_max_it": 4})
+    hard, easy = (last(simulation(space, llbloch.Euler(1), 1, solver, u0, kappa=50)) for solver in (hobbled, DIRECT))
+    assert hard.retries > 0
+    assert difference(hard, easy) < 1e-7
+
+
+def test_a_failed_linear_solve_falls_back():
+    solver = dataclasses.replace(FIELDSPLIT, options={"fieldsplit_1_pc_type": "none", "ksp_max_it": 2})
+    hard, easy = (last(simulation(unit_space(2), llbloch.Euler(0.01), 0.01, s)) for s in (solver, DIRECT))
+    assert hard.retries > 0
+    assert difference(hard, easy) < 1e-8
+
+
+def test_a_hopeless_step_says_when_why_and_what_to_try():
+    solver = dataclasses.replace(FIELDSPLIT, options={"snes_max_it": 1})
+    with pytest.raises(llbloch.RunError, match=r"t = 0 to 0.5 .*DIVERGED_MAX_IT.*shorter time.step"):
+        simulation(unit_space(1), llbloch.Euler(0.5), 1, solver).history()
+
+
+@pytest.mark.parametrize("name", ["ksp_type", "fieldsplit_1_pc_type", "llbloch_blocks"])
+def test_a_wrong_option_is_bad_input(name):
+    with pytest.raises(llbloch.InputError, match="nonsense"):
+        simulation(unit_space(1), llbloch.Euler(0.1), 0.1, llbloch.Solver("fieldsplit", {name: "nonsense"})).history()
+
+
+def test_a_misspelt_option_is_reported_and_none_leaks():
+    before = fd.PETSc.Options().getAll()
+    solver = llbloch.Solver("fieldsplit", {"ksp_rtl": 1e-3, "fieldsplit_1_mg_levels_ksp_max_it": 2})
+    with pytest.warns(UserWarning, match="spelling: ksp_rtl$"):
+        simulation(unit_space(1), llbloch.Euler(0.1), 0.1, solver).history()
+    assert fd.PETSc.Options().getAll() == before
+
+
+@pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")
+def test_a_stiff_weakly_damped_film_needs_few_iterations():
+    coarse, fine = (case("stiff_film", mesh__cells=[n, n], time__end=0.004).simulation().history() for n in (16, 48))
+    assert fine.linear_iterations.sum() <= min(1.5 * coarse.linear_iterations.sum(), 100)
+    assert defect(fine).abs().max() < 1e-8
+
+
+def test_tuning_rejects_what_fails_or_changes_the_answer():
+    extra = {"sloppy": llbloch.Solver("fieldsplit", {"snes_rtol": 0.5, "ksp_rtol": 0.5})}
+    extra["broken"] = llbloch.Solver("fieldsplit", {"ksp_type": "nonsense"})
+    table = llbloch.tune(simulation(unit_space(2), llbloch.Euler(0.01), 1), steps=2, extra=extra).set_index("choice")
+    assert table.status["sloppy"] == "changes the answer"
+    assert table.status["broken"].startswith("fails")
+    assert table.status.iloc[0] == "ok"
+    assert table[table.status == "ok"].seconds_per_step.is_monotonic_increasing
