@@ -13,7 +13,7 @@ PRINTED = {
     ("crank-nicolson", "u"): ("2", "2", "1"),
     ("crank-nicolson", "H"): ("2", "2", "1*"),
 }
-LIMIT_SLOPES = {"smooth": 1, "edge of H2": 0.5, "incompatible": 0.25, "simulation 2": 0.25}
+LIMIT_SLOPES = {"smooth": 1, "edge of H2": 0.5, "incompatible": 0.25, "simulation 2": 1}
 
 
 def shown(rate: float, expected: float) -> str:
@@ -56,17 +56,18 @@ def space() -> None:
 
 def time() -> None:
     table = read("time_rates")
-    figure, (row,) = grid_of_axes(1, 3, 3.6, 3.3)
+    figure, (row,) = grid_of_axes(1, 2, 4.2, 3.8)
     for colour, marker, (name, label) in zip(COLOURS, MARKERS, SCHEMES.items()):
         for field, style in (("u", "-"), ("H", ":")):
             curve = table[(table.scheme == name) & (table.field == field) & (table.norm == "L2")]
-            for axes, x in zip(row, ("step", "linear_iterations", "seconds")):
+            for axes, x in zip(row, ("step", "linear_iterations")):
                 axes.loglog(curve[x], curve.error, style, c=colour, marker=marker, label=f"{label}, ${field}$")
             if field == "u":
                 draw_slope(row[0], curve.step, curve.error, 1 + list(SCHEMES).index(name), 0.4)
-    for axes, label in zip(row, ("mean step $k$", "applications of the preconditioner", "seconds")):
+    for axes, label in zip(row, ("mean step $k$", "applications of the preconditioner")):
         axes.set(xlabel=label, ylabel="largest $L^2$ error")
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+        axes.tick_params(which="minor", labelbottom=False)
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     write(figure, "time_rates")
     finest, lines = table.groupby(["scheme", "field", "norm"]).rate.last(), []
     for (name, field), powers in PRINTED.items():
@@ -86,12 +87,16 @@ def limit() -> None:
     table, lines = read("limit_rates"), []
     figure, (row,) = grid_of_axes(1, 4, 2.9, 3.2)
     for axes, (data, slope) in zip(row, LIMIT_SLOPES.items()):
-        line = {"data": data.replace("H2", "H²"), "printed": "½" if slope >= 0.5 else "none", "expected": f"{slope:g}"}
+        line = {
+            "data": data.replace("H2", "H²"),
+            "printed": "½" if data in ("smooth", "edge of H2") else "none",
+            "expected": f"{slope:g}",
+        }
         for marker, ((field, norm), curve) in zip(MARKERS, table[table.data == data].groupby(["field", "norm"])):
             axes.loglog(curve.epsilon, curve.error, marker=marker, label=f"${field}$ in {NORMS[norm]}")
             line[f"{field}, {PLAIN[norm]}"] = shown(curve.rate.iloc[-1], slope)
-            if field == "H":
-                draw_slope(axes, curve.epsilon, curve.error, 1 if data == "simulation 2" else slope, 0.6)
+        lowest = table[table.data == data].groupby("epsilon", sort=False).error.min()
+        draw_slope(axes, lowest.index, lowest, slope, 0.7 ** (1 + slope))
         axes.set(title=data.replace("H2", "$H^2$"), xlabel=r"$\varepsilon$")
         bounds = table[table.data == data].bound
         lines.append(line | {"largest ‖uᵋ‖ in H¹": f"{bounds.min():.2f} to {bounds.max():.2f}"})
@@ -105,7 +110,7 @@ def uniformity() -> None:
     figure, (row,) = grid_of_axes(1, 3, 3.6, 3.3)
     errors, decay = read("limit_space_errors"), read("limit_decay")
     for i, (epsilon, rows) in enumerate(errors[errors.field == "u"].groupby("lambda_e", sort=False)):
-        style = {"c": COLOURS[i], "lw": 3.2 - 0.6 * i, "label": rf"$\lambda_e = {epsilon:g}$"}
+        style = {"c": COLOURS[i], "lw": 3.2 - 0.6 * i, "label": rf"$\lambda_e$ = {epsilon:g}"}
         for axes, norm in zip(row, ("L2", "H1")):
             curve = rows[rows.norm == norm]
             axes.loglog(1 / curve.h, curve.error, **style)

@@ -10,7 +10,7 @@ if __name__ == "__main__":
     space, tables = unit_space(2, arguments.cells), []
     runs = [("euler", llbloch.Euler, 1e-8), *(("crank-nicolson", llbloch.CrankNicolson, tol) for tol in (1e-8, 1e-12))]
     for name, scheme, rtol in runs:
-        solver = llbloch.Solver("fieldsplit", {"snes_rtol": rtol, "snes_atol": 1e-4 * rtol})
+        solver = llbloch.Solver("fieldsplit", {"snes_rtol": rtol, "snes_stol": rtol, "snes_atol": 1e-4 * rtol})
         run = llbloch.Simulation(SMOOTH, space, smooth_data(space), scheme(arguments.step), arguments.end, solver)
         history = run.history()
         history["defect"] = history.energy.diff() + history.step * history.dissipation

@@ -8,12 +8,8 @@ from common import FIELDSPLIT, SMOOTH, options, save, smooth_data, unit_space
 
 import llbloch
 
-#: Cells along a side, by dimension and degree.
-CELLS = {
-    1: {1: [8, 16, 32, 64], 2: [8, 16, 32, 64], 3: [4, 8, 16, 32]},
-    2: {1: [8, 16, 32, 64], 2: [4, 8, 16, 32], 3: [4, 8, 16, 32]},
-    3: {1: [4, 8, 16, 32], 2: [3, 6, 12], 3: [2, 4, 8]},
-}
+#: Cells along a side of the coarsest mesh, by dimension and degree. --scale multiplies them.
+COARSEST = {1: {1: 16, 2: 16, 3: 8}, 2: {1: 16, 2: 8, 3: 6}, 3: {1: 8, 2: 3, 3: 2}}
 END = 0.01
 
 
@@ -24,7 +20,7 @@ def study(spaces: list[llbloch.Space], name: str) -> list[pd.DataFrame]:
         "crank-nicolson": llbloch.CrankNicolson(END / 2),
         "adaptive": llbloch.Adaptive(1e-3, END / 2),
     }[name]
-    accuracy = {"ts_time_step": END / 2, "snes_atol": 1e-10, "snes_stol": 1e-12} if name == "adaptive" else {}
+    accuracy = {"ts_time_step": END / 2, "snes_rtol": 1e-8} if name == "adaptive" else {}
     solver = dataclasses.replace(FIELDSPLIT, options=accuracy)
     # A steady solution has no error in time to hide that in space. The successive runs have the dynamics.
     exact = [smooth_data(space) for space in spaces]
@@ -41,10 +37,13 @@ def study(spaces: list[llbloch.Space], name: str) -> list[pd.DataFrame]:
 
 
 if __name__ == "__main__":
-    arguments = options(__doc__, dim=2, degrees=[1, 2, 3], schemes=["euler", "crank-nicolson", "adaptive"], levels=4)
+    arguments = options(
+        __doc__, dim=2, degrees=[1, 2, 3], schemes=["euler", "crank-nicolson", "adaptive"], levels=3, scale=1.0
+    )
     tables = []
     for degree in arguments.degrees:
-        spaces = [unit_space(arguments.dim, n, degree) for n in CELLS[arguments.dim][degree][: arguments.levels]]
+        coarsest = max(round(arguments.scale * COARSEST[arguments.dim][degree]), 1)
+        spaces = [unit_space(arguments.dim, coarsest * 2**level, degree) for level in range(arguments.levels)]
         for name in arguments.schemes:
             tables += [table.assign(dim=arguments.dim, degree=degree, scheme=name) for table in study(spaces, name)]
             fd.PETSc.garbage_cleanup(fd.COMM_WORLD)

@@ -6,7 +6,7 @@ from common import FIELDSPLIT, SMOOTH, options, save, smooth_data, unit_space
 import llbloch
 
 if __name__ == "__main__":
-    arguments = options(__doc__, cells=64, degree=5, levels=6)
+    arguments = options(__doc__, cells=64, degree=5, levels=5)
     space, levels = unit_space(1, arguments.cells, arguments.degree), range(arguments.levels)
     u = smooth_data(space, SMOOTH.time)
     model = llbloch.manufacture(SMOOTH, space, u)

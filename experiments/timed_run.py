@@ -1,4 +1,7 @@
-"""Runs a packaged case as `llbloch run` does, and prints its cost as JSON. Usage: timed_run.py NAME OVERRIDES_AS_JSON"""
+"""Runs a packaged case as `llbloch run` does, and prints its cost as JSON.
+
+Usage: timed_run.py NAME OVERRIDES_AS_JSON
+"""
 
 import json
 import resource

@@ -21,16 +21,18 @@ def inserted(options: Mapping[str, Any], unused: set[str] | None = None) -> Iter
     The names that PETSc reads meanwhile are removed from `unused`.
     """
     database = PETSc.Options()
-    lent = [name for name in options if not database.hasName(name)]
+    # A monitor or viewer is a flag, and would take "true" or "false" for the name of its output.
+    off = {name for name, value in options.items() if value is False and re.search("monitor|view|converged_r", name)}
+    lent = [name for name in options if name not in off and not database.hasName(name)]
     for name in lent:
-        database[name] = options[name]
+        database[name] = None if options[name] is True else options[name]
     try:
         yield
     except PETSc.Error as error:
         raise _explained(error) from None
     finally:
         if unused:
-            unused -= set(filter(database.used, unused))
+            unused -= off | set(filter(database.used, unused))
         for name in lent:
             del database[name]
 

@@ -36,13 +36,13 @@ def draw_slope(axes: Any, x: Any, y: Any, order: float, offset: float = 0.5) -> 
 def draw_vectors(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, arrows: int = 16) -> None:
     """`values` is [x, y, component]: arrows for the first two components, and colour for the third."""
     size = np.nanmax(np.linalg.norm(np.nan_to_num(values), axis=2)) or 1.0
-    image = axes.pcolormesh(x, y, values[..., 2].T, cmap="RdBu_r", vmin=-size, vmax=size, shading="nearest",
+    image = axes.pcolormesh(x, y, values[..., 2].T, cmap="RdBu_r", vmin=-size, vmax=size, shading="gouraud",
                             rasterized=True)  # fmt: skip
     pitch = max(np.ptp(x), np.ptp(y)) / arrows
     i, j = (slice((n := max(min(round(pitch / (c[1] - c[0])), len(c) // 2), 1)) // 2, None, n) for c in (x, y))
     axes.quiver(x[i], y[j], values[i, j, 0].T, values[i, j, 1].T, pivot="mid", angles="xy", scale_units="xy",
                 scale=size / pitch, units="inches", width=0.011, color="0.1", minlength=0)  # fmt: skip
-    axes.set_aspect("equal")
+    axes.set(aspect="equal", xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     bar = axes.figure.colorbar(image, cax=axes.inset_axes([1.03, 0, 0.05 * min(np.ptp(y) / np.ptp(x), 1), 1]))
     bar.formatter.set_powerlimits((-2, 3))
     bar.formatter.set_useMathText(True)

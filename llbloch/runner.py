@@ -118,7 +118,7 @@ class _Writer:
         self.saved_at = time.monotonic()
 
         def prepare() -> dict[str, Any]:
-            record = describe(case) | {
+            record: dict[str, Any] = describe(case) | {
                 "petsc_options": simulation.petsc_options,
                 "ranks": self.comm.size,
                 "resumed": [],

@@ -85,6 +85,8 @@ class Simulation:
             yield state
             if level.t >= self.end:
                 return
+            if level.index % 50 == 0:  # Under MPI, PETSc frees objects only when all ranks ask it to.
+                fd.PETSc.garbage_cleanup(self.space.comm)
             level = self._stepper.advance(level, self.end, stop(level.t) if stop else math.inf)
 
     def history(self) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from .physics.coefficients import as_ufl, validate
 #: The highest degree at which simplices of each dimension have a mass-lumping element.
 MAX_NODAL_DEGREE = {2: 6, 3: 3}
 MASS_OPTIONS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 0.0}
-RITZ_OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_atol": 0.0}
+RITZ_OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_atol": 0.0}
 
 
 def _may_jump(u: Expr) -> bool:

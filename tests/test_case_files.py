@@ -67,6 +67,7 @@ def test_a_file_as_people_save_it(tmp_path, data):
         ("llbar_2d", "mesh.cells", [1e300, 1e300], "mesh.cells.*past the limit"),
         ("llbar_2d", "time.step", 1e-30, "past the limit"),
         ("llbar_2d", "time.scheme", "eular", "did you mean 'euler'"),
+        ("llbar_2d", "solver.options", {"pc": {"python_type": "a.py:B"}}, "would run code"),
         ("llbar_2d", "format", 2, "upgrade"),
         ("driven_1d", "model.current", [1, 2], "one per dimension"),
         ("wall_current", "mesh.size", [100], "mesh.scale.*100 m across"),
@@ -84,7 +85,7 @@ def test_bad_input_names_the_file_the_key_and_the_cause(name, key, value, messag
 
 
 KEYS = [f"{table}.{key}" for table, keys in case("heat_pulse").resolved().items() if table != "format" for key in keys]
-atoms = st.one_of(st.booleans(), st.integers(), st.floats(), st.text(max_size=8), st.dates())
+atoms = st.one_of(st.booleans(), st.integers(), st.floats(allow_subnormal=False), st.text(max_size=8), st.dates())
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=400)

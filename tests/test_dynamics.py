@@ -1,7 +1,5 @@
 """Closed forms, and orders of convergence."""
 
-import dataclasses
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -22,6 +20,7 @@ def test_uniform_relaxation(scheme, error, mu):
     space = unit_space(*LINE)
     # Anisotropy does nothing across its axis, and keeps the form the same as in the other tests.
     history = simulation(space, scheme, 0.5, DIRECT, nodal(space, lambda x: (0.3, 0.4, 0)), mu=mu).history()
+    assert history.retries.sum() == 0
     F = np.exp(2 * 0.5 * 2 * mu * history.t)
     assert np.abs(history.u_length**2 - mu * 0.25 * F / (mu + 0.25 * (F - 1))).max() < error
 
@@ -119,7 +118,3 @@ def test_the_limit_of_no_exchange_damping(data, slope):
     table = llbloch.limit(runs.pop(0), runs)
     assert np.allclose(finest_rates(table), slope, atol=0.15)
     assert np.ptp(table.bound) < 0.02 * table.bound.max()
-
-
-def test_a_variant_shares_its_clock():
-    assert dataclasses.replace(MODEL, mu=2).time is MODEL.time

@@ -63,9 +63,9 @@ def test_a_caret_binds_like_a_power():
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os').getcwd()", "x.real", "[x][0]", "(lambda: 1)()", "'a'", "9**9**9", "1/0", "x/0", "1j", "2x", "x # y",
-     "sin(x, y)", "sin", "0,5", "5 nm", "", "sqrt(-1)", "+".join("x" * (MAX_DEPTH + 5)), "(" * 500 + "x" + ")" * 500,
-     "-" * 3000 + "x", "x" * 5000],
+    ["__import__('os').getcwd()", "x.real", "[x][0]", "(lambda: 1)()", "'a'", "9**9**9", "1/0", "x/0", "1j", "2x",
+     "x # y", "sin(x, y)", "sin", "0,5", "5 nm", "", "sqrt(-1)", "+".join("x" * (MAX_DEPTH + 5)),
+     "(" * 500 + "x" + ")" * 500, "-" * 3000 + "x", "x" * 5000],
     ids=lambda text: text[:20],
 )  # fmt: skip
 def test_refusals(text):

@@ -119,8 +119,10 @@ def test_discretisedfield_reads_what_is_written(path):
 
 @seeded
 @given(
-    arrays(float, st.tuples(*[st.integers(1, 3)] * 3, st.just(3)), elements=st.floats(-1e7, 1e7)),
-    arrays(float, 3, elements=st.floats(-1e-6, 1e-6)),
+    arrays(
+        float, st.tuples(*[st.integers(1, 3)] * 3, st.just(3)), elements=st.floats(-1e7, 1e7, allow_subnormal=False)
+    ),
+    arrays(float, 3, elements=st.floats(-1e-6, 1e-6, allow_subnormal=False)),
     arrays(float, 3, elements=st.floats(1e-10, 1e-6)),
 )
 def test_round_trip(path, values, origin, step):

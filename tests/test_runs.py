@@ -9,11 +9,12 @@ import time
 import tomllib
 from xml.etree import ElementTree
 
-import meshio
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import ENVIRONMENT, EXAMPLES, cli, command, last
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import llbloch
 from llbloch.cli import split_arguments
@@ -90,9 +91,13 @@ def test_the_folder_holds_what_the_run_computed(unbroken):
     assert unbroken.info["petsc_options"]["pc_type"] == "fieldsplit"
     assert unbroken.info["versions"]["firedrake"] != "unknown"
     first = unbroken.folder / "frames" / "000000000"
-    vtk = meshio.read(first / "fields" / "fields_0.vtu")
-    assert np.allclose(vtk.point_data["u"][:, 0], 0.5 + 0.2 * vtk.points[:, 0])
-    assert np.allclose(vtk.point_data["H"], unbroken.frame(0).evaluate(vtk.points[:, :2], "H"))
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(first / "fields" / "fields_0.vtu"))
+    reader.Update()
+    points = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())
+    u, H = (vtk_to_numpy(reader.GetOutput().GetPointData().GetArray(name)) for name in "uH")
+    assert np.allclose(u[:, 0], 0.5 + 0.2 * points[:, 0])
+    assert np.allclose(H, unbroken.frame(0).evaluate(points[:, :2], "H"))
     grid = read_ovf(first / "u.ovf")
     assert grid.values.shape == (20, 10, 1, 3)
     assert np.allclose(grid.values[..., 1], 0.6 * grid.centres()[..., 1])

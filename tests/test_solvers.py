@@ -79,7 +79,9 @@ def test_a_wrong_option_is_bad_input(name):
 
 def test_a_misspelt_option_is_reported_and_none_leaks():
     before = fd.PETSc.Options().getAll()
-    solver = llbloch.Solver("fieldsplit", {"ksp_rtl": 1e-3, "fieldsplit_1_mg_levels_ksp_max_it": 2})
+    solver = llbloch.Solver(
+        "fieldsplit", {"ksp_rtl": 1e-3, "fieldsplit_1_mg_levels_ksp_max_it": 2, "snes_monitor": True, "ksp_view": False}
+    )
     with pytest.warns(UserWarning, match="spelling: ksp_rtl$"):
         simulation(unit_space(1), llbloch.Euler(0.1), 0.1, solver).history()
     assert fd.PETSc.Options().getAll() == before

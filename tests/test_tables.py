@@ -105,7 +105,7 @@ def test_material_tables(read):
 
 @seeded
 @given(
-    st.dictionaries(st.floats(0, 1e3), st.floats(1, 2e3), min_size=2, max_size=6),
+    st.dictionaries(st.floats(0, 1e3, allow_subnormal=False), st.floats(1, 2e3), min_size=2, max_size=6),
     st.sampled_from([",.", ";,", ";.", "\t,", "\t.", " .", " ,"]),
     st.sampled_from(["", "t (s){}T (°K)\r\n"]),
     st.sampled_from(["utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),

@@ -1,7 +1,6 @@
 """Checks a case's coefficients on its mesh, and warns where the mesh or the step cannot resolve them."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -17,6 +16,7 @@ from ..ranges import check
 from ..simulation import Simulation
 from ..space import Space
 from .expressions import Formula
+from .fields import evaluate, parts
 from .reader import Case
 from .values import TableFile
 
@@ -25,25 +25,8 @@ def sample_times(end: float, nodes: int) -> np.ndarray:
     return np.linspace(0, end, int(np.clip(5e6 // nodes, 5, 201)))
 
 
-def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:
-    """A number, a formula or nested lists of them, with the points along the first axis."""
-    if isinstance(value, list):
-        return np.stack([evaluate(entry, points, t) for entry in value], axis=1)
-    return value(points, t) if isinstance(value, Formula) else np.full(len(points), value)
-
-
 def _variables(value: Any) -> set[str]:
     return set().union(*map(_variables, value)) if isinstance(value, list) else getattr(value, "variables", set())
-
-
-def _parts(case: Case, space: Space) -> Iterator[tuple[str | None, Any, np.ndarray]]:
-    """Each region's name, table and cells on this rank; the cells of no region come last."""
-    rest = np.ones(len(space.scalar.cell_node_list), dtype=bool)
-    for number, (name, table) in enumerate(case.regions.items(), 1):
-        cells = space.mesh.cell_subset(number).indices
-        rest[cells] = False
-        yield name, table, space.scalar.cell_node_list[cells]
-    yield None, case.physics, space.scalar.cell_node_list[rest]
 
 
 def _check_value(key: str, value: Any, points: np.ndarray, times: np.ndarray) -> None:
@@ -68,8 +51,8 @@ def _check_clock(key: str, table: TableFile, end: float) -> None:
         raise InputError(f"{key}: {table.path.name} covers {times[0]:g} s to {times[-1]:g} s, but the run 0 s to "
                          f"{end:g} s; extend the table or change time.end")  # fmt: skip
     if len(times) > 2 and np.diff(times).min() > 1e5 * end:
-        raise InputError(f"{key}: the rows of {table.path.name} are {np.diff(times).min():g} s apart, but the run lasts "
-                         f"{end:g} s; name the unit in the header, as in 'time (ps)'")  # fmt: skip
+        raise InputError(f"{key}: the rows of {table.path.name} are {np.diff(times).min():g} s apart, but the run "
+                         f"lasts {end:g} s; name the unit in the header, as in 'time (ps)'")  # fmt: skip
 
 
 def check_values(case: Case, space: Space) -> None:
@@ -77,7 +60,7 @@ def check_values(case: Case, space: Space) -> None:
     nodes, end = space.nodes, case.tables.time.end
     times = sample_times(end, space.scalar.dim())
     with together(space.comm):
-        for region, table, cells in _parts(case, space):
+        for region, table, cells in parts(case, space):
             points = np.concatenate([nodes[np.unique(cells)], nodes[cells].mean(axis=1)])
             for name, value in table:
                 own = region is not None and name in case.tables.regions[region]
@@ -92,7 +75,7 @@ def check_values(case: Case, space: Space) -> None:
 
 def warn_of_coarse_mesh(case: Case, space: Space) -> None:
     nodes, worst = space.nodes, (0.0, 0.0, 0.0, "")
-    for _, table, cells in _parts(case, space) if case.kind == "material" else []:
+    for _, table, cells in parts(case, space) if case.kind == "material" else []:
         if len(cells):
             spacing, centres = np.ptp(nodes[cells], axis=1).max(axis=1) / space.degree, nodes[cells].mean(axis=1)
             Ms, A, K = (evaluate(value, centres) for value in (table.Ms, table.A, table.K))
@@ -124,4 +107,5 @@ def warn_of_long_step(case: Case, simulation: Simulation) -> None:
     fastest = space.comm.allreduce(fastest, op=MPI.MAX)
     if time.step * fastest > limit:
         warnings.warn(f"time.step = {time.step:g} is too long for the material's stiffness: {effect}. Use a step "
-                      f'below {limit / fastest:.2g}, or scheme = "adaptive".', AccuracyWarning, stacklevel=3)  # fmt: skip
+                      f'below {limit / fastest:.2g}, or scheme = "adaptive".',
+                      AccuracyWarning, stacklevel=3)  # fmt: skip

@@ -1,6 +1,7 @@
 """The kinds of value in a case file, each read as leniently as is safe."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -113,11 +114,13 @@ def petsc_options(table: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in table.items():
         name = key.strip().lstrip("-")
-        if not name.replace("_", "").isalnum() or not name.isascii() or not name[0].isalpha():
+        if not re.fullmatch(r"[a-zA-Z]\w{,150}", name, re.ASCII):
             raise InputError(f"{key!r} is no PETSc option; write one name for each key, as in ksp_rtol = 1e-6")
+        if "python" in name.lower():
+            raise InputError(f"{key} would run code, which a case file never does; give it on the command line")
         if isinstance(value, dict):
             flat |= {f"{name}_{inner}": entry for inner, entry in petsc_options(value).items()}
-        elif isinstance(value, str | int | float) and value == value:
+        elif isinstance(value, str | int | float) and value == value and str(value).isprintable():
             flat[name] = value
         else:
             raise InputError(f"{key} must be a number, a string, true or false")

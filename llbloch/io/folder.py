@@ -13,8 +13,9 @@ from ..errors import InputError
 from .series import Entry, Series, read_json, write_json
 
 #: run.json is last, so that a folder which is half cleared is still known for a run's.
-OWN_FILES = ("fields.pvd", "fields.pvd.tmp", "energy.png", "means.png", "snapshots.png", "history.csv",
-             "run.json.tmp", "run.json")  # fmt: skip
+OWN_FILES = ("fields.pvd", "fields.pvd.tmp", "history.csv", "run.json.tmp", "run.json")
+#: From `llbloch plot`. In a folder that is no run's, these are someone else's.
+PLOTS = ("energy.png", "means.png", "snapshots.png")
 
 
 class Folder:
@@ -68,7 +69,7 @@ class Folder:
     def clear(self) -> None:
         self.checkpoints.remove()
         self.frames.remove()
-        for name in OWN_FILES:
+        for name in (PLOTS if (self.path / "run.json").exists() else ()) + OWN_FILES:
             (self.path / name).unlink(missing_ok=True)
 
     def rewind(self, index: int) -> None:

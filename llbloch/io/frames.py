@@ -38,10 +38,10 @@ class Frames:
 
     def _write_vtk(self, entry: Entry, u: fd.Function, H: fd.Function) -> None:
         # Each frame has a VTKFile of its own, since appending to one repeats times after a restart.
-        # It fails between collective calls, so its first files are tried where a failure reaches all ranks.
         comm, index = self.space.comm, entry.folder / "fields.pvd"
-        on_root(comm, lambda: ((entry.folder / "fields").mkdir(exist_ok=True), index.write_text(" " * 1000)))
-        file = fd.VTKFile(str(index), comm=comm)
+        on_root(comm, lambda: (entry.folder / "fields").mkdir(exist_ok=True))
+        with together(comm):
+            file = fd.VTKFile(str(index), comm=comm)
         with together(comm):
             file.write(u, H)
         on_root(comm, index.unlink)
@@ -67,5 +67,5 @@ def _grid(snapshot: Snapshot, cells: Sequence[int] | None) -> Grid:
     step = extent / cells
     flat = 3 - dim
     grid = Grid(np.append(low, [0] * flat), np.append(step, [step.min()] * flat), np.zeros((*cells, *[1] * flat, 3)))
-    grid.values.flat = np.nan_to_num(snapshot.evaluate(grid.centres().reshape(-1, 3)[:, :dim]))
+    grid.values.reshape(-1, 3)[:] = np.nan_to_num(snapshot.evaluate(grid.centres().reshape(-1, 3)[:, :dim]))
     return grid

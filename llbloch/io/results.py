@@ -10,6 +10,8 @@ from ..errors import InputError
 from .series import Series, read_json
 from .snapshot import Snapshot
 
+COUNTS = ("nonlinear_iterations", "linear_iterations", "retries")
+
 
 class Results:
     def __init__(self, folder: Path) -> None:
@@ -19,7 +21,9 @@ class Results:
         try:
             # A row that is still being written has no line end yet.
             rows = (folder / "history.csv").read_bytes().rpartition(b"\n")[0]
-            self.history: pd.DataFrame = pd.read_csv(io.BytesIO(rows), float_precision="round_trip")
+            # Through text, since pandas' own parser may round the last digit.
+            text = pd.read_csv(io.BytesIO(rows), dtype=str)
+            self.history: pd.DataFrame = text.astype({name: int if name in COUNTS else float for name in text})
         except (OSError, ValueError) as error:
             raise InputError(f"{folder / 'history.csv'}: has no rows yet, or is damaged ({error})") from None
         self._frames = Series(folder / "frames").entries()

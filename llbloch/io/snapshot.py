@@ -57,8 +57,9 @@ class Snapshot:
 
     def write(self, folder: Path, rank: int) -> None:
         arrays = {name: getattr(self, name) for name in ("points", "cells", "corners", "exponents", "basis")}
+        arrays |= {f"field_{name}": values for name, values in self.fields.items()}
         with open(folder / f"part-{rank}.npz", "wb") as file:
-            np.savez(file, **arrays, **{f"field_{name}": values for name, values in self.fields.items()})
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
 
@@ -73,9 +74,8 @@ class Snapshot:
             cells = np.concatenate([part["cells"] + offset for part, offset in zip(parts, offsets)])
             joined = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
             fields = {key.removeprefix("field_"): values for key, values in joined.items() if key.startswith("field_")}
-            return cls(
-                t, joined["points"], cells, *(parts[0][key] for key in ("corners", "exponents", "basis")), fields
-            )
+            first = parts[0]
+            return cls(t, joined["points"], cells, first["corners"], first["exponents"], first["basis"], fields)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"{folder}: is damaged ({error}); restore it from a copy, or start the run again"

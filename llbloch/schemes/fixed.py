@@ -68,8 +68,8 @@ class FixedStepper:
         V = equation.space.V
         self.w = fd.Function(V * V)
         self.past = Past(fd.Function(V), fd.Function(V), fd.Constant(1.0), fd.Constant(0.0))
-        u, H = fd.split(self.w)
-        F = scheme.form(equation, u, H, *fd.TestFunctions(V * V), self.past)
+        (u, H), (phi, chi) = fd.split(self.w), fd.TestFunctions(V * V)
+        F = scheme.form(equation, u, H, phi, chi, self.past)
         carrier = scheme.carrier(u, self.past)
         system = System(equation, self.w, F, fd.derivative(F, self.w), self.past.k, carrier, scheme.theta)
         self.solver, self.predictor = FallbackSolver(system, solver), Predictor(V.comm)

@@ -27,13 +27,15 @@ class FallbackSolver:
         self.x = system.layout.duplicate()
         self.unused = set(self.user)
         self.fast = self._newton(self.lent)
+        self.reserves: dict[str, Newton] = {}
 
     def solve(self, start: np.ndarray, guess: np.ndarray) -> tuple[int, int, int]:
         """Leaves the solution of the step from start = (u, H) in system.w. Returns the iterations and the retries."""
-        self.work, self.failures, self.linear_failure = np.zeros(2, dtype=int), [], False
+        self.failures: list[str] = []
+        self.work, self.linear_failure = np.zeros(2, dtype=int), False
         if not self._attempt(self.fast, self.lent, start, guess):
             split = self.fast.preconditioner is not None
-            solved = self._continue(self.lent | (SAFE if split else {}) | self.user, start)
+            solved = self._continue("safe", self.lent | (SAFE if split else {}) | self.user, start)
             space = self.system.space
             if (
                 not solved
@@ -41,7 +43,7 @@ class FallbackSolver:
                 and self.linear_failure
                 and can_factorise(space.dim, space.scalar.dim(), space.comm)
             ):
-                solved = self._continue(preset_options(self.system, "direct") | self.user, start)
+                solved = self._continue("direct", preset_options(self.system, "direct") | self.user, start)
             if not solved:
                 raise RunError(" or ".join(dict.fromkeys(self.failures)))
         return int(self.work[0]), int(self.work[1]), len(self.failures)
@@ -64,12 +66,14 @@ class FallbackSolver:
             newton.preconditioner.give_up_scalar()
         return reason > 0
 
-    def _continue(self, options: dict[str, Any], start: np.ndarray) -> bool:
+    def _continue(self, name: str, options: dict[str, Any], start: np.ndarray) -> bool:
         """Solves the step for a growing fraction of k, each time from the last solution.
 
         The final system is the same. A line search would not do: it stalls in the curved valley |u|² = μ.
         """
-        newton, k = self._newton(options), float(self.system.k)
+        if name not in self.reserves:
+            self.reserves[name] = self._newton(options)
+        newton, k = self.reserves[name], float(self.system.k)
         done, stride, solution, slope = 0.0, 1.0, start, np.zeros_like(start)
         for _ in range(MAX_SOLVES):
             fraction = min(done + stride, 1.0)
@@ -83,7 +87,6 @@ class FallbackSolver:
             if done == 1 or stride < MIN_FRACTION:
                 break
         self.system.k.assign(k)
-        newton.snes.destroy()
         return done == 1
 
     def _newton(self, options: dict[str, Any]) -> Newton:

@@ -16,8 +16,9 @@ from .system import System, halves, load
 class Integrator:
     def __init__(self, system: System, w_dot: fd.Function, solver: Solver, tolerance: float) -> None:
         self.system, self.w_dot, self.unused = system, w_dot, set(solver.options)
-        # The stages need to be only a little more accurate than the step.
-        accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_atol": tolerance / 100, "snes_stol": tolerance}
+        # The stages are solved relative to the step's change, or their errors could make a small wave grow.
+        stages = min(1e-6, tolerance)
+        accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_rtol": stages, "snes_stol": 100 * stages}
         self.lent = preset_options(system, choose_preset(system, solver)) | INTEGRATOR | accuracy | dict(solver.options)
         self.options = in_force(self.lent)
         self.x, self.work = system.layout.duplicate(), system.layout.duplicate()
@@ -49,6 +50,7 @@ class Integrator:
             halves(self.x.array_w)[:] = u.dat.data_ro, H.dat.data_ro
             ts.setSolution(self.x)
             ts.restartStep()
+            self.t = t
             self.proposal = last_step or self.first_step or 1e-3 * min(max_step, stop - t)
         k = min(self.proposal, max_step, ts.getStepLimits()[1])
         lands = stop - t <= k * (1 + 1e-9)
@@ -66,7 +68,8 @@ class Integrator:
                 ts.monitor(0, t, self.x)
             ts.step()
             if ts.getConvergedReason() < 0 or not ts.getTime() > t:
-                reason = f"{reason_name(ts.ConvergedReason, ts.getConvergedReason())}; the last solve: {self.newton.failure()}"
+                reason = reason_name(ts.ConvergedReason, ts.getConvergedReason())
+                reason += f"; the last solve: {self.newton.failure()}"
                 raise RunError(f"No step from t = {t:g} converged, however short ({reason}). Check that the "
                                "coefficients are finite there, or try a larger time.tolerance.")  # fmt: skip
             ts.monitor(ts.getStepNumber(), ts.getTime(), self.x)
@@ -93,18 +96,21 @@ class Integrator:
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
         self.system.equation.model.set_time(t)
-        self.starting = x_dot == self.newton.snes.getSolution()
         load(x_dot, self.w_dot)
         self.system.residual(x, f)
+        # A method with an explicit first stage begins by solving for ∂t u, and takes the unknowns in the rows without
+        # a time derivative for the algebraic ones. For that, the rows must be in the order of the unknowns.
+        self.starting = t == self.t and ts.getType() in ("arkimex", "dirk")
+        if self.starting:
+            halves(f.array)[:] = halves(f.array_r)[::-1].copy()
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if not self.starting:
             return self.newton.test(snes, iteration, norms)
-        # A method with an explicit first stage begins by solving for ∂t u. PETSc's system for that is singular with our
-        # order of rows, and the answer is only a mass solve away.
+        # PETSc would need an assembled Jacobian for this, but it is only a mass solve.
         space = self.system.space
         defect = fd.Cofunction(space.V.dual())
-        defect.dat.data_wo[:] = halves(snes.getFunction()[0].array_r)[1] / self.system.row_scales[1]
+        defect.dat.data_wo[:] = halves(snes.getFunction()[0].array_r)[0] / self.system.row_scales[1]
         halves(snes.getSolution().array)[0] += space.riesz(defect, self.system.equation.weight)().dat.data_ro
         return Reason.CONVERGED_ITS
 

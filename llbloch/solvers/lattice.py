@@ -55,7 +55,7 @@ def _on_lattice(points: np.ndarray, axes: list[np.ndarray]) -> tuple[np.ndarray,
     return on, np.ravel_multi_index(tuple(position[:, on].astype(int)), tuple(map(len, axes)))
 
 
-def _interpolation(points: np.ndarray, axes: list[np.ndarray], components: int, comm: MPI.Comm) -> PETSc.Mat:
+def _interpolation(points: np.ndarray, axes: list[np.ndarray], components: int, comm: MPI.Intracomm) -> PETSc.Mat:
     # A coarse point stays on the rank that owns it on the fine grid, which keeps messages between neighbours.
     shape, owned = tuple(map(len, axes)), _on_lattice(points, axes)[1]
     number = np.zeros(shape, dtype=PETSc.IntType)

@@ -53,7 +53,7 @@ class Newton:
             self.J = PETSc.Mat().createPython((system.layout.sizes,) * 2, action, comm=system.comm).setUp()
         else:
             self.J = system.matrix.petscmat
-        self.u_start = np.empty(0)
+        self.u_start, self.residual = np.empty(0), 0.0
         self.iterations = np.zeros(2, dtype=int)
 
     def configure(self, owner: PETSc.SNES | PETSc.TS) -> None:
@@ -62,6 +62,7 @@ class Newton:
         owner.setFromOptions()
         self.ksp = self.snes.getKSP()
         self.ksp_atol = self.ksp.atol if PETSc.Options().hasName("ksp_atol") else None
+        self.ksp.setPostSolve(self._count)
         if self.preconditioner:
             self.ksp.setPC(PETSc.PC().createPython(self.preconditioner, comm=self.system.comm))
             self.ksp.setOperators(self.J)
@@ -78,6 +79,11 @@ class Newton:
         else:
             self.system.assemble_matrix()
 
+    def _count(self, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.iterations[1] += ksp.its
+        if self.preconditioner and self.residual:
+            self.preconditioner.observe(ksp.its, ksp.norm / self.residual)
+
     def failure(self) -> str:
         reason = reason_name(Reason, self.snes.getConvergedReason())
         if self.snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE:
@@ -88,28 +94,24 @@ class Newton:
         """Stops at a residual of snes_rtol times the step's change of u, plus snes_atol times u.
 
         PETSc's own test is relative to the first residual, which a good guess makes too small to improve on and a
-        stiff material makes too large to mean anything. Rounding may keep the residual up, so a correction to u below
-        snes_stol times u is enough too.
+        stiff material makes too large to mean anything. Rounding may keep the residual up, so a small correction
+        to u is enough too, with snes_stol in place of snes_rtol.
         """
         residual, comm = norms[2], self.system.comm
         rtol, atol, stol, max_it = snes.getTolerances()
         if not np.isfinite(residual):
             return Reason.DIVERGED_DTOL
         u = halves(snes.getSolution().array_r)[0]
-        size = norm(u, comm)
-        target = rtol * norm(u - self.u_start, comm) + atol * size
+        change, floor = norm(u - self.u_start, comm), atol * norm(u, comm)
+        target = rtol * change + floor
         if residual <= NEGLIGIBLE:
             return Reason.CONVERGED_FNORM_ABS
         if iteration > 0:
-            self.iterations += 1, self.ksp.its
-            if self.preconditioner:
-                self.preconditioner.observe(self.ksp.its, self.ksp.norm / self.residual)
+            self.iterations[0] += 1
             if residual <= target:
                 return Reason.CONVERGED_FNORM_RELATIVE
-            if (
-                snes.getType().startswith("newton")
-                and norm(halves(snes.getSolutionUpdate().array_r)[0], comm) <= stol * size
-            ):
+            is_newton = snes.getType().startswith("newton")
+            if is_newton and norm(halves(snes.getSolutionUpdate().array_r)[0], comm) <= stol * change + floor:
                 return Reason.CONVERGED_SNORM_RELATIVE
         if iteration >= max_it:
             return Reason.DIVERGED_MAX_IT

@@ -12,7 +12,7 @@ NEWTON = {
     "snes_linesearch_type": "basic",
     "snes_rtol": 1e-8,
     "snes_atol": 1e-12,
-    "snes_stol": 1e-12,
+    "snes_stol": 1e-8,
     "snes_max_it": 20,
 }
 

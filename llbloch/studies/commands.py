@@ -50,7 +50,8 @@ def study(case: Case, out: Path, arguments: Namespace) -> str:
         table = {"converge": _converge, "limit": _limit, "tune": _tune}[arguments.command](case, arguments)
     on_root(comm, write)
     shown = table.drop(columns=["preset", "options"], errors="ignore")
-    text = f"{shown.to_string(index=False, na_rep='', float_format='{:.4g}'.format, max_colwidth=60)}\n\nWrote {csv} and {figure}"
+    text = shown.to_string(index=False, na_rep="", float_format="{:.4g}".format, max_colwidth=60)
+    text += f"\n\nWrote {csv} and {figure}"
     return f"{text}\n\n{_solver_table(table)}" if arguments.command == "tune" else text
 
 

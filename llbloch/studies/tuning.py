@@ -59,7 +59,7 @@ def tune(simulation: Simulation, steps: int = 4, extra: Mapping[str, Solver] | N
         choices = {name: solver for name, solver in choices.items() if name not in CHOICES or solver.preset != "direct"}
     rows, best = [], math.inf
     for name, solver in choices.items():
-        row = {"choice": name, "status": "ok", "preset": solver.preset, "options": dict(solver.options)}
+        row: dict[str, Any] = {"choice": name, "status": "ok", "preset": solver.preset, "options": dict(solver.options)}
         try:
             state, timing = _trial(variant(solver, simulation.end), reference, PATIENCE * best)
             row |= timing

@@ -1,0 +1,76 @@
+"""Runs the worked examples and the tutorial, and draws their pictures for the docs."""
+
+import argparse
+import re
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+from drawing import DOCS, ROOT
+from matplotlib.figure import Figure
+from scipy.constants import mu_0
+
+import llbloch
+from llbloch.io.results import Results
+from llbloch.plots import grid_of_axes, plot_means, plot_snapshots
+
+RUNS, EXAMPLES = ROOT / "runs", Path(llbloch.__file__).parent / "case" / "examples"
+
+
+def decay(results: Results) -> Figure:
+    material, (length,) = results.info["case"]["material"], results.info["case"]["mesh"]["size"]
+    x, t = (np.arange(1000) + 0.5) * length / 1000, np.array(results.times)
+    across = np.array([results.frame(n).evaluate(x[:, None]) @ [1, 1j, 0] for n in range(len(t))])
+    figure, ((axes,),) = grid_of_axes(1, 1, 6, 3.8)
+    for i, mode in enumerate((2, 5, 8)):
+        q, a = mode * np.pi / length, material["damping"]
+        frequency = (
+            material["gamma"]
+            / (1 + a**2)
+            * (material["applied_field"][2] + 2 * material["A"] * q**2 / (mu_0 * material["Ms"]))
+        )
+        amplitude = np.abs(across @ np.cos(q * x))
+        axes.semilogy(
+            t * 1e12, amplitude / amplitude[0], "o", c=f"C{i}", label=f"wavelength {2e9 * length / mode:.0f} nm"
+        )
+        axes.plot(t * 1e12, np.exp(-(a + material["exchange_damping"] * q**2) * frequency * t), c=f"C{i}")
+        axes.plot(t * 1e12, np.exp(-a * frequency * t), ":", c=f"C{i}")
+    axes.plot([], "k-", label="exact rate")
+    axes.plot([], "k:", label="without exchange damping")
+    axes.set(xlabel="$t$ (ps)", ylabel="relative amplitude")
+    axes.legend()
+    return figure
+
+
+def tutorial_case() -> Path:
+    """Writes out the files that the tutorial shows, and meshes them."""
+    (folder := RUNS / "tutorial_input").mkdir(parents=True, exist_ok=True)
+    for kind, text in re.findall(r"(?s)```(geo|toml)\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8")):
+        (folder / f"spring.{kind}").write_text(text, "utf-8")
+    subprocess.run(["gmsh", "-2", "-v", "1", "spring.geo"], cwd=folder, check=True)
+    return folder / "spring.toml"
+
+
+PICTURES = {
+    "hot_spot": {"": plot_snapshots},
+    "laser_pulse": {"": plot_snapshots, "_means": plot_means},
+    "spin_waves": {"": decay},
+    "skyrmion": {"": plot_snapshots},
+    "tutorial": {"": plot_snapshots},
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(PICTURES), help=f"any of {', '.join(PICTURES)}")
+    (DOCS / "images").mkdir(exist_ok=True)
+    for name in parser.parse_args().names:
+        if name == "tutorial" and not shutil.which("gmsh"):
+            print("The tutorial is left out, since it needs gmsh.")
+            continue
+        start, path = time.monotonic(), tutorial_case() if name == "tutorial" else EXAMPLES / f"{name}.toml"
+        state = llbloch.run(llbloch.Case(path), RUNS / "gallery" / name, overwrite=True)
+        print(f"{name}: {state.index} steps in {time.monotonic() - start:.0f} s", flush=True)
+        for suffix, draw in PICTURES[name].items():
+            draw(llbloch.load(RUNS / "gallery" / name)).savefig(DOCS / "images" / f"{name}{suffix}.png", dpi=110)

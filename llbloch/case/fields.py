@@ -1,0 +1,41 @@
+"""A case's values on its mesh: as UFL, or as numbers at points."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import ScalarValue, Zero
+
+from ..space import Space
+from .expressions import Formula
+from .reader import Case
+from .values import TableFile
+
+
+def translate(value: Any, mesh: fd.MeshGeometry, time: fd.Constant) -> Any:
+    """What the Python API takes for a value of the case."""
+    if isinstance(value, list):
+        return [translate(entry, mesh, time) for entry in value]
+    if isinstance(value, Formula):
+        # UFL may fold a formula such as 0*x to a number, which must then be one for Python too.
+        result = value.ufl(fd.SpatialCoordinate(mesh), time)
+        return float(result) if isinstance(result, ScalarValue | Zero) else result
+    return value.columns if isinstance(value, TableFile) else value
+
+
+def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:
+    """A number, a formula or nested lists of them, with the points along the first axis."""
+    if isinstance(value, list):
+        return np.stack([evaluate(entry, points, t) for entry in value], axis=1)
+    return value(points, t) if isinstance(value, Formula) else np.full(len(points), value)
+
+
+def parts(case: Case, space: Space) -> Iterator[tuple[str | None, Any, np.ndarray]]:
+    """Each region's name, its table, and the nodes of its cells on this rank. The cells of no region come last."""
+    rest = np.ones(len(space.scalar.cell_node_list), dtype=bool)
+    for number, (name, table) in enumerate(case.regions.items(), 1):
+        cells = space.mesh.cell_subset(number).indices
+        rest[cells] = False
+        yield name, table, space.scalar.cell_node_list[cells]
+    yield None, case.physics, space.scalar.cell_node_list[rest]

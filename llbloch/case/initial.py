@@ -1,0 +1,61 @@
+"""A case's initial data: formulas, an OVF file or an earlier run."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..errors import InputError
+from ..io.grid import Grid
+from ..io.ovf import read_ovf
+from ..io.results import last_snapshot
+from ..parallel import together
+from ..physics.model import Model
+from ..space import Space
+from .fields import evaluate, parts, translate
+from .reader import Case
+
+#: A [model] has no Ms to divide by, and longer vectors than this can only be in A/m.
+LONGEST_REDUCED = 1e3
+
+
+def initial_data(case: Case, space: Space, model: Model) -> fd.Function:
+    table, in_si = case.tables.initial, case.kind == "material"
+    model.set_time(0.0)
+    if not table.file:
+        return space.project(translate(table.u, space.mesh, model.time), table.projection)
+    u = fd.Function(space.V, name="u")
+    values, points, hints = u.dat.data_wo, space.nodes[: space.scalar.node_set.size], space.interior_points()
+    regions = [
+        (part.Ms, space.comm.allgather(space.nodes[cells].mean(axis=1)) if case.regions else [])
+        for _, part, cells in (parts(case, space) if in_si else [])
+    ]
+    with together(space.comm):
+        if table.file.is_dir():
+            values[:] = last_snapshot(table.file).evaluate(points, hints=hints, keep_length=in_si)
+            if np.isnan(values).any():
+                raise InputError(f"the run in {table.file} does not cover this mesh; check mesh.size and mesh.scale")
+        else:
+            grid = read_ovf(table.file)
+            if not in_si and np.abs(grid.values).max() > LONGEST_REDUCED:
+                raise InputError(f"{table.file} is in A/m, but [model] has no Ms; use [material], or unit vectors")
+            values[:] = (_reduced(grid, regions, space.dim) if in_si and not grid.is_unit() else grid).sample(points)
+    return u
+
+
+def _reduced(grid: Grid, regions: Sequence[tuple[Any, list[np.ndarray]]], dim: int) -> Grid:
+    """Divides by Ms before interpolation blurs its jumps. `regions` has each Ms, and the centres of its cells."""
+    points = grid.centres().reshape(-1, 3)[:, :dim]
+    nearest = np.zeros(len(points), dtype=int)
+    if len(regions) > 1:
+        centres = [np.concatenate(ranks) for _, ranks in regions]
+        owners = np.repeat(range(len(regions)), list(map(len, centres)))
+        nearest = owners[KDTree(np.concatenate(centres)).query(points)[1]]
+    Ms = np.empty(len(points))
+    for number, (value, _) in enumerate(regions):
+        Ms[nearest == number] = evaluate(value, points[nearest == number])
+    Ms[~(Ms > 0)] = np.inf  # A formula need not hold outside the mesh.
+    return dataclasses.replace(grid, values=grid.values / Ms.reshape(*grid.values.shape[:3], 1))
