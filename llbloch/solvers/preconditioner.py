@@ -16,6 +16,8 @@ SCALAR_LIMIT = 0.6
 STEP_RANGE = 1.6
 #: A solve is slow if it needs this many times the iterations per decade of the first one on fresh blocks.
 SLOW = 1.6
+#: The terms are measured again after a slow solve, or after this many builds.
+REMEASURE = 10
 
 
 class Preconditioner:
@@ -27,14 +29,20 @@ class Preconditioner:
         if self.choice not in ("auto", "scalar", "coupled"):
             raise InputError(f"llbloch_blocks: {self.choice!r} is unknown; choose from auto, scalar, coupled")
         self.blocks: Blocks | None = None
-        self.stale = True
+        self.stale, self.builds = True, 0
 
     def refresh(self) -> None:
         """Called at each new Jacobian."""
         u = self.system.w.dat[0].data_ro
         if self.blocks and not self.stale and not self._outdated(u):
             return
-        self.stiffness, skewness = self._dropped_terms()
+        if self.stale or self.builds % REMEASURE == 0:
+            self.sizes = self._measure()
+        self.builds += 1
+        # The sizes of N relative to a⁻¹M, and of the gyroscopic part of a relative to the rest of it.
+        (N, damping, gyroscopic), k = self.sizes, float(self.system.k)
+        self.stiffness = N * self.system.response(k)
+        skewness = k * gyroscopic / (k * damping + k**0.5 * self.system.typical[2])
         # The way back is harder, so that a borderline case does not switch to and fro.
         limit = SCALAR_LIMIT / 2 if isinstance(self.blocks, CoupledBlocks) else SCALAR_LIMIT
         scalar = self.choice == "scalar" or (self.choice == "auto" and max(self.stiffness, skewness) <= limit)
@@ -102,8 +110,8 @@ class Preconditioner:
         size, turn, stretch = self.system.comm.allreduce(local, op=np.maximum)
         return (1 + self.stiffness) * max(turn, stretch / 2) > 0.5 * size
 
-    def _dropped_terms(self) -> tuple[float, float]:
-        """The sizes of N relative to a⁻¹M, and of the gyroscopic part of a relative to the rest of it.
+    def _measure(self) -> tuple[float, float, float]:
+        """The mean sizes of N, of the isotropic damping and of the rest of the mobility.
 
         K vanishes on uniform fields, so the Jacobian's action on them leaves just these terms.
         """
@@ -121,6 +129,4 @@ class Preconditioner:
         isotropic = np.trace(J[1, 1], axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
         sizes = [np.linalg.norm(part, axis=(1, 2)).sum() for part in (J[0, 0], J[0, 1], isotropic, J[1, 1] - isotropic)]
         N, M, damping, rest = system.comm.allreduce(np.array(sizes))
-        k = float(system.k)
-        a = k * damping / M + k**0.5 * system.typical[2]
-        return N / M * system.response(k), k * rest / M / a
+        return N / M, damping / M, rest / M
