@@ -4,6 +4,9 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 export OMP_NUM_THREADS := 1
 
+# The cached Firedrake may have been deleted since.
+$(shell $(BIN)/python -c "import importlib.util as u; assert u.find_spec('firedrake')" 2>/dev/null || rm -f $(INSTALLED))
+
 # The longest first, so that the jobs end together.
 EXPERIMENTS := space_rates_3 paper_errors space_rates_2 limit_rates space_rates_1 limit_uniformity time_rates \
 	paper_energy paper_snapshots energy_identity
@@ -11,11 +14,12 @@ SOURCES := $(shell find llbloch -name '*.py') experiments/common.py
 
 .PHONY: figures experiments plots test lint benchmark gallery install clean
 
-# Each finished experiment leaves a stamp, so an interrupted run keeps it. `make clean` forgets them.
+# Each finished experiment leaves a stamp until all are done, so that an interrupted run keeps it.
 figures: install
 	@echo "Running the experiments, $(JOBS) at a time: about 12 minutes on two cores"
 	@$(MAKE) --no-print-directory -j$(JOBS) experiments
 	@$(MAKE) --no-print-directory plots
+	@rm -r build/stamps
 
 experiments: $(EXPERIMENTS:%=build/stamps/%)
 
@@ -32,7 +36,7 @@ plots: install
 	$(BIN)/python experiments/draw_studies.py
 
 test: install
-	$(BIN)/python -m pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal
 
 lint: install
 	$(BIN)/python -m ruff check .
@@ -49,7 +53,7 @@ gallery: install
 
 install: $(INSTALLED)
 
-$(INSTALLED): setup.cfg scripts/install.sh scripts/build_firedrake.sh
+$(INSTALLED): setup.cfg $(wildcard scripts/*.sh)
 	@PYTHON="$(PYTHON)" bash scripts/install.sh
 	@touch $@
 

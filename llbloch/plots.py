@@ -36,7 +36,7 @@ def draw_slope(axes: Any, x: Any, y: Any, order: float, offset: float = 0.5) -> 
 def draw_vectors(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, arrows: int = 16) -> None:
     """`values` is [x, y, component]: arrows for the first two components, and colour for the third."""
     size = np.nanmax(np.linalg.norm(np.nan_to_num(values), axis=2)) or 1.0
-    image = axes.pcolormesh(x, y, values[..., 2].T, cmap="RdBu_r", vmin=-size, vmax=size, shading="gouraud",
+    image = axes.pcolormesh(x, y, values[..., 2].T, cmap="coolwarm", vmin=-size, vmax=size, shading="gouraud",
                             rasterized=True)  # fmt: skip
     pitch = max(np.ptp(x), np.ptp(y)) / arrows
     i, j = (slice((n := max(min(round(pitch / (c[1] - c[0])), len(c) // 2), 1)) // 2, None, n) for c in (x, y))

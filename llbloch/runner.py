@@ -132,7 +132,7 @@ class _Writer:
                 }
                 folder.rewind(self.saved)
             else:
-                folder.clear()
+                folder.start(record)
             return record
 
         self.record = on_root(self.comm, prepare)
@@ -190,4 +190,4 @@ class _Writer:
             self.saved, self.saved_at = state.index, time.monotonic()
 
     def _set_status(self, status: str) -> None:
-        on_root(self.comm, lambda: self.folder.write_record({"status": status, **self.record}))
+        on_root(self.comm, lambda: self.folder.write_record(status, self.record))

@@ -7,29 +7,6 @@ python=${PYTHON:-python3}
 log=$venv/build.log
 petsc=3.26.0
 firedrake=2026.10.0
-packages=(build-essential python3-dev python3-venv gfortran libopenmpi-dev openmpi-bin libopenblas-dev
-  libhdf5-openmpi-dev libmumps-dev libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev libmetis-dev
-  libhwloc-dev zlib1g-dev pkg-config ninja-build flex bison)
-
-system_packages() {
-  local package missing=() sudo=()
-  if ! command -v dpkg-query >/dev/null; then
-    echo "Firedrake is built only on Debian and Ubuntu. Elsewhere, install it as" \
-      "https://www.firedrakeproject.org/install.html says, activate it and run this again." >&2
-    exit 1
-  fi
-  for package in "${packages[@]}"; do
-    [[ $(dpkg-query -W -f='${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
-  done
-  ((${#missing[@]})) || return 0
-  ((EUID == 0)) || sudo=(sudo)
-  echo "Installing system packages${sudo:+ with sudo} (about a minute): ${missing[*]}"
-  if ! { "${sudo[@]}" apt-get update -qq &&
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}"; } >>"$log" 2>&1; then
-    echo "That failed (see $log). Ask an administrator to run: apt-get install ${missing[*]}" >&2
-    exit 1
-  fi
-}
 
 # stage FUNCTION DESCRIPTION: runs FUNCTION once, with its output in the log.
 stage() {
@@ -98,7 +75,6 @@ mkdir -p "$venv"
 exec 9>"$venv/lock"
 flock -n 9 || { echo "Waiting for another build in $venv"; flock 9; }
 trap 'trap - INT TERM; kill 0' INT TERM
-system_packages
 [[ -e $venv/done.firedrake ]] && exit
 if ! "$python" -c "import sys; sys.exit(sys.version_info < (3, 11))"; then
   echo "Python 3.11 or later is needed. Install one and run: make install PYTHON=python3.11" >&2

@@ -8,11 +8,14 @@ export OMP_NUM_THREADS=1
 if "$python" -c "import importlib.util as u, sys; sys.exit(not u.find_spec('firedrake'))" 2>/dev/null; then
   echo "Using the Firedrake of $(command -v "$python")"
 else
+  root=${LLBLOCH_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/llbloch}
+  mkdir -p "$root"
+  bash scripts/system_packages.sh "$root/apt.log"
   # PETSc is compiled for this processor, and home folders are often shared between machines.
   processor=$(grep -m1 -E '^(flags|Features)' /proc/cpuinfo 2>/dev/null | cksum | cut -d' ' -f1 || true)
   version=$(sed -n 's/^firedrake=//p' scripts/build_firedrake.sh)
-  abi=$("$python" -c "import sys; print(sys.implementation.cache_tag)" 2>/dev/null || echo system)
-  cache=${LLBLOCH_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/llbloch}/firedrake-$version-$abi-$processor
+  abi=$("$python" -c "import sys; print(sys.implementation.cache_tag)")
+  cache=$root/firedrake-$version-$abi-$processor
   PYTHON=$python bash scripts/build_firedrake.sh "$cache"
   python=$cache/bin/python
 fi

@@ -3,10 +3,12 @@
 import json
 import re
 import resource
+import shutil
 import signal
 import subprocess
 import time
 import tomllib
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,6 +21,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 import llbloch
 from llbloch.cli import split_arguments
 from llbloch.io.ovf import read_ovf
+from llbloch.io.series import Series
 
 CASE = """
 [mesh]
@@ -190,6 +193,24 @@ def test_damage_and_newer_formats_are_refused(path, tmp_path):
     (tmp_path / "run.json").write_text('{"format": 99}')
     with pytest.raises(llbloch.InputError, match="upgrade"):
         llbloch.load(tmp_path)
+
+
+def test_a_crash_while_overwriting_does_not_resume_the_old_run(path, tmp_path, monkeypatch):
+    llbloch.run(llbloch.Case(path, SHORT), tmp_path)
+    other = llbloch.Case(path, SHORT | {"model.mu": 2})
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Series, "remove", lambda self: 1 / 0)
+        llbloch.run(other, tmp_path, overwrite=True)
+    llbloch.run(other, tmp_path, resume=True)
+    assert np.allclose(llbloch.load(tmp_path).history.energy, other.simulation().history().energy)
+
+
+def test_a_folder_of_format_1_loads_and_resumes(tmp_path):
+    stored = shutil.copytree(Path(__file__).parent / "stored" / "format_1", tmp_path / "stored")
+    assert llbloch.load(stored / "run").frame(0).evaluate([[0.25]])[0] == pytest.approx([0.55, 0.6, 0.0625])
+    case = llbloch.Case(stored / "case.toml", {"time.end": 0.04})
+    llbloch.run(case, stored / "run", resume=True)
+    assert np.allclose(llbloch.load(stored / "run").history.energy, case.simulation().history().energy, rtol=1e-8)
 
 
 def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):

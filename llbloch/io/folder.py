@@ -12,8 +12,7 @@ from typing import IO, Any
 from ..errors import InputError
 from .series import Entry, Series, read_json, write_json
 
-#: run.json is last, so that a folder which is half cleared is still known for a run's.
-OWN_FILES = ("fields.pvd", "fields.pvd.tmp", "history.csv", "run.json.tmp", "run.json")
+OWN_FILES = ("fields.pvd", "history.csv")
 #: From `llbloch plot`. In a folder that is no run's, these are someone else's.
 PLOTS = ("energy.png", "means.png", "snapshots.png")
 
@@ -47,16 +46,18 @@ class Folder:
                 file.close()
 
     def has_results(self) -> bool:
-        own = any((self.path / name).exists() for name in OWN_FILES if not name.endswith(".tmp"))
+        own = any((self.path / name).exists() for name in (*OWN_FILES, "run.json"))
         return own or any(series.root.exists() and series.entries() for series in (self.frames, self.checkpoints))
 
     def read_record(self) -> dict[str, Any]:
-        return read_json(self.path / "run.json", "case", "inputs")
+        return read_json(self.path / "run.json", "status", "case", "inputs")
 
-    def write_record(self, record: dict[str, Any]) -> None:
-        write_json(self.path / "run.json", record)
+    def write_record(self, status: str, record: dict[str, Any]) -> None:
+        write_json(self.path / "run.json", {"status": status, **record})
 
     def last_checkpoint(self) -> Entry | None:
+        if self.read_record()["status"] == "starting":
+            return None
         entries, history = self.checkpoints.entries(), self.path / "history.csv"
         rows = self._rows()
         # The first checkpoint follows the first row, and each follows its own.
@@ -66,10 +67,13 @@ class Folder:
             raise InputError(f"{history}: ends before the checkpoint; restore it, or use --overwrite")
         return entries[-1] if entries else None
 
-    def clear(self) -> None:
+    def start(self, record: dict[str, Any]) -> None:
+        """Clears the folder. The record goes first, so that after a crash no leftovers pass for its results."""
+        plots = PLOTS if (self.path / "run.json").exists() else ()
+        self.write_record("starting", record)
         self.checkpoints.remove()
         self.frames.remove()
-        for name in (PLOTS if (self.path / "run.json").exists() else ()) + OWN_FILES:
+        for name in (*OWN_FILES, *plots):
             (self.path / name).unlink(missing_ok=True)
 
     def rewind(self, index: int) -> None:

@@ -1,0 +1,32 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import llbloch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_reference_of_keys_is_current():
+    script = runpy.run_path(str(ROOT / "scripts" / "case_reference.py"))
+    assert script["updated"]() == script["PAGE"].read_text("utf-8")
+
+
+def test_every_public_name_exists_and_is_documented():
+    text = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert all(getattr(llbloch, name) and f"`{name}" in text for name in llbloch.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page, printed", [("README.md", "energy"), ("docs/python.md", "rate")])
+def test_the_python_examples_run(page, printed, capsys):
+    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text("utf-8"))), {})
+    assert printed in capsys.readouterr().out
