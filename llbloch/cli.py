@@ -1,10 +1,13 @@
 """The command line. Firedrake is imported only once the input has been read, since that takes seconds."""
 
 import argparse
+import contextlib
+import io
 import itertools
 import os
 import re
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Callable
@@ -13,6 +16,9 @@ from typing import Any
 
 from . import __version__
 from .errors import AccuracyWarning, InputError, RunError
+
+#: How many seconds a rank that has failed waits for the others to do so.
+PATIENCE = 15
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -124,37 +130,49 @@ def _show_warning(message: Warning | str, category: type[Warning], *arguments: A
     _say(f"llbloch: {'warning' if category is AccuracyWarning else category.__name__}: {message}", sys.stderr)
 
 
+def _parse(words: list[str]) -> argparse.Namespace:
+    with contextlib.ExitStack() as stack:
+        if not _is_root():
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        return _parser().parse_args(words)
+
+
+def _fail(message: str, status: int, together: bool) -> int:
+    """Reports an error once. If other ranks do not meet the same one, they are waiting for this rank, and are ended."""
+    _say(f"llbloch: {message}", sys.stderr)
+    launched = any(os.environ.get(name, "1") != "1" for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
+    if together and (launched or "mpi4py.MPI" in sys.modules) and _world().size > 1:
+        barrier, deadline = _world().Ibarrier(), time.monotonic() + PATIENCE
+        while not barrier.Test():
+            time.sleep(0.01)
+            if time.monotonic() > deadline:
+                if not _is_root():
+                    print(f"llbloch: on rank {_world().rank}: {message}", file=sys.stderr, flush=True)
+                _world().Abort(status)
+    return status
+
+
 def main() -> int:
     ours, petsc = split_arguments(sys.argv[1:])
     sys.argv[1:] = petsc  # Importing Firedrake hands these to PETSc.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.showwarning = _show_warning
     try:
-        if not _is_root():
-            sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
-        try:
-            arguments = _parser().parse_args(ours)
-        finally:
-            sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
-        _dispatch(arguments)
-        return 0
+        arguments = _parse(ours)
     except SystemExit as stop:
-        status = int(stop.code or 0)
+        # The launcher kills all ranks when one fails, so only the one that has printed the reason does.
+        return int(stop.code or 0) if _is_root() else 0
+    together = arguments.command != "plot"
+    try:
+        _dispatch(arguments)
     except (InputError, RunError, OSError) as error:
-        _say(f"llbloch: {error}", sys.stderr)
-        status = 2 if isinstance(error, InputError) else 1
+        return _fail(str(error), 2 if isinstance(error, InputError) else 1, together)
     except KeyboardInterrupt:
-        _say("llbloch: interrupted", sys.stderr)
-        status = 1
+        return _fail("interrupted", 1, together)
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name in ("firedrake", "mpi4py", "petsc4py", "ufl"):
-            _say(
-                "llbloch: Firedrake is not installed here; activate its environment, or use `make install`", sys.stderr
-            )
-            return 1
+            return _fail("Firedrake is not installed here; activate its environment, or use `make install`", 1, False)
         traceback.print_exc()
-        if "mpi4py.MPI" in sys.modules and _world().size > 1:
-            _world().Abort(1)  # The other ranks may be waiting for this one.
-        return 1
-    # The launcher kills all ranks when one fails, so only the one that has printed the reason does.
-    return status if _is_root() else 0
+        return _fail("this is a fault in llbloch or in a library that it uses", 1, together)
+    return 0

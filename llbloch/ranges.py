@@ -8,7 +8,7 @@ POSITIVE = {"lambda_r", "alpha", "weight", "Ms", "A", "damping", "chi", "Tc", "a
 NON_NEGATIVE = {"lambda_e", "kappa", "beta2", "exchange_damping"}
 
 
-def check(key: str, values: np.ndarray) -> None:
+def check(key: str, values: np.ndarray, si: bool = False) -> None:
     """Checks samples of a coefficient, one along each entry of the first axis. `key` may be a dotted path."""
     name = key.rpartition(".")[2]
     if not np.isfinite(values).all():
@@ -28,6 +28,9 @@ def check(key: str, values: np.ndarray) -> None:
         raise InputError(f"{key}: {what} {lowest:g}, but must be above 0{remedy.get(name, '')}")
     if name in NON_NEGATIVE and lowest < 0:
         raise InputError(f"{key}: {what} {lowest:g}, but must be at least 0")
+    if name == "gamma" and si and not (lowest > 0 and values.max() < 1e9):
+        raise InputError(f"{key}: must be above 0, and in m/(A s), where the electron's is 2.211e5; "
+                         "multiply a value in rad/(T s) by μ0")  # fmt: skip
     if name == "polarization" and np.abs(values).max() > 1:
         raise InputError(f"{key}: must lie between -1 and 1; give a fraction, not a percentage")
     if name == "axis" and not np.linalg.norm(values, axis=1).all():

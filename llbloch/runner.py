@@ -15,6 +15,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from .case.build import build_simulation
+from .case.checks import warn_of_long_step
 from .case.reader import Case
 from .case.record import check_continues, describe
 from .errors import InputError, RunError
@@ -56,12 +57,15 @@ def run(case: Case, out: str | Path, *, resume: bool = False, overwrite: bool = 
         entry = on_root(comm, lambda: claim() if folder.path.exists() else None)
         simulation = build_simulation(case, resuming=entry is not None)
         start = checkpoints.restore(entry, simulation.space) if entry else None
+        if start:
+            warn_of_long_step(case, simulation, start.u)
         with case.blame():
             states = _looking_ahead(simulation.states(start, stop))
         if on_root(comm, claim) != entry:
             raise InputError(f"{out}: another run has just written to it; run the command again")
         try:
-            return _Writer(case, simulation, folder, entry).follow(states, progress and comm.rank == 0)
+            with case.blame():
+                return _Writer(case, simulation, folder, entry).follow(states, progress and comm.rank == 0)
         except OSError as error:
             raise RunError(f"{out}: writing failed ({error.strerror or error}). Earlier output is intact: "
                            "make room, and continue with --resume.") from None  # fmt: skip
@@ -137,10 +141,7 @@ class _Writer:
 
         self.record = on_root(self.comm, prepare)
         self._set_status("running")
-        mesh = case.tables.mesh
-        self.frames = Frames(
-            folder.path, simulation.space, self.output.formats, None if mesh.shape == "disk" else mesh.cells
-        )
+        self.frames = Frames(folder.path, simulation.space, case)
 
     def follow(self, states: Iterator[State], progress: bool) -> State:
         end, interval = self.simulation.end, 0.2 if sys.stderr.isatty() else 10

@@ -1,6 +1,7 @@
 """The finite element space of u and H: its quadrature rules, projections and Laplacian."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from ufl.classes import Conditional
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .errors import InputError, RunError
+from .errors import AccuracyWarning, InputError, RunError
 from .petsc_options import inserted
 from .physics.coefficients import as_ufl, validate
 
@@ -71,7 +72,17 @@ class Space:
         if projection == "interpolate" or isinstance(u, fd.Constant):
             return result
         if projection == "ritz":
-            return self._ritz(u, result)
+            nodal = result.dat.data_ro.copy()
+            self._ritz(u, result)
+            spread = self._largest(nodal.max(axis=0, initial=-np.inf)) + self._largest(
+                -nodal.min(axis=0, initial=np.inf)
+            )
+            gap = self._largest(np.abs(result.dat.data_ro - nodal).max(initial=0))
+            if gap > 0.3 * spread.max() + 1e-6 * self._largest(np.abs(nodal).max(initial=0)):
+                warnings.warn(f"The Ritz projection is up to {gap:.2g} away from the data, which jump or vary too fast "
+                              'for the mesh. Refine it, or use the projection "interpolate".',
+                              AccuracyWarning, stacklevel=2)  # fmt: skip
+            return result
         return result.assign(self.riesz(dot(u, fd.TestFunction(self.V)) * self.dx_fine, dx=self.dx_fine)())
 
     def laplacian(self, u: fd.Function) -> fd.Function:
@@ -103,8 +114,10 @@ class Space:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The low and the high corner of the box around the whole mesh."""
         points = self.mesh.coordinates.dat.data_ro.reshape(-1, self.dim)
-        low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-        return self.comm.allreduce(low, op=np.minimum), self.comm.allreduce(high, op=np.maximum)
+        return -self._largest(-points.min(axis=0, initial=np.inf)), self._largest(points.max(axis=0, initial=-np.inf))
+
+    def _largest(self, values: Any) -> Any:
+        return self.comm.allreduce(values, op=np.maximum)
 
     @functools.cached_property
     def _laplacian(self) -> tuple[fd.Function, Callable[[], fd.Function]]:
@@ -135,7 +148,7 @@ class Space:
 
         return solve
 
-    def _ritz(self, exact: Expr, u: fd.Function) -> fd.Function:
+    def _ritz(self, exact: Expr, u: fd.Function) -> None:
         # A small mass term fixes the mean on each connected piece, with no need to find the pieces.
         # Repeating the solve without it on the right takes its bias away, and leaves the means alone.
         low, high = self.bounds
@@ -150,4 +163,3 @@ class Space:
             mass.assign(0)
             if correction.dat.norm <= 1e-9 * u.dat.norm:
                 break
-        return u

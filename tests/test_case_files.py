@@ -1,7 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import DATA, EXAMPLES, case, defect, write_strip
+from helpers import DATA, EXAMPLES, case, cli, defect, write_strip
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -11,6 +11,7 @@ from llbloch.case.reader import examples, parse_setting
 from llbloch.io.grid import Grid
 from llbloch.io.ovf import write_ovf
 
+pytestmark = pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")
 TEXT = (EXAMPLES / "llbar_2d.toml").read_text()
 
 
@@ -73,6 +74,8 @@ def test_a_file_as_people_save_it(tmp_path, data):
         ("wall_current", "mesh.size", [100], "mesh.scale.*100 m across"),
         ("wall_current", "material.Ms", 0, "material.Ms: is 0"),
         ("wall_current", "material.polarization", None, "polarization is missing"),
+        ("wall_current", "material.gamma", "-2e5 - x", "material.gamma: must be above 0"),
+        ("wall_current", "material.gamma", 1.76e11, "multiply"),
         ("wall_current", "material.Tc", 600, "does not go with"),
         ("heat_pulse", "material.temperature", 0, "above 0 K"),
         ("heat_pulse", "material.temperature", "300 - 2e13*t", "above 0 K"),
@@ -102,6 +105,7 @@ def test_any_value_is_read_or_refused(key, value):
 
 def test_settings():
     assert parse_setting("time.step=1e-3") == ("time.step", 1e-3)
+    assert parse_setting("initial.u=") == ("initial.u", None)
     assert parse_setting("mesh.cells=[4, 4]") == ("mesh.cells", [4, 4])
     assert parse_setting("model.mu=where(x == 1, 2, 3)") == ("model.mu", "where(x == 1, 2, 3)")
 
@@ -133,7 +137,6 @@ def strip(tmp_path):
     return tmp_path / "strip.toml"
 
 
-@pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")
 def test_regions_have_their_energy_and_keep_both_laws(strip):
     uniform = next(iter(llbloch.Case(strip, {"initial.u": [0.6, 0, 0.8]}).simulation()))
     assert uniform.energy == pytest.approx(-(1e5 * 0.64 + 1e6 * 0.36) * 12e-9 * 8e-9, rel=1e-10, abs=0)
@@ -168,8 +171,42 @@ def test_an_ovf_file_in_amperes_per_metre_starts_each_region_at_its_own_ms(strip
         llbloch.Case(strip, {"initial": {"file": "m.ovf"}, "mesh.scale": 2e-9}).simulation()
 
 
+def test_a_written_ovf_file_keeps_the_length_of_a_material(strip, tmp_path):
+    overrides = {"output.formats": ["ovf"], "time.end": 2e-14, "initial.u": ["cos(x/2e-9)", "sin(x/2e-9)", 0]}
+    llbloch.run(llbloch.Case(strip, overrides), tmp_path / "out")
+    for projection in ("interpolate", "l2"):
+        again = llbloch.Case(strip, {"initial": {"file": "out/frames/000000000/u.ovf", "projection": projection}})
+        lengths = np.linalg.norm(again.simulation().initial.dat.data_ro, axis=1)
+        assert np.allclose(lengths, 1) == (projection == "interpolate")
+
+
+@pytest.mark.parametrize(
+    "overrides, message",
+    [
+        ({"material.temperature": "spike.csv"}, "no data at 1200 K"),
+        ({"material.temperature": "spike.csv", "time.end": 1e-9}, "covers 0 s to"),
+        ({"regions.hard.Tc": 800}, "regions.hard.Tc"),
+        ({"material.Tc": 800}, "Curie point away from Tc"),
+    ],
+)
+def test_tables_must_fit_the_run(strip, overrides, message):
+    strip.with_name("spike.csv").write_text("t (ps),T (K)\n0,300\n0.11,300\n0.12,1200\n0.13,300\n100,300\n")
+    strip.with_name("m.csv").write_text("T,m\n100,0.95\n500,0.5\n600,0\n700,0\n")
+    strip.with_name("chi.csv").write_text("T,chi\n100,0.001\n590,0.1\n610,0.2\n900,0.01\n")
+    hot = dict(
+        equation="llb", Ms=8e5, A=13e-12, damping=0.1, Tc=600, temperature=300, chi="chi.csv", m_equilibrium="m.csv"
+    )
+    with pytest.raises(llbloch.InputError, match=message):
+        llbloch.Case(strip, {"material": hot, "time.end": 1e-10} | overrides).simulation()
+
+
+def test_a_bad_region_on_one_rank_leaves_none_hanging(strip, tmp_path):
+    result = cli("run", strip, "--out", tmp_path / "out", "--set", "regions.soft.A=1e-3*(x + y - 1e-9)", ranks=2)
+    assert result.returncode == 2
+    assert result.stderr.count("regions.soft.A") == 1
+
+
 @pytest.mark.skipif(not DATA.is_dir(), reason="needs files written by other programs")
-@pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")
 @pytest.mark.parametrize(
     "name, region, volume",
     [("circle_in_square", "CircleSurface", 3.061467), ("circle_in_square", "3", 12.938533),

@@ -133,6 +133,8 @@ def test_iterations_do_not_grow_with_the_mesh_for_the_chiral_film():
 @pytest.mark.parametrize(
     "overrides, message",
     [
+        ({"initial__u": [8e5, 0, 0]}, "initial .u. reaches 8e"),
+        ({"initial__u": [0, 0, "tanh((x - 5e-8)/1e-12)"], "initial__projection": "ritz"}, "Ritz projection is up to"),
         ({"mesh__cells": [8]}, "coarser than the (exchange length|wall width)"),
         ({"time__scheme": "euler", "time__step": 1e-13}, "too long for the material's stiffness"),
     ],

@@ -253,6 +253,22 @@ def test_bad_input_on_two_ranks_is_reported_once(path, tmp_path, setting):
     assert not (tmp_path / "out").exists()
 
 
+def test_an_error_on_one_rank_alone_is_reported_and_ends_the_others(path, tmp_path):
+    ranks = [["-n", "1", *command("run", file, "--out", tmp_path)] for file in (path, tmp_path / "absent.toml")]
+    result = subprocess.run(
+        ["mpiexec", *ranks[0], ":", *ranks[1]], env=ENVIRONMENT, capture_output=True, text=True, timeout=200
+    )
+    assert result.returncode == 2
+    assert "on rank 1" in result.stderr and "absent.toml" in result.stderr
+
+
+def test_a_resumed_run_warns_of_a_long_step(path, tmp_path):
+    euler = SHORT | {"time.scheme": "euler"}
+    llbloch.run(llbloch.Case(path, euler), tmp_path)
+    with pytest.warns(llbloch.AccuracyWarning, match="too long"):
+        llbloch.run(llbloch.Case(path, euler | {"time.step": 1, "time.end": 1}), tmp_path, resume=True)
+
+
 def test_example_and_plot(unbroken):
     assert "skyrmion" in cli("example").stdout
     assert cli("example", "skyrmion").stdout == (EXAMPLES / "skyrmion.toml").read_text()

@@ -3,6 +3,7 @@
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..physics.coefficients import piecewise
 from ..physics.material import Material
@@ -20,6 +21,7 @@ from .initial import initial_data
 from .meshes import build_mesh
 from .reader import Case
 from .schema import Table, TimeTable
+from .values import TableFile
 
 
 def build_simulation(case: Case, space: Space | None = None, resuming: bool = False) -> Simulation:
@@ -35,7 +37,7 @@ def build_simulation(case: Case, space: Space | None = None, resuming: bool = Fa
         simulation = Simulation(model, space, initial, _scheme(tables.time), tables.time.end, solver)
         checks.warn_of_coarse_mesh(case, space)
         if not resuming:
-            checks.warn_of_long_step(case, simulation)
+            checks.warn_of_long_step(case, simulation, initial)
     return simulation
 
 
@@ -67,6 +69,18 @@ def _model(case: Case, space: Space) -> Model:
         materials = {number: Material(**values) for number, values in regions.items()}
         model = Material(**base).model(space, time=time, regions=materials)
         # A table that the temperature leaves is better found now than halfway through the run.
-        for t in checks.sample_times(case.tables.time.end, 10 * space.scalar.dim()) if model.updates else []:
+        for t in _telling_times(case, space) if model.updates else []:
             model.set_time(t)
     return model
+
+
+def _telling_times(case: Case, space: Space) -> list[float]:
+    """Times throughout the run, and those at which each table of temperatures is at its extremes."""
+    end = case.tables.time.end
+    found = checks.sample_times(end, 10 * space.scalar.dim()).tolist()
+    for table in (case.physics, *case.regions.values()):
+        if isinstance(clock := getattr(table, "temperature", None), TableFile):
+            times = np.clip(clock.columns[0], 0, end)
+            values = np.interp(times, *clock.columns)
+            found += [times[values.argmin()], times[values.argmax()]]
+    return found

@@ -29,7 +29,7 @@ def _variables(value: Any) -> set[str]:
     return set().union(*map(_variables, value)) if isinstance(value, list) else getattr(value, "variables", set())
 
 
-def _check_value(key: str, value: Any, points: np.ndarray, times: np.ndarray) -> None:
+def _check_value(key: str, value: Any, points: np.ndarray, times: np.ndarray, si: bool = False) -> None:
     variables, dim = _variables(value), points.shape[1]
     if missing := sorted(variables & set("xyz"[dim:])):
         raise InputError(f"{key}: uses {missing[0]}, but the mesh is {dim}D; use only {', '.join('xyz'[:dim])} and t")
@@ -40,7 +40,7 @@ def _check_value(key: str, value: Any, points: np.ndarray, times: np.ndarray) ->
     points = points if variables - {"t"} else np.zeros((1, dim))
     for t in times if "t" in variables else [0.0]:
         try:
-            check(key, evaluate(value, points, t))
+            check(key, evaluate(value, points, t), si)
         except InputError as error:
             raise InputError(f"{error} (at t = {t:g})" if "t" in variables else str(error)) from None
 
@@ -58,15 +58,15 @@ def _check_clock(key: str, table: TableFile, end: float) -> None:
 def check_values(case: Case, space: Space) -> None:
     """Looks at the nodes and the centre of every cell, at times throughout the run."""
     nodes, end = space.nodes, case.tables.time.end
-    times = sample_times(end, space.scalar.dim())
+    times, regions = sample_times(end, space.scalar.dim()), parts(case, space)
     with together(space.comm):
-        for region, table, cells in parts(case, space):
+        for region, table, cells in regions:
             points = np.concatenate([nodes[np.unique(cells)], nodes[cells].mean(axis=1)])
             for name, value in table:
                 own = region is not None and name in case.tables.regions[region]
                 key = f"regions.{region}.{name}" if own else f"{case.kind}.{name}"
                 if isinstance(value, float | list | Formula):
-                    _check_value(key, value, points, times)
+                    _check_value(key, value, points, times, si=case.kind == "material")
                 elif name == "temperature" and value:
                     _check_clock(key, value, end)
             if case.tables.initial.u:
@@ -89,11 +89,11 @@ def warn_of_coarse_mesh(case: Case, space: Space) -> None:
                       "apart. Refine it, or raise mesh.degree.", AccuracyWarning, stacklevel=3)  # fmt: skip
 
 
-def warn_of_long_step(case: Case, simulation: Simulation) -> None:
+def warn_of_long_step(case: Case, simulation: Simulation, u: fd.Function) -> None:
     time, model, space = case.tables.time, simulation.model, simulation.space
     if time.scheme == "adaptive" or not time.step:
         return
-    mobility = Equation(model, space).mobility(simulation.initial)
+    mobility = Equation(model, space).mobility(u)
     stiffness = fd.max_value(as_ufl(model.kappa) * as_ufl(model.mu), 0)
     if time.scheme == "euler":
         # The explicit κμu resists every change of u, rotations included.

@@ -1,6 +1,5 @@
 """A case's values on its mesh: as UFL, or as numbers at points."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -31,11 +30,15 @@ def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:
     return value(points, t) if isinstance(value, Formula) else np.full(len(points), value)
 
 
-def parts(case: Case, space: Space) -> Iterator[tuple[str | None, Any, np.ndarray]]:
-    """Each region's name, its table, and the nodes of its cells on this rank. The cells of no region come last."""
-    rest = np.ones(len(space.scalar.cell_node_list), dtype=bool)
+def parts(case: Case, space: Space) -> list[tuple[str | None, Any, np.ndarray]]:
+    """Each region's name, its table, and the nodes of its cells on this rank. The cells of no region come last.
+
+    Every rank must call it.
+    """
+    nodes, found = space.scalar.cell_node_list, []
+    rest = np.ones(len(nodes), dtype=bool)
     for number, (name, table) in enumerate(case.regions.items(), 1):
         cells = space.mesh.cell_subset(number).indices
         rest[cells] = False
-        yield name, table, space.scalar.cell_node_list[cells]
-    yield None, case.physics, space.scalar.cell_node_list[rest]
+        found.append((name, table, nodes[cells]))
+    return [*found, (None, case.physics, nodes[rest])]

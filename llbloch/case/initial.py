@@ -1,15 +1,17 @@
 """A case's initial data: formulas, an OVF file or an earlier run."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..errors import InputError
-from ..io.grid import Grid
+from ..errors import AccuracyWarning, InputError
+from ..io.grid import MAX_UNIT_LENGTH, Grid
 from ..io.ovf import read_ovf
 from ..io.results import last_snapshot
 from ..parallel import together
@@ -23,10 +25,23 @@ LONGEST_REDUCED = 1e3
 
 
 def initial_data(case: Case, space: Space, model: Model) -> fd.Function:
-    table, in_si = case.tables.initial, case.kind == "material"
+    table = case.tables.initial
     model.set_time(0.0)
     if not table.file:
-        return space.project(translate(table.u, space.mesh, model.time), table.projection)
+        u = space.project(translate(table.u, space.mesh, model.time), table.projection)
+    elif table.projection == "interpolate":
+        u = _from_file(case, table.file, space)
+    else:
+        u = space.project(_from_file(case, table.file, Space(space.mesh, space.full_degree + 2)), table.projection)
+    longest = space.comm.allreduce(np.linalg.norm(u.dat.data_ro, axis=1).max(initial=0), op=max)
+    if case.kind == "material" and longest > MAX_UNIT_LENGTH:
+        warnings.warn(f"The initial |u| reaches {longest:.3g}, but u is M/Ms and is not normalised for you. "
+                      "Check the initial data and Ms.", AccuracyWarning, stacklevel=2)  # fmt: skip
+    return u
+
+
+def _from_file(case: Case, path: Path, space: Space) -> fd.Function:
+    in_si = case.kind == "material"
     u = fd.Function(space.V, name="u")
     values, points, hints = u.dat.data_wo, space.nodes[: space.scalar.node_set.size], space.interior_points()
     regions = [
@@ -34,14 +49,17 @@ def initial_data(case: Case, space: Space, model: Model) -> fd.Function:
         for _, part, cells in (parts(case, space) if in_si else [])
     ]
     with together(space.comm):
-        if table.file.is_dir():
-            values[:] = last_snapshot(table.file).evaluate(points, hints=hints, keep_length=in_si)
+        if path.is_dir():
+            snapshot = last_snapshot(path)
+            if (dim := snapshot.points.shape[1]) != space.dim:
+                raise InputError(f"the run in {path} is {dim}D, but this mesh is {space.dim}D; use a {space.dim}D run")
+            values[:] = snapshot.evaluate(points, hints=hints, keep_length=in_si)
             if np.isnan(values).any():
-                raise InputError(f"the run in {table.file} does not cover this mesh; check mesh.size and mesh.scale")
+                raise InputError(f"the run in {path} does not cover this mesh; check mesh.size and mesh.scale")
         else:
-            grid = read_ovf(table.file)
+            grid = read_ovf(path)
             if not in_si and np.abs(grid.values).max() > LONGEST_REDUCED:
-                raise InputError(f"{table.file} is in A/m, but [model] has no Ms; use [material], or unit vectors")
+                raise InputError(f"{path} is in A/m, but [model] has no Ms; use [material], or unit vectors")
             values[:] = (_reduced(grid, regions, space.dim) if in_si and not grid.is_unit() else grid).sample(points)
     return u
 

@@ -53,14 +53,17 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """Reads KEY=VALUE. A value that is not TOML is taken as text, since the shell strips quotes."""
+    """Reads KEY=VALUE. A value that is not TOML is taken as text, since the shell strips quotes.
+
+    An empty one is None.
+    """
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {setting!r}: expected KEY=VALUE, as in --set time.step=1e-3")
     try:
         return key.strip(), parse_toml(f"value = {text}")["value"]
     except InputError:
-        return key.strip(), text.strip()
+        return key.strip(), text.strip() or None
 
 
 def _override(data: dict[str, Any], key: str, value: Any) -> None:
@@ -166,4 +169,9 @@ class Case:
         for name, given in self.tables.regions.items():
             if "equation" in given:
                 raise InputError(f"regions.{name}.equation: all regions share one equation; set it in [material]")
-            self.regions[name] = _validate(type(self.physics), data[self.kind] | given, folder, "regions", name)
+            table = _validate(type(self.physics), data[self.kind] | given, folder, "regions", name)
+            for key, value in table if getattr(table, "Tc", None) != getattr(self.physics, "Tc", None) else []:
+                if key in ("chi", "m_equilibrium") and value and key not in given:
+                    raise InputError(f"regions.{name}.Tc: differs from the Tc of the table material.{key}; give the "
+                                     "region its own table, or move that one to its region")  # fmt: skip
+            self.regions[name] = table

@@ -1,11 +1,13 @@
 """Writes u and H as the run goes: always as a snapshot, and for ParaView or as OVF if asked."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 
+from ..case.reader import Case
 from ..parallel import on_root, together
 from ..space import Space
 from .grid import Grid
@@ -17,9 +19,12 @@ MAX_GRID_CELLS = 2**24
 
 
 class Frames:
-    def __init__(self, folder: Path, space: Space, formats: Sequence[str], cells: Sequence[int] | None) -> None:
-        """`cells` is the shape of the OVF grid. By default its cells are about as large as the mesh's."""
-        self.folder, self.space, self.formats, self.cells = folder, space, formats, cells
+    def __init__(self, folder: Path, space: Space, case: Case) -> None:
+        self.folder, self.space, self.formats, mesh = folder, space, case.tables.output.formats, case.tables.mesh
+        # Vectors that came out short between the nodes would cost a stiff material a huge energy.
+        self.grid = partial(
+            _grid, cells=None if mesh.shape == "disk" else mesh.cells, keep_length=case.kind == "material"
+        )
         self.series = Series(folder / "frames")
         self.entries = on_root(space.comm, self.series.entries)
         on_root(space.comm, self._write_collection)
@@ -29,7 +34,7 @@ class Frames:
             if "vtk" in self.formats:
                 self._write_vtk(entry, u, H)
             if "ovf" in self.formats:
-                on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", _grid(entry.snapshot(), self.cells), time=t))
+                on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", self.grid(entry.snapshot()), time=t))
 
         comm = self.space.comm
         meta = {"index": index, "vtk": f"fields/fields_0.{'p' * (comm.size > 1)}vtu" if "vtk" in self.formats else None}
@@ -57,8 +62,11 @@ class Frames:
             write_atomically(self.folder / "fields.pvd", "\n".join([*head, *rows, "</Collection>", "</VTKFile>\n"]))
 
 
-def _grid(snapshot: Snapshot, cells: Sequence[int] | None) -> Grid:
-    """u at the centres of a regular grid, zero outside the sample, and one cell thick where the mesh is flat."""
+def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool) -> Grid:
+    """u at the centres of a regular grid, zero outside the sample, and one cell thick where the mesh is flat.
+
+    Without `cells`, its cells are about as large as the mesh's.
+    """
     low, extent, dim = snapshot.points.min(axis=0), np.ptp(snapshot.points, axis=0), snapshot.points.shape[1]
     if cells is None:
         spacing = np.median(np.ptp(snapshot.points[snapshot.cells], axis=1).max(axis=1))
@@ -67,5 +75,7 @@ def _grid(snapshot: Snapshot, cells: Sequence[int] | None) -> Grid:
     step = extent / cells
     flat = 3 - dim
     grid = Grid(np.append(low, [0] * flat), np.append(step, [step.min()] * flat), np.zeros((*cells, *[1] * flat, 3)))
-    grid.values.reshape(-1, 3)[:] = np.nan_to_num(snapshot.evaluate(grid.centres().reshape(-1, 3)[:, :dim]))
+    grid.values.reshape(-1, 3)[:] = np.nan_to_num(
+        snapshot.evaluate(grid.centres().reshape(-1, 3)[:, :dim], keep_length=keep_length)
+    )
     return grid

@@ -37,7 +37,7 @@ def as_matrix(value: Expr) -> Expr:
     return value if value.ufl_shape else value * fd.Identity(3)
 
 
-def validate(name: str, value: Coefficient, *shapes: tuple[int, ...]) -> None:
+def validate(name: str, value: Coefficient, *shapes: tuple[int, ...], si: bool = False) -> None:
     try:
         shape = as_ufl(value).ufl_shape
     except (AttributeError, TypeError, ValueError):
@@ -45,7 +45,7 @@ def validate(name: str, value: Coefficient, *shapes: tuple[int, ...]) -> None:
     if shape not in shapes:
         raise InputError(f"{name}: has shape {shape}, but must have {' or '.join(map(str, shapes))}")
     if (array := numbers(value)) is not None:
-        check(name, array[np.newaxis])
+        check(name, array[np.newaxis], si)
 
 
 def region_nodes(V: fd.FunctionSpace, region: int) -> np.ndarray:

@@ -62,7 +62,7 @@ class Material:
             if getattr(self, name) is None:
                 raise InputError(f"{name}: is missing")
             if not (name == "temperature" and _is_table(self.temperature)):
-                validate(name, getattr(self, name), ())
+                validate(name, getattr(self, name), (), si=True)
         if self.equation == "llb":
             self._curves()
 

@@ -75,6 +75,8 @@ def _slope(name: str, temperatures: np.ndarray, values: np.ndarray, T: np.ndarra
         if np.ptp(Tc[here]) > 1e-9 * Tc[here][0]:
             raise InputError(f"{name}: a table belongs to one Curie point, so Tc cannot vary; use [regions]")
         distance, wanted = side * (temperatures / Tc[here][0] - 1), side * (T[here] / Tc[here] - 1)
+        if (values[distance > 0.02] == 0).any():
+            raise InputError(f"{name}: the table has its Curie point away from Tc = {Tc[here][0]:g} K; check both")
         rows = (distance > 1e-9) & (values > 0)
         distance, known = distance[rows][::side], values[rows][::side]
         if not rows.any() or wanted.max() > distance[-1] + 1e-9:

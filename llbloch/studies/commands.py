@@ -59,6 +59,8 @@ def _converge(case: Case, arguments: Namespace) -> pd.DataFrame:
     levels, time, table = arguments.levels, case.tables.time, case.tables.mesh
     if not 1 <= levels <= MAX_LEVELS:
         raise InputError(f"--levels: must lie between 1 and {MAX_LEVELS}")
+    if arguments.variable == "time" and time.scheme != "adaptive" and (time.step or 0) > time.end:
+        raise InputError("time.step: is longer than time.end, so halving it changes nothing; shorten it")
     first = build_simulation(case)
     space, finer = first.space, range(1, levels + 1)
     if arguments.variable == "time":

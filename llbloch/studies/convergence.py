@@ -37,11 +37,16 @@ def converge_time(
     """Errors, as maxima over time, and work, of one problem with ever shorter steps or smaller tolerances.
 
     They are taken against `exact`, the solution u of each run, or else against the next run, whose steps must
-    subdivide this one's. `step` is the mean step.
+    subdivide this one's. `step` is the mean step where the steps vary.
     """
     errors, runs = _against_exact(simulations, exact) if exact else _against_next(simulations, samples)
-    columns = [{"step": run.simulation.end / run.work["steps"], **run.work} for run in runs]
+    columns = [{"step": _step(run), **run.work} for run in runs]
     return tabulate("step", zip(columns, errors))
+
+
+def _step(run: Run) -> float:
+    step = getattr(run.simulation.scheme, "step", None)
+    return step if isinstance(step, int | float) else run.simulation.end / run.work["steps"]
 
 
 def _mesh_size(space: Space) -> float:
