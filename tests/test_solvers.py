@@ -33,8 +33,9 @@ def test_iterations_do_not_grow_with_the_mesh(step, changes):
 def test_an_unstructured_mesh_gets_algebraic_multigrid():
     space = llbloch.Space(fd.UnitDiskMesh(3))
     runs = [simulation(space, llbloch.Euler(0.01), 0.02, solver) for solver in (FIELDSPLIT, DIRECT)]
-    assert runs[0].petsc_options["fieldsplit_1_pc_type"] == "gamg"
-    assert difference(*map(last, runs)) < 1e-8
+    iterative, direct = map(last, runs)
+    assert iterative.linear_iterations < 25
+    assert difference(iterative, direct) < 1e-8
 
 
 def test_long_thin_cells_do_not_slow_multigrid():

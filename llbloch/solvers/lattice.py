@@ -27,17 +27,17 @@ def lattice_axes(space: Space) -> list[np.ndarray] | None:
     return axes if math.prod(map(len, axes)) == vertices else None
 
 
-def prolongations(space: Space, axes: list[np.ndarray], components: int) -> list[PETSc.Mat]:
+def lattice_prolongations(space: Space, axes: list[np.ndarray]) -> list[PETSc.Mat]:
     """Multilinear interpolation from each grid to the next finer one, the finest last."""
     points, matrices = space.nodes[: space.scalar.node_set.size], []
     if space.degree > 1:
-        matrices.append(_interpolation(points, axes, components, space.comm))
+        matrices.append(_interpolation(points, axes, space.comm))
         points = points[_on_lattice(points, axes)[0]]
     while math.prod(map(len, axes)) > COARSEST:
         # Long cells are coarsened only across, until they are square: smoothing does nothing along them.
         spacings = [np.ptp(axis) / (len(axis) - 1) if len(axis) > 2 else math.inf for axis in axes]
         axes = [np.union1d(a[::2], a[-1:]) if h < 1.5 * min(spacings) else a for a, h in zip(axes, spacings)]
-        matrices.append(_interpolation(points, axes, components, space.comm))
+        matrices.append(_interpolation(points, axes, space.comm))
         points = points[_on_lattice(points, axes)[0]]
     return matrices[::-1]
 
@@ -55,7 +55,7 @@ def _on_lattice(points: np.ndarray, axes: list[np.ndarray]) -> tuple[np.ndarray,
     return on, np.ravel_multi_index(tuple(position[:, on].astype(int)), tuple(map(len, axes)))
 
 
-def _interpolation(points: np.ndarray, axes: list[np.ndarray], components: int, comm: MPI.Intracomm) -> PETSc.Mat:
+def _interpolation(points: np.ndarray, axes: list[np.ndarray], comm: MPI.Intracomm) -> PETSc.Mat:
     # A coarse point stays on the rank that owns it on the fine grid, which keeps messages between neighbours.
     shape, owned = tuple(map(len, axes)), _on_lattice(points, axes)[1]
     number = np.zeros(shape, dtype=PETSc.IntType)
@@ -70,9 +70,6 @@ def _interpolation(points: np.ndarray, axes: list[np.ndarray], components: int, 
         (rows,) = weight.nonzero()
         entries.append((weight[rows], rows, number[tuple(index[:, rows])]))
     weights, rows, columns = map(np.concatenate, zip(*entries))
-    scalar = scipy.sparse.coo_array((weights, (rows, columns)), shape=(len(points), number.size))
-    P = scipy.sparse.kron(scalar, scipy.sparse.identity(components), format="csr")
-    P.eliminate_zeros()
-    sizes = (components * len(points), None), (components * len(owned), None)
+    P = scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(points), number.size))
     csr = P.indptr.astype(PETSc.IntType), P.indices.astype(PETSc.IntType), P.data
-    return PETSc.Mat().createAIJ(sizes, bsize=components, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(((len(points), None), (len(owned), None)), csr=csr, comm=comm)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from .lattice import lattice_axes
 from .preconditioner import Preconditioner
-from .presets import ALGEBRAIC, DIRECT_BELOW, GEOMETRIC, MASS, PRESETS, Solver
+from .presets import DIRECT_BELOW, MASS, MULTIGRID, PRESETS, Solver
 from .system import System, halves, load, norm
 
 Reason = PETSc.SNES.ConvergedReason
@@ -31,8 +30,7 @@ def choose_preset(system: System, solver: Solver) -> str:
 def preset_options(system: System, preset: str) -> dict[str, Any]:
     options = dict(PRESETS[preset])
     if preset == "fieldsplit":
-        multigrid = GEOMETRIC if lattice_axes(system.space) else ALGEBRAIC
-        for i, block in enumerate([multigrid if system.equation.has_lambda_e else MASS, multigrid]):
+        for i, block in enumerate([MULTIGRID if system.equation.has_lambda_e else MASS, MULTIGRID]):
             options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
     return options
 

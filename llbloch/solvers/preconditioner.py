@@ -7,7 +7,7 @@ from firedrake import PETSc
 
 from ..errors import InputError
 from .blocks import Blocks, CoupledBlocks, ScalarBlocks
-from .lattice import lattice_axes, prolongations
+from .coarsening import prolongations
 from .system import System, halves
 
 #: Scalar blocks serve while the terms that they drop are at most this many times those that they keep.
@@ -88,10 +88,9 @@ class Preconditioner:
         pc.setFieldSplitIS(*zip("01", blocks.matrix.getNestISs()[0]))
         pc.setFromOptions()
         pc.setUp()
-        geometric = [ksp.pc for ksp in pc.getFieldSplitSubKSP() if ksp.pc.type == "mg"]
-        if geometric and (axes := lattice_axes(self.system.space)):
-            matrices = prolongations(self.system.space, axes, components)
-            for cycle in geometric:
+        if cycles := [ksp.pc for ksp in pc.getFieldSplitSubKSP() if ksp.pc.type == "mg"]:
+            matrices = prolongations(self.system.space, components)
+            for cycle in cycles:
                 cycle.setMGLevels(len(matrices) + 1)
                 for level, matrix in enumerate(matrices, 1):
                     cycle.setMGInterpolation(level, matrix)

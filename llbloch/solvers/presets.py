@@ -26,16 +26,23 @@ FIELDSPLIT = NEWTON | {
 }
 
 # What solves a block, under the prefix fieldsplit_0_ (z) or fieldsplit_1_ (u).
-CYCLE = {
+MULTIGRID = {
     "ksp_type": "preonly",
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-GEOMETRIC = CYCLE | {"pc_type": "mg", "pc_mg_galerkin": "both"}
-ALGEBRAIC = CYCLE | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 #: Without exchange damping the first block is a mass matrix, which needs no coarse grids.
 MASS = {"ksp_type": "preonly", "pc_type": "sor"}
+
+#: Finds the coarse grids of a mesh that is no lattice.
+AGGREGATION = {
+    "coarsening_pc_type": "gamg",
+    "coarsening_pc_gamg_threshold": 0.05,
+    "coarsening_pc_gamg_threshold_scale": 0.5,
+}
 
 DIRECT = NEWTON | {
     "ksp_type": "preonly",

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..errors import InputError, RunError
 from ..limits import can_factorise
 from ..simulation import Simulation, State
-from ..solvers.presets import ALGEBRAIC, Solver
+from ..solvers.presets import Solver
 
 #: A choice is given up once it has taken this many times as long as the best so far.
 PATIENCE = 4
@@ -31,7 +31,7 @@ CHOICES = {
     "looser linear solves": Solver("fieldsplit", {"ksp_rtol": 3e-2}),
     "two smoothing sweeps": Solver("fieldsplit", {"fieldsplit_1_mg_levels_ksp_max_it": 2}),
     "no coarse grids": Solver("fieldsplit", _in_blocks({"pc_type": "sor"})),
-    "algebraic multigrid": Solver("fieldsplit", _in_blocks(ALGEBRAIC)),
+    "GAMG on the blocks": Solver("fieldsplit", _in_blocks({"pc_type": "gamg"})),
     "direct": Solver("direct"),
     "direct, factors reused": Solver(
         "direct", {"ksp_type": "gmres", "ksp_rtol": 1e-6, "snes_lag_preconditioner": 10,
