@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -79,8 +80,14 @@ def size() -> Iterator[dict]:
 
 
 def parallel() -> Iterator[dict]:
-    yield from (median("simulation_1", 3, 40, ranks=ranks) for ranks in (1, 2))
-    yield from (measure("simulation_1", 3, 40, ranks=ranks) for ranks in (4, 8))
+    problem = "simulation_1", 3, 40
+    for _ in range(3):
+        yield from (measure(*problem, ranks=ranks) for ranks in (1, 2))
+    # Two unrelated runs at once show how much the cores themselves slow each other.
+    with ThreadPoolExecutor() as pool:
+        twins = list(pool.map(lambda _: measure(*problem), range(2)))
+    yield max(twins, key=lambda row: row["seconds_per_step"]) | {"solver": "two at once"}
+    yield from (measure(*problem, ranks=ranks) for ranks in (4, 8))
 
 
 def small() -> Iterator[dict]:

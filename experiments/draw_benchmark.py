@@ -56,14 +56,17 @@ def size() -> None:
 
 
 def parallel() -> None:
-    table = benchmark("parallel")
+    rows = benchmark("parallel")
+    table = rows[rows.solver == "default"].groupby("ranks").median(numeric_only=True).reset_index()
     speed = table.seconds_per_step.iloc[0] / table.seconds_per_step
     columns = {
         "ranks": table.ranks,
         "speed-up": speed.map("{:.2f}×".format).where(table.ranks <= 2, "oversubscribed"),
         "iterations per step": table.iterations_per_step,
     }
-    fill(PAGE, "parallel", markdown(pd.DataFrame(columns)))
+    ceiling = 2 * table.seconds_per_step.iloc[0] / rows[rows.solver == "two at once"].seconds_per_step.item()
+    control = f"Two unrelated one-rank runs at once, which exchange nothing, gain {ceiling:.2f}× on these cores."
+    fill(PAGE, "parallel", f"{markdown(pd.DataFrame(columns))}\n\n{control}")
 
 
 def robustness() -> None:
