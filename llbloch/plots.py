@@ -61,7 +61,7 @@ def plot_study(table: pd.DataFrame) -> Figure:
         axes.set(xlabel="seconds per step", xmargin=0.25)
         return figure
     variable = next(name for name in SYMBOLS if name in table)
-    figure, (row,) = grid_of_axes(1, 2)
+    figure, (row,) = grid_of_axes(1, 2, 4, 4)
     for axes, (field, rows) in zip(row, table.groupby("field", sort=False)):
         for marker, (norm, curve) in zip(MARKERS, rows.groupby("norm")):
             rate = curve.rate.iloc[-1]
@@ -73,8 +73,9 @@ def plot_study(table: pd.DataFrame) -> Figure:
             )
         axes.set(xscale="log", yscale="log" if (rows.error > 0).all() else "linear")
         axes.set(xlabel=SYMBOLS[variable], ylabel=f"difference in ${field}$")
-        axes.tick_params(axis="x", which="minor", labelsize=7, labelrotation=45)
-        axes.legend()
+        axes.set_xticks(curve[variable], curve[variable].map("{:.3g}".format))
+        axes.set_xticks([], minor=True)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     return figure
 
 

@@ -60,7 +60,7 @@ class MeshTable(Table):
         entries = 1 if self.shape == "disk" else DIMENSIONS[str(self.shape)]
         for name in ("size", "cells"):
             if len(getattr(self, name)) != entries:
-                raise InputError(f"{name} has {len(getattr(self, name))} entries, but a {self.shape} needs {entries}")
+                raise InputError(f"{name} has {len(getattr(self, name))} entries, but the {self.shape} needs {entries}")
         return self
 
 

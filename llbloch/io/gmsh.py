@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from llbloch.errors import InputError
-from llbloch.io.gmsh_format import ELEMENTS, Block, Content, damaged, parse
-from llbloch.io.text import read_bytes
+from ..errors import InputError
+from .gmsh_format import ELEMENTS, Block, Content, damaged, parse
+from .text import read_bytes
 
 MAX_MESH_BYTES = 2**30
 MAX_MEMBERSHIPS = 100_000_000  # cells, counted once for each group they are in

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from llbloch.errors import InputError
-from llbloch.io.text import decode, parse_numbers
+from ..errors import InputError
+from .text import decode, parse_numbers
 
 MAX_ENTITIES = 1_000_000
 MAX_SECTIONS = 100_000

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
 
-from llbloch.errors import InputError
+from ..errors import InputError
 
 MAX_UNIT_LENGTH = 1.5
 BOX_TOLERANCE = 1e-5  # of the box's size; some programs write only six digits

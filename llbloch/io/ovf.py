@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from llbloch.errors import InputError
-from llbloch.io.grid import Grid
-from llbloch.io.text import decode, parse_numbers, read_bytes
+from ..errors import InputError
+from .grid import Grid
+from .text import decode, parse_numbers, read_bytes
 
 MAX_OVF_BYTES = 2**30
 MAX_HEADER_BYTES = 2**20

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from llbloch.errors import InputError
+from ..errors import InputError
 
 MAX_TEXT_BYTES = 8 * 2**20
 CHUNK_BYTES = 2**20
