@@ -141,6 +141,11 @@ def _parse(words: list[str]) -> argparse.Namespace:
 def _fail(message: str, status: int, together: bool) -> int:
     """Reports an error once. If other ranks do not meet the same one, they are waiting for this rank, and are ended."""
     _say(f"llbloch: {message}", sys.stderr)
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        # Options are unused because the run stopped, so PETSc's list of them would mislead.
+        for name in petsc.Options().getAll():
+            if not petsc.Options().used(name):
+                petsc.Options().delValue(name)
     launched = any(os.environ.get(name, "1") != "1" for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
     if together and (launched or "mpi4py.MPI" in sys.modules) and _world().size > 1:
         barrier, deadline = _world().Ibarrier(), time.monotonic() + PATIENCE
