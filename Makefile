@@ -16,7 +16,7 @@ SOURCES := $(shell find llbloch -name '*.py') experiments/common.py
 
 # Each finished experiment leaves a stamp until all are done, so that an interrupted run keeps it.
 figures: install
-	@echo "Running the experiments, $(JOBS) at a time: about 12 minutes on two cores"
+	@echo "Running the experiments, $(JOBS) at a time: about 11 minutes on two cores"
 	@$(MAKE) --no-print-directory -j$(JOBS) experiments
 	@$(MAKE) --no-print-directory plots
 	@rm -r build/stamps

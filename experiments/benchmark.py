@@ -70,7 +70,7 @@ def fenics() -> Iterator[dict]:
 def general() -> Iterator[dict]:
     for name in ("simulation_2", "stiff_film"):
         for size in ((2, 256), (3, 24)):
-            yield from (measure(name, *size, solver) for solver in ("default", "direct"))
+            yield from (median(name, *size), measure(name, *size, "direct"))
 
 
 def size() -> Iterator[dict]:
@@ -92,7 +92,7 @@ def parallel() -> Iterator[dict]:
 
 def small() -> Iterator[dict]:
     for size in ((1, 100), (1, 2000), (2, 8), (2, 16), (3, 4)):
-        yield from (measure("simulation_1", *size, solver, steps=50) for solver in ("default", "direct"))
+        yield from (median("simulation_1", *size, solver, steps=50) for solver in ("default", "direct"))
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def warn_of_long_step(case: Case, simulation: Simulation, u: fd.Function) -> Non
     stiffness = fd.max_value(as_ufl(model.kappa) * as_ufl(model.mu), 0)
     if time.scheme == "euler":
         # The explicit κμu resists every change of u, rotations included.
-        rate, limit, effect = fd.sqrt(fd.inner(mobility, mobility) / 3), 0.1, "Euler stays stable but moves too slowly"
+        rate, limit, effect = fd.sqrt(fd.inner(mobility, mobility) / 3), 0.2, "Euler stays stable but moves too slowly"
     else:
         rate, limit, effect = fd.tr(mobility) / 3, 1.0, "Crank-Nicolson lets the length of u ring"
     field, fastest = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0)), 0.0
