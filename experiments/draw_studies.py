@@ -89,7 +89,7 @@ def limit() -> None:
     for axes, (data, slope) in zip(row, LIMIT_SLOPES.items()):
         line = {
             "data": data.replace("H2", "H²"),
-            "printed": "½" if data in ("smooth", "edge of H2") else "none",
+            "printed": "½",
             "expected": f"{slope:g}",
         }
         for marker, ((field, norm), curve) in zip(MARKERS, table[table.data == data].groupby(["field", "norm"])):
