@@ -221,13 +221,20 @@ def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):
         llbloch.Case(path, overrides | {"mesh.size": [3, 1]}).simulation()
 
 
-def test_an_adaptive_run_lands_on_its_frames_and_extends(tmp_path):
-    overrides = {"output.fields_every": 1e-12, "output.checkpoint_every": 3e-12, "time.max_step": 2e-12}
-    for end in (4e-12, 7e-12):
-        llbloch.run(llbloch.Case(EXAMPLES / "wall_current.toml", overrides | {"time.end": end}), tmp_path, resume=True)
-    results = llbloch.load(tmp_path)
-    assert np.allclose(results.times, np.arange(8) * 1e-12, rtol=1e-12, atol=0)
-    assert (results.history.t.diff()[1:] > 1e-20).all()
+@pytest.mark.parametrize("preset, ranks", [("direct", 1), ("fieldsplit", 2)])
+def test_an_adaptive_run_lands_on_its_frames_and_resumes(tmp_path, preset, ranks):
+    path = EXAMPLES / "driven_1d.toml"  # Its coefficients depend on t.
+    settings = {"time.scheme": "adaptive", "time.tolerance": 1e-7, "time.max_step": 0.05, "solver.preset": preset}
+    settings |= {"output.fields_every": 0.1, "output.checkpoint_every": 0.3}
+    llbloch.run(llbloch.Case(path, settings | {"time.end": 0.2}), tmp_path)
+    arguments = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+    result = cli("run", path, "--out", tmp_path, "--resume", *arguments, ranks=ranks)
+    assert result.returncode == 0, result.stderr
+    results, unbroken = llbloch.load(tmp_path), last(llbloch.Case(path, settings).simulation())
+    assert np.allclose(results.times, np.arange(6) / 10, rtol=1e-12, atol=0)
+    assert results.history.step[1:].min() > 1e-5
+    assert results.history.retries[results.history.t > 0.2].iloc[0] == 0
+    assert results.history.uz.iloc[-1] == pytest.approx(unbroken.integrals["uz"], abs=1e-6)
 
 
 def test_the_command_line_overrides_the_case_and_a_failure_keeps_the_output(path, tmp_path):

@@ -95,13 +95,14 @@ class Integrator:
         return self.can_interpolate
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
-        self.system.equation.model.set_time(t)
+        # A method with an explicit first stage begins by solving for ∂t u, without passing the right time. Before
+        # that it looks for rows with no time derivative, and takes the unknowns in their places for algebraic ones.
+        probing = t == self.t and ts.getType() in ("arkimex", "dirk")
+        self.starting = x_dot == self.newton.snes.getSolution()
+        self.system.equation.model.set_time(self.t if self.starting else t)
         load(x_dot, self.w_dot)
         self.system.residual(x, f)
-        # A method with an explicit first stage begins by solving for ∂t u, and takes the unknowns in the rows without
-        # a time derivative for the algebraic ones. For that, the rows must be in the order of the unknowns.
-        self.starting = t == self.t and ts.getType() in ("arkimex", "dirk")
-        if self.starting:
+        if self.starting or probing:  # The rows must then be in the order of the unknowns.
             halves(f.array)[:] = halves(f.array_r)[::-1].copy()
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
