@@ -10,8 +10,8 @@ from .blocks import Blocks, CoupledBlocks, ScalarBlocks
 from .coarsening import prolongations
 from .system import System, halves
 
-#: Scalar blocks serve while the terms that they drop are at most this many times those that they keep.
-SCALAR_LIMIT = 0.6
+#: Scalar blocks serve while N, and the gyroscopic term, are at most these multiples of the terms that they keep.
+STIFFNESS_LIMIT, SKEWNESS_LIMIT = 1.0, 0.6
 #: Blocks serve steps up to this factor longer or shorter than the one they were built for.
 STEP_RANGE = 1.6
 #: A solve is slow if it needs this many times the iterations per decade of the first one on fresh blocks.
@@ -44,8 +44,9 @@ class Preconditioner:
         self.stiffness = N * self.system.response(k)
         skewness = k * gyroscopic / (k * damping + k**0.5 * self.system.typical[2])
         # The way back is harder, so that a borderline case does not switch to and fro.
-        limit = SCALAR_LIMIT / 2 if isinstance(self.blocks, CoupledBlocks) else SCALAR_LIMIT
-        scalar = self.choice == "scalar" or (self.choice == "auto" and max(self.stiffness, skewness) <= limit)
+        margin = 0.5 if isinstance(self.blocks, CoupledBlocks) else 1.0
+        mild = self.stiffness <= margin * STIFFNESS_LIMIT and skewness <= margin * SKEWNESS_LIMIT
+        scalar = self.choice == "scalar" or (self.choice == "auto" and mild)
         kind = ScalarBlocks if scalar else CoupledBlocks
         if isinstance(self.blocks, kind):
             self.blocks.update()
