@@ -68,9 +68,9 @@ def fenics() -> Iterator[dict]:
 
 
 def general() -> Iterator[dict]:
-    for name in ("simulation_2", "stiff_film"):
+    for name, steps in (("simulation_2", 6), ("stiff_film", 3)):
         for size in ((2, 256), (3, 24)):
-            yield from (median(name, *size), measure(name, *size, "direct"))
+            yield from (median(name, *size, steps=steps), measure(name, *size, "direct", steps=steps))
 
 
 def size() -> Iterator[dict]:
