@@ -31,7 +31,7 @@ _HOMES = {
     "RunError": "errors",
 }
 __all__ = list(_HOMES)
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 
 def __getattr__(name: str) -> Any:

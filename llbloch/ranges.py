@@ -4,8 +4,8 @@ import numpy as np
 
 from .errors import InputError
 
-POSITIVE = {"lambda_r", "alpha", "weight", "Ms", "A", "damping", "chi", "Tc", "atomic_moment", "temperature"}
-NON_NEGATIVE = {"lambda_e", "kappa", "beta2", "exchange_damping"}
+POSITIVE = {"lambda_r", "alpha", "weight", "Ms", "A", "chi", "Tc", "atomic_moment", "temperature"}
+NON_NEGATIVE = {"lambda_e", "kappa", "beta2", "damping", "exchange_damping"}
 
 
 def check(key: str, values: np.ndarray, si: bool = False) -> None:

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
-import pandas as pd
+import numpy as np
+from mpi4py import MPI
 
 from .errors import InputError, RunError
-from .physics.diagnostics import Diagnostics
 from .physics.equation import Equation
 from .physics.model import Model
-from .schemes.base import Level, Scheme, require_positive
+from .schemes.base import Level, Nodal, Scheme, require_positive
 from .solvers.presets import Solver
 from .space import Space
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +49,14 @@ class Simulation:
     ) -> None:
         require_positive("end", end)
         self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
-        self._equation = equation = Equation(model, space)
-        model.set_time(0.0)
+        equation = Equation(model, space)
+        model.time.assign(0.0)
         is_ready = isinstance(initial, fd.Function) and initial.function_space() == space.V
+        if not is_ready:
+            model.set_time(0.0)
         self.initial = initial if is_ready else space.project(initial)
-        self._diagnostics = Diagnostics(equation)
-        self._stepper = scheme.stepper(equation, self.solver)
-        self._u = fd.Function(space.V)
-        self._field = space.riesz(-equation.variation(self._u, fd.TestFunction(space.V)), equation.weight)
+        self._stepper = scheme.stepper(equation, self.solver, end)
+        self._diagnostics = self._stepper.diagnostics
 
     @property
     def petsc_options(self) -> dict[str, Any]:
@@ -62,11 +65,8 @@ class Simulation:
 
     def effective_field(self, u: fd.Function, t: float) -> fd.Function:
         """H(u) from the field equation alone, which is what output files hold."""
-        self.model.set_time(t)
-        self._u.assign(u)
-        H = self._field()
-        H.rename("H")
-        return H
+        values = fd.Function(self.space.V).assign(u).dat.data_ro
+        return Nodal(self.space.V, "H", self._diagnostics.field(t, values)).function
 
     def __iter__(self) -> Iterator[State]:
         return self.states()
@@ -78,8 +78,8 @@ class Simulation:
         """
         level = start or self._first_level()
         while True:
-            self.model.set_time(level.t)
-            state = State(**{**vars(level), "integrals": self._diagnostics(level.u)})
+            self.model.time.dat.data[:] = level.t
+            state = State(**vars(level) | {"integrals": self._diagnostics.integrals(level.t, level.fields["u"].values)})
             if not math.isfinite(state.energy):
                 raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")
             yield state
@@ -89,15 +89,20 @@ class Simulation:
                 fd.PETSc.garbage_cleanup(self.space.comm)
             level = self._stepper.advance(level, self.end, stop(level.t) if stop else math.inf)
 
-    def history(self) -> pd.DataFrame:
+    def history(self) -> "pd.DataFrame":
         """Runs to the end, and returns the columns of history.csv."""
+        import pandas as pd  # Here, since `llbloch run` does not need it.
+
         return pd.DataFrame([state.row() for state in self])
 
     def _first_level(self) -> Level:
-        u = self.initial.copy(deepcopy=True)
-        u.rename("u")
+        V, u = self.space.V, self.initial.dat.data_ro.copy()
         try:
-            H = self.effective_field(u, 0.0)
+            H = self._diagnostics.field(0.0, u)
         except RunError:
-            raise InputError("initial: the effective field of u is not finite; check u and the coefficients") from None
-        return Level(0, 0.0, u, H, 0.0, 0.0, u, float(fd.assemble(self._equation.relaxation(u, H, H))))
+            H = u * math.nan
+        if not self.space.comm.allreduce(np.isfinite(H).all(), op=MPI.LAND):
+            raise InputError("initial: the effective field of u is not finite; check u and the coefficients")
+        first = Nodal(V, "u", u)
+        fields = {"u": first, "H": Nodal(V, "H", H), "previous": first}
+        return Level(0, 0.0, fields, 0.0, 0.0, self._diagnostics.dissipation(0.0, u, H))

@@ -100,7 +100,9 @@ class Space:
     @functools.cached_property
     def nodes(self) -> np.ndarray:
         """The coordinates of this rank's nodes, those in the halo last."""
-        X = fd.VectorFunctionSpace(self.mesh, self.scalar.ufl_element())
+        X, vertices = fd.VectorFunctionSpace(self.mesh, self.scalar.ufl_element()), self.mesh.coordinates
+        if vertices.function_space() == X:  # This way nothing is compiled.
+            return vertices.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
         x = fd.Function(X).interpolate(fd.SpatialCoordinate(self.mesh))
         return x.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
 

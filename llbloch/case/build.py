@@ -67,9 +67,10 @@ def _model(case: Case, space: Space) -> Model:
         })  # fmt: skip
     with case.blame("material"):
         materials = {number: Material(**values) for number, values in regions.items()}
-        model = Material(**base).model(space, time=time, regions=materials)
+        every = Material(**base), *materials.values()
+        model = every[0].model(space, time=time, regions=materials)
         # A table that the temperature leaves is better found now than halfway through the run.
-        for t in _telling_times(case, space) if model.updates else []:
+        for t in _telling_times(case, space) if any(m.chi is not None or m.m_equilibrium for m in every) and model.updates else []:
             model.set_time(t)
     return model
 

@@ -176,12 +176,14 @@ class Formula:
         values = _evaluate(self.tree, dict(zip("xyz", points.T), t=t), _numpy)
         return np.broadcast_to(values, len(points))
 
-    def ufl(self, coordinates: Any, t: Any) -> Any:
+    def ufl(self, coordinates: Any, t: Any, constant: Callable[[float], Any] = float) -> Any:
+        """`constant` makes the numbers. With a Constant for each, no change of them compiles anything anew."""
+
         def apply(name: str, *operands: Any) -> Any:
             # UFL keeps a whole exponent exact, and can then differentiate at a negative base.
-            if name == "power" and isinstance(operands[1], float) and operands[1] in range(-99, 100):
+            if name == "power" and isinstance(operands[1], float) and operands[1] in range(-200, 201):
                 operands = (operands[0], int(operands[1]))
-            return _ufl_operations()[name](*operands)
+            return _ufl_operations()[name](*(constant(o) if isinstance(o, float) else o for o in operands))
 
         try:
             return _evaluate(self.tree, dict(zip("xyz", coordinates), t=t), apply)

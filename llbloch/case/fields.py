@@ -17,8 +17,8 @@ def translate(value: Any, mesh: fd.MeshGeometry, time: fd.Constant) -> Any:
     if isinstance(value, list):
         return [translate(entry, mesh, time) for entry in value]
     if isinstance(value, Formula):
-        # UFL may fold a formula such as 0*x to a number, which must then be one for Python too.
-        result = value.ufl(fd.SpatialCoordinate(mesh), time)
+        # UFL may fold a formula such as x**0 to a number, which must then be one for Python too.
+        result = value.ufl(fd.SpatialCoordinate(mesh), time, fd.Constant)
         return float(result) if isinstance(result, ScalarValue | Zero) else result
     return value.columns if isinstance(value, TableFile) else value
 

@@ -26,8 +26,11 @@ LONGEST_REDUCED = 1e3
 
 def initial_data(case: Case, space: Space, model: Model) -> fd.Function:
     table = case.tables.initial
-    model.set_time(0.0)
-    if not table.file:
+    model.time.assign(0.0)
+    if not table.file and table.projection == "interpolate":  # This way nothing is compiled.
+        u = fd.Function(space.V, name="u")
+        u.dat.data_wo[:] = evaluate(table.u, space.nodes[: space.scalar.node_set.size])
+    elif not table.file:
         u = space.project(translate(table.u, space.mesh, model.time), table.projection)
     elif table.projection == "interpolate":
         u = _from_file(case, table.file, space)

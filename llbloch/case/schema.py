@@ -93,7 +93,7 @@ class MaterialTable(Table):
     )
     Ms: v.Scalar = key("Saturation magnetisation in A/m; at 0 K for `llb`, like `A` and `K`. Constant in time.")
     A: v.Scalar = key("Exchange stiffness in J/m.")
-    damping: v.Scalar = key("The Gilbert constant, above 0.")
+    damping: v.Scalar = key("The Gilbert constant, which may be 0.")
     K: v.Scalar = key("Uniaxial anisotropy in J/m³: positive for an easy axis.", 0.0)
     axis: v.Vector = key("The anisotropy axis, of any length.", [0.0, 0.0, 1.0])
     gamma: v.Scalar = key("The gyromagnetic ratio in m/(A s).", 2.211e5)
@@ -157,8 +157,8 @@ class TimeTable(Table):
     )
     end: v.Positive = key("The time at which the run ends.")
     step: v.Positive | None = key("The fixed step. The adaptive scheme ignores it.", None)
-    tolerance: v.Positive = key("Adaptive: the absolute and relative local error of u at the nodes.", 1e-5)
-    max_step: v.Positive | None = key("Adaptive: the longest step; `end`/50 by default.", None)
+    tolerance: v.Positive = key("Adaptive: the local error of u at a node, relative to its length and to the motion.", 1e-5)
+    max_step: v.Positive | None = key("Adaptive: the longest step; `end`/50 by default. Pulses do not need it.", None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -45,19 +45,36 @@ class Equation:
             # The largest row sum bounds the norm, and equals it for a diagonal matrix.
             rows = [sum(abs(damping[i, j]) for j in range(3)) for i in range(3)]
             damping = ufl.max_value(rows[0], ufl.max_value(rows[1], rows[2]))
-        return sum(self.inner(term.stabilisation(change, 1 / (2 * k * damping)), phi) for term in self.terms)
+        inertia = 1 / ufl.max_value(2 * k * damping, 1e-300)
+        return sum(self.inner(term.stabilisation(change, inertia), phi) for term in self.terms)
 
     def relaxation(self, u: Expr, H: Expr, chi: Expr) -> Form:
         """⟨λr H, χ⟩ + ⟨λe ∇H, ∇χ⟩. With χ = H it is the rate of dissipation."""
         form = self.inner(self.model.damping(u) * H, chi)
         if self.has_lambda_e:
-            form += self.weight * inner(self.lambda_e * grad(H), grad(chi)) * self.space.dx_gradient
+            form += self.diffusion(H, chi) * self.space.dx_gradient
         return form
+
+    def diffusion(self, H: Expr, chi: Expr) -> Expr:
+        """The integrand of ⟨λe ∇H, ∇χ⟩"""
+        return self.weight * inner(self.lambda_e * grad(H), grad(chi))
+
+    def torque(self, u: Expr, H: Expr) -> Expr:
+        """−γ u×H and the sources"""
+        return sum((source(u) for source in self.sources), -self.gamma * cross(u, H))
 
     def rate(self, u: Expr, H: Expr, chi: Expr) -> Form:
         """⟨∂t u, χ⟩ as the equation of motion gives it."""
-        torque = sum((source(u) for source in self.sources), -self.gamma * cross(u, H))
-        return self.relaxation(u, H, chi) + self.inner(torque, chi)
+        return self.relaxation(u, H, chi) + self.inner(self.torque(u, H), chi)
+
+    def means(self, u: Expr) -> dict[str, Expr]:
+        """The fields whose volume means the history records. The nameless one gives the volume."""
+        return {"ux": u[0], "uy": u[1], "uz": u[2], "u_length": fd.sqrt(dot(u, u)), **self.model.observables, "": 1}
+
+    def pieces(self, u: Expr) -> list[Expr]:
+        """Expressions that between them hold every coefficient."""
+        densities = [term.density(u, grad(u)) for term in self.terms]
+        return [*densities, self.model.damping(u), self.lambda_e, self.gamma, *(source(u) for source in self.sources)]
 
     def mobility(self, u: Expr) -> Expr:
         """The matrix λr − γ[u]×, which maps H to its local part of ∂t u."""

@@ -1,8 +1,8 @@
 """Materials in SI units, and the Model that each stands for (docs/materials.md)."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,12 +11,11 @@ from scipy import constants
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..parallel import together
 from ..space import Space
-from .coefficients import Coefficient, as_ufl, is_zero, numbers, piecewise, region_nodes, validate
-from .interpolation import interpolator
+from .coefficients import Coefficient, as_ufl, is_zero, numbers, piecewise, validate
+from .lookups import Lookup, Schedule
 from .model import Model
-from .thermal import Curves, Table
+from .thermal import Curves, Table, coefficients
 
 MU_0 = constants.mu_0
 MU_B = constants.physical_constants["Bohr magneton"][0]
@@ -109,21 +108,25 @@ class Material:
         )
         if self.equation == "llbar":
             lambda_e = scaled(field("exchange_damping"), g)
-            return Model(lambda_r=g * a, lambda_e=lambda_e, kappa=Ms / (2 * field("chi")), mu=1.0, **shared)
+            return Model(lambda_r=as_ufl(g * a), lambda_e=lambda_e, kappa=Ms / (2 * field("chi")), mu=1.0, **shared)
 
-        clocks = {id(m.temperature): (fd.Constant(0.0), m.temperature) for m in (self, *regions.values())
-                  if _is_table(m.temperature)}  # fmt: skip
-        T = as_ufl(field(lambda m: clocks[id(m.temperature)][0] if _is_table(m.temperature) else m.temperature))
+        materials = self, *regions.values()
+        clocks = {id(m.temperature): Schedule(*m.temperature) for m in materials if _is_table(m.temperature)}
+        T = as_ufl(field(lambda m: clocks[id(m.temperature)].value if _is_table(m.temperature) else m.temperature))
         Tc = as_ufl(field("Tc"))
         moment = as_ufl(field(lambda material: 1.0 if material.atomic_moment is None else material.atomic_moment))
         S = 3 * constants.k / (MU_0 * MU_B) * Tc / moment
-        curves = {number: material._curves() for number, material in regions.items()}
-        heat = _Heat(space, fd.as_vector([T, Tc, S, as_ufl(Ms)]), self._curves(), curves, list(clocks.values()))
+        # Regions with the same tables share their curves.
+        tables = list(dict.fromkeys((id(m.m_equilibrium), id(m.chi)) for m in materials))
+        curves = {tables.index((id(m.m_equilibrium), id(m.chi))): m._curves() for m in materials}
+        which = as_ufl(field(lambda m: tables.index((id(m.m_equilibrium), id(m.chi)))))
+        heat = Lookup(space, partial(coefficients, curves), [which, T, Tc, S, as_ufl(Ms)], outputs=2)
         return Model(
             lambda_r=garanin_damping(as_ufl(g * a), T / Tc),
-            kappa=fd.max_value(heat.kappa, 0),
-            mu=heat.mu,
-            updates=[heat.update],
+            kappa=fd.max_value(heat.outputs[0], 0),
+            mu=heat.outputs[1],
+            garanin=True,
+            updates=[*clocks.values(), heat],
             observables={"temperature": T},
             **shared,
         )
@@ -141,7 +144,8 @@ def garanin_damping(strength: Expr, theta: Expr) -> Callable[[Expr], Expr]:
     across = strength * fd.max_value(1 - theta / 3, 2 * theta / 3)
 
     def damping(u: Expr) -> Expr:
-        return across * fd.Identity(3) + (along - across) * fd.outer(u, u) / (fd.dot(u, u) + 1e-12)
+        # Any more smoothing would let a seed grow at the rate across u.
+        return across * fd.Identity(3) + (along - across) / (fd.dot(u, u) + 1e-270) * fd.outer(u, u)
 
     return damping
 
@@ -150,33 +154,3 @@ def _is_table(value: Any) -> bool:
     if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2 or np.ndim(value[0]) != 1:
         return False
     return len(value[0]) == len(value[1]) > 1 and bool((np.diff(value[0]) > 0).all())
-
-
-class _Heat:
-    """Keeps κ and μ at the current temperature. They are discontinuous Functions, since UFL has no tables."""
-
-    def __init__(
-        self, space: Space, inputs: Expr, curves: Curves, regions: Mapping[int, Curves], clocks: list[tuple]
-    ) -> None:
-        element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.degree, variant="equispaced")
-        V = fd.FunctionSpace(space.mesh, element)
-        self.kappa, self.mu, self.clocks = fd.Function(V), fd.Function(V), clocks
-        self.inputs = fd.Function(fd.VectorFunctionSpace(space.mesh, element, dim=4))
-        self.evaluate = interpolator(inputs, self.inputs)
-        self.parts = [(regions[number], region_nodes(V, number)) for number in regions]
-        rest = np.setdiff1d(np.arange(V.node_set.size), np.concatenate([[], *(nodes for _, nodes in self.parts)]))
-        self.parts.append((curves, rest))
-        self.t, self.last = math.nan, np.empty(0)
-
-    def update(self, t: float) -> None:
-        if t == self.t:
-            return
-        for temperature, table in self.clocks:
-            temperature.assign(np.interp(t, *table))
-        self.evaluate()
-        inputs, kappa, mu = self.inputs.dat.data_ro, self.kappa.dat.data_wo, self.mu.dat.data_wo
-        with together(self.inputs.comm):
-            if not np.array_equal(inputs, self.last):
-                for curves, nodes in self.parts:
-                    kappa[nodes], mu[nodes] = curves.coefficients(*inputs[nodes].T)
-        self.t, self.last = t, inputs.copy()

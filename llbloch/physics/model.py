@@ -9,16 +9,22 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from .coefficients import Coefficient, as_ufl, is_zero, numbers, validate
 from .dmi import BulkDMI, InterfacialDMI
-from .terms import Anisotropy, Anisotropy2, Exchange, Longitudinal, Term, Zeeman
+from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Term, Zeeman
 
 #: Maps u to a vector that is added to ∂t u.
 Source = Callable[[Expr], Expr]
 
 
-def zhang_li_torque(current: Expr, strengths: Expr) -> Source:
+def direction(u: Expr) -> Expr:
+    """û, smoothed where a torque would otherwise turn it infinitely fast."""
+    return u / fd.sqrt(fd.dot(u, u) + 1e-8)
+
+
+def zhang_li_torque(current: Expr, strengths: Expr, unit: bool) -> Source:
     def torque(u: Expr) -> Expr:
-        precession = fd.cross(u, fd.dot(fd.grad(u), current))
-        return strengths[0] * fd.cross(u, precession) + strengths[1] * precession
+        m = direction(u) if unit else u
+        precession = fd.cross(m, fd.dot(fd.grad(u), current))
+        return strengths[0] * fd.cross(m, precession) + strengths[1] * precession
 
     return torque
 
@@ -51,6 +57,8 @@ class Model:
     D_bulk: Coefficient = 0.0
     #: Weights every integral, and must not change in time. It is μ0 Ms in SI units.
     weight: Coefficient = 1.0
+    #: As in Garanin's equation: anisotropy leaves the length along an easy axis alone, and torques have û for u.
+    garanin: bool = False
     terms: Sequence[Term] = ()
     sources: Sequence[Source] = ()
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
@@ -90,8 +98,9 @@ class Model:
         else:
             axis = as_ufl(self.axis)
             axis = axis / fd.sqrt(fd.dot(axis, axis))
+        beta = as_ufl(self.beta)
         optional = [
-            (self.beta, Anisotropy(as_ufl(self.beta), axis, kappa * mu)),
+            (self.beta, GaraninAnisotropy(beta, axis) if self.garanin else Anisotropy(beta, axis, kappa * mu)),
             (self.beta2, Anisotropy2(as_ufl(self.beta2), axis)),
             (self.applied_field, Zeeman(as_ufl(self.applied_field))),
             (self.D_interfacial, InterfacialDMI(as_ufl(self.D_interfacial), alpha)),
@@ -103,4 +112,4 @@ class Model:
     def source_terms(self) -> list[Source]:
         if is_zero(self.current) or is_zero(self.zhang_li):
             return list(self.sources)
-        return [zhang_li_torque(as_ufl(self.current), as_ufl(self.zhang_li)), *self.sources]
+        return [zhang_li_torque(as_ufl(self.current), as_ufl(self.zhang_li), self.garanin), *self.sources]

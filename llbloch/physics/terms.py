@@ -99,6 +99,19 @@ class Anisotropy(Term):
 
 
 @dataclass(eq=False)
+class GaraninAnisotropy(Term):
+    """β/2 (e·u)² + max(−β, 0)/2 |u|², which is convex. It leaves the length along an easy axis alone, and so Tc."""
+
+    beta: Expr
+    axis: Expr
+    name = "anisotropy"
+    degree = 2
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        return self.beta / 2 * dot(self.axis, u) ** 2 + max_value(-self.beta, 0) / 2 * dot(u, u)
+
+
+@dataclass(eq=False)
 class Anisotropy2(Term):
     beta2: Expr
     axis: Expr

@@ -5,6 +5,7 @@ so that κ is a ratio of two finite numbers.
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +64,18 @@ class Curves:
             inverse = _slope("chi", self.chi[0][known], 1 / self.chi[1][known], T, Tc)
             slope = Ms * inverse / np.where(below, 2, 1)
         return slope / mu_slope, mu_slope * (1 - theta)
+
+
+def coefficients(curves: Mapping[int, Curves], which: np.ndarray, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """κ and μ from curves[which], for numbers or for arrays of the inputs of `Curves.coefficients`."""
+    which, *arrays = np.broadcast_arrays(which, *inputs)
+    if len(curves) == 1:
+        return tuple(result.reshape(which.shape) for result in curves[0].coefficients(*np.atleast_1d(*arrays)))
+    kappa, mu = np.empty(which.shape), np.empty(which.shape)
+    for number, own in curves.items():
+        here = np.abs(which - number) < 0.5
+        kappa[here], mu[here] = own.coefficients(*(array[here] for array in arrays))
+    return kappa, mu
 
 
 def _slope(name: str, temperatures: np.ndarray, values: np.ndarray, T: np.ndarray, Tc: np.ndarray) -> np.ndarray:

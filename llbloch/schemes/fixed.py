@@ -11,11 +11,13 @@ from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
 from ..errors import RunError
+from ..physics.diagnostics import AssembledDiagnostics
 from ..physics.equation import Equation
+from ..solvers.drive import Drive
 from ..solvers.fallback import FallbackSolver
 from ..solvers.guess import Predictor
 from ..solvers.presets import Solver
-from ..solvers.system import System, copies
+from ..solvers.system import System
 from .base import Level, require_positive
 
 #: A part of a step so small that it can only be rounding.
@@ -58,7 +60,8 @@ class FixedStepScheme:
             after = (math.floor(t / k + SLACK) + 1) * k
         return end if after > end - SLACK * k else after
 
-    def stepper(self, equation: Equation, solver: Solver) -> "FixedStepper":
+    def stepper(self, equation: Equation, solver: Solver, end: float) -> "FixedStepper":
+        Drive(equation, end).warn_of_long_steps(self.step)
         return FixedStepper(self, equation, solver)
 
 
@@ -73,7 +76,7 @@ class FixedStepper:
         carrier = scheme.carrier(u, self.past)
         system = System(equation, self.w, F, fd.derivative(F, self.w), self.past.k, carrier, scheme.theta)
         self.solver, self.predictor = FallbackSolver(system, solver), Predictor(V.comm)
-        self.options = self.solver.options
+        self.options, self.diagnostics = self.solver.options, AssembledDiagnostics(equation)
         self.dissipation = get_assembler(equation.relaxation(carrier, H, H))
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
@@ -81,15 +84,15 @@ class FixedStepper:
         k = t - level.t
         H_time = level.t + self.scheme.theta * k
         self.model.set_time(H_time)
-        level.u.dat.copy(self.past.old.dat)
-        level.previous.dat.copy(self.past.older.dat)
+        old, H, older = (level.fields[name].values for name in ("u", "H", "previous"))
+        self.past.old.dat.data_wo[:], self.past.older.dat.data_wo[:] = old, older
         self.past.k.assign(k)
         self.past.ratio.assign(k / level.step if level.step else 0)
-        start = np.stack([level.u.dat.data_ro, level.H.dat.data_ro])
+        start = np.stack([old, H])
         try:
             work = self.solver.solve(start, self.predictor.guess(start, level.t, k))
         except RunError as error:
             raise RunError(f"The step from t = {level.t:g} to {t:g} did not converge ({error}). "
                            'Try a shorter time.step, or scheme = "adaptive".') from None  # fmt: skip
-        u, H = copies(self.w, level.u.function_space())
-        return Level(level.index + 1, t, u, H, H_time, k, level.u, float(self.dissipation.assemble()), *work)
+        u, H = (part.data_ro.copy() for part in self.w.dat)
+        return level.then(t, u, H, H_time, float(self.dissipation.assemble()), *work)

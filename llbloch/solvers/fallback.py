@@ -21,8 +21,8 @@ class FallbackSolver:
 
     def __init__(self, system: System, solver: Solver) -> None:
         self.system, self.user = system, dict(solver.options)
-        self.preset = choose_preset(system, solver)
-        self.lent = preset_options(system, self.preset) | self.user
+        self.preset = choose_preset(system.space, solver)
+        self.lent = preset_options(system.equation, self.preset) | self.user
         self.options = in_force(self.lent)
         self.x = system.layout.duplicate()
         self.unused = set(self.user)
@@ -43,7 +43,7 @@ class FallbackSolver:
                 and self.linear_failure
                 and can_factorise(space.dim, space.scalar.dim(), space.comm)
             ):
-                solved = self._continue("direct", preset_options(self.system, "direct") | self.user, start)
+                solved = self._continue("direct", preset_options(self.system.equation, "direct") | self.user, start)
             if not solved:
                 raise RunError(" or ".join(dict.fromkeys(self.failures)))
         return int(self.work[0]), int(self.work[1]), len(self.failures)

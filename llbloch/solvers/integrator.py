@@ -1,28 +1,39 @@
-"""Drives PETSc's TS one accepted step at a time."""
+"""The implicit path of the adaptive scheme: drives PETSc's TS one accepted step at a time."""
 
+import functools
 import math
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
+from firedrake.assemble import get_assembler
 
 from ..errors import RunError
-from ..petsc_options import in_force, inserted, warn_of_unused
+from ..petsc_options import inserted, warn_of_unused
+from ..physics.coefficients import as_matrix
+from ..physics.equation import Equation
+from .control import Control, Step, fastest_rates, same
+from .drive import Window
 from .newton import Newton, Reason, choose_preset, preset_options, reason_name
 from .presets import INTEGRATOR, Solver
 from .system import System, halves, load
 
 
+def integrator_options(equation: Equation, solver: Solver, tolerance: float) -> dict[str, Any]:
+    # The stages are solved relative to the step's change, or their errors could make a small wave grow.
+    stages = min(1e-6, tolerance)
+    accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_rtol": stages, "snes_stol": 100 * stages}
+    preset = preset_options(equation, choose_preset(equation.space, solver))
+    return preset | INTEGRATOR | accuracy | dict(solver.options)
+
+
 class Integrator:
     def __init__(self, system: System, w_dot: fd.Function, solver: Solver, tolerance: float) -> None:
-        self.system, self.w_dot, self.unused = system, w_dot, set(solver.options)
-        # The stages are solved relative to the step's change, or their errors could make a small wave grow.
-        stages = min(1e-6, tolerance)
-        accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_rtol": stages, "snes_stol": 100 * stages}
-        self.lent = preset_options(system, choose_preset(system, solver)) | INTEGRATOR | accuracy | dict(solver.options)
-        self.options = in_force(self.lent)
-        self.x, self.work = system.layout.duplicate(), system.layout.duplicate()
-        self.t, self.proposal, self.can_interpolate = math.nan, 0.0, True
+        self.system, self.w_dot, self.unused = system, w_dot, set(solver.options) - {"llbloch_path"}
+        self.model, self.lent = system.equation.model, integrator_options(system.equation, solver, tolerance)
+        self.x, self.work, self.bounds = (system.layout.duplicate() for _ in range(3))
+        self.u, self.proposal, self.can_interpolate = np.empty(0), 0.0, True
         self.ts = ts = PETSc.TS().create(system.comm)
         ts.setEquationType(ts.EquationType.DAE_IMPLICIT_INDEX1)
         ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
@@ -35,39 +46,74 @@ class Integrator:
             self.newton.configure(ts)
         self.newton.snes.setConvergenceTest(self._test)
         self.first_step, self.starting = ts.getTimeStep(), False
-        # H has no equation of motion, so it stays out of the error norm.
-        rtol, atol = ts.getTolerances()
-        tolerances = self.x.duplicate()
-        halves(tolerances.array_w)[:] = np.array([atol, 1e100])[:, None, None]
-        ts.setTolerances(rtol=rtol, atol=tolerances)
+        # Fainter nodes than this drown in the error of an iterative solve.
+        self.control = Control(system.space, sum(ts.getTolerances()) / 2, order=2, faint=1e-3)
+        # The bounds follow each stage. H has no equation of motion, so it stays out of the error norm.
+        self.bounds.set(1e100)
+        ts.setTolerances(rtol=0, atol=self.bounds)
+        u, H = fd.split(system.w)
+        self.dissipation = get_assembler(system.equation.relaxation(u, H, H))
 
-    def step(
-        self, t: float, u: fd.Function, H: fd.Function, last_step: float, stop: float, max_step: float
-    ) -> tuple[float, int, int, int]:
-        """Leaves the new state in system.w. Returns its time, the iterations and the retries."""
-        ts = self.ts
-        if t != self.t:
-            halves(self.x.array_w)[:] = u.dat.data_ro, H.dat.data_ro
-            ts.setSolution(self.x)
-            ts.restartStep()
-            self.t = t
-            self.proposal = last_step or self.first_step or 1e-3 * min(max_step, stop - t)
-        k = min(self.proposal, max_step, ts.getStepLimits()[1])
-        lands = stop - t <= k * (1 + 1e-9)
-        # Two equal steps are better than a full one and a sliver.
-        k = stop - t if lands else min(k, (stop - t) / 2)
+    def measure_rates(self, t: float, u: np.ndarray) -> tuple[float, float]:
+        """The mass is taken for diagonal and uniform, which is near enough."""
+        system, x = self.system, self.x.duplicate()
+        system.row_scales = np.ones(2) / system.typical[0]
+        self.w_dot.dat.zero()
+
+        def rate(u: np.ndarray) -> np.ndarray:
+            halves(x.array_w)[:] = u, 0 * u
+            system.residual(x, self.work)
+            halves(x.array)[1] = -halves(self.work.array_r)[0]
+            system.residual(x, self.work)
+            return halves(self.work.array_r)[1].copy()
+
+        return fastest_rates(system.space, u, rate)
+
+    def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
+        ts, self.t, self.window = self.ts, t, window
+        if window.earliest > t or not same(u, self.u, self.system.comm):
+            self._restart(u, H)
+        first = self.first_step if t == 0 else 0.0
+        k, lands = window.fit(t, min(first or self.proposal, ts.getStepLimits()[1]))
+        rejections = ts.getStepRejections()
+        self._step(u, k)
+        landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
+        after = window.stop if landed else ts.getTime()
+        self.proposal = max(ts.getTimeStep(), self.proposal) if landed else ts.getTimeStep()
+        dissipation = self._mean_dissipation(t, after)
+        if self._keeps_length is not None:
+            self._keep_length(u, after)
+        self.u, H = (half.copy() for half in halves(self.x.array_r))
+        # A held node makes the next step start anew.
+        new = self.u if self.held is None else np.where(self.held[:, None], u, self.u)
+        return Step(after, new, H, dissipation, *self.newton.iterations.tolist(), ts.getStepRejections() - rejections)
+
+    def _restart(self, u: np.ndarray, H: np.ndarray) -> None:
+        """∂t u is found again, from the H that belongs to u on this side of any jump."""
+        system = self.system
+        halves(self.x.array_w)[:] = u, H
+        self.model.set_time(self.window.clamp(self.t))
+        system.residual(self.x, self.work)
+        halves(self.x.array)[1] -= self._solve_mass(halves(self.work.array_r)[0] / system.row_scales[0])
+        self.ts.setSolution(self.x)
+        self.ts.restartStep()
+
+    def _step(self, u: np.ndarray, k: float) -> None:
+        ts, t = self.ts, self.t
         ts.setTime(t)
         ts.setTimeStep(k)
+        ts.setConvergedReason(ts.ConvergedReason.CONVERGED_ITERATING)
         load(self.x, self.system.w)
-        self.system.equation.model.set_time(t)
-        self.newton.begin_step(u.dat.data_ro, k / 2)
-        rejections = ts.getStepRejections()
+        self.model.set_time(self.window.clamp(t))
+        self.newton.begin_step(u, k / 2)
+        self.held: np.ndarray | None = None
         with inserted(self.lent, self.unused):
             if ts.getStepNumber() == 0:
                 ts.setUp()
                 ts.monitor(0, t, self.x)
             ts.step()
             if ts.getConvergedReason() < 0 or not ts.getTime() > t:
+                self.u = np.empty(0)
                 reason = reason_name(ts.ConvergedReason, ts.getConvergedReason())
                 reason += f"; the last solve: {self.newton.failure()}"
                 raise RunError(f"No step from t = {t:g} converged, however short ({reason}). Check that the "
@@ -77,43 +123,83 @@ class Integrator:
                 ts.viewFromOptions("-ts_view")
         if self.newton.iterations[0]:
             warn_of_unused(self.unused)
-        retries = ts.getStepRejections() - rejections
-        landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
-        self.t = stop if landed else ts.getTime()
-        self.proposal = max(ts.getTimeStep(), self.proposal) if landed else ts.getTimeStep()
-        load(self.x, self.system.w)
-        return self.t, int(self.newton.iterations[0]), int(self.newton.iterations[1]), retries
 
-    def interpolate(self, t: float) -> bool:
-        """Leaves the state at a time within the last step in system.w, if the method has dense output."""
+    def _mean_dissipation(self, start: float, end: float) -> float:
+        """By Radau's rule, which leaves out the start, where stiff data have a spike."""
+
+        def rate(t: float, x: PETSc.Vec) -> float:
+            load(x, self.system.w)
+            self.model.set_time(self.window.clamp(t))
+            return float(self.dissipation.assemble())
+
+        at_end, third = rate(end, self.x), start + (end - start) / 3
         try:
             if self.can_interpolate:
-                self.ts.interpolate(t, self.work)
-                load(self.work, self.system.w)
+                self.ts.interpolate(third, self.work)
+                return (3 * rate(third, self.work) + at_end) / 4
         except PETSc.Error:
             self.can_interpolate = False
-        return self.can_interpolate
+        return at_end
+
+    @functools.cached_property
+    def _keeps_length(self) -> Any:
+        """Assembles each node's damping, if nothing else can change the length of u there."""
+        equation = self.system.equation
+        if equation.space.quadrature != "nodal" or equation.has_lambda_e or self.model.sources:
+            return None
+        damping = fd.tr(as_matrix(self.model.damping(self.system.carrier)))
+        return get_assembler(damping * fd.TestFunction(equation.space.scalar) * equation.space.dx)
+
+    def _keep_length(self, old: np.ndarray, t: float) -> None:
+        """With no damping, nothing would pull back the error in the length."""
+        load(self.x, self.system.w)
+        undamped = np.ones(len(old), dtype=bool)
+        for time in (t, (self.t + t) / 2, self.t):
+            self.model.set_time(self.window.clamp(time))
+            undamped &= self._keeps_length.assemble().dat.data_ro == 0
+            if not self.system.comm.allreduce(int(undamped.any())):
+                return
+        u = halves(self.x.array)[0]
+        before, after = np.linalg.norm(old, axis=1), np.linalg.norm(u, axis=1)
+        u *= np.divide(before, after, out=np.ones(len(u)), where=undamped & (after > 0))[:, None]
+
+    def _solve_mass(self, functional: np.ndarray) -> np.ndarray:
+        source, solve = self._mass
+        source.dat.data_wo[:] = functional
+        return solve().dat.data_ro
+
+    @functools.cached_property
+    def _mass(self) -> tuple[fd.Cofunction, Any]:
+        space = self.system.space
+        source = fd.Cofunction(space.V.dual())
+        return source, space.riesz(source, self.system.equation.weight)
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
         # A method with an explicit first stage begins by solving for ∂t u, without passing the right time. Before
         # that it looks for rows with no time derivative, and takes the unknowns in their places for algebraic ones.
         probing = t == self.t and ts.getType() in ("arkimex", "dirk")
         self.starting = x_dot == self.newton.snes.getSolution()
-        self.system.equation.model.set_time(self.t if self.starting else t)
+        self.model.set_time(self.window.clamp(self.t if self.starting else t))
         load(x_dot, self.w_dot)
         self.system.residual(x, f)
         if self.starting or probing:  # The rows must then be in the order of the unknowns.
             halves(f.array)[:] = halves(f.array_r)[::-1].copy()
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        if not self.starting:
-            return self.newton.test(snes, iteration, norms)
-        # PETSc would need an assembled Jacobian for this, but it is only a mass solve.
-        space = self.system.space
-        defect = fd.Cofunction(space.V.dual())
-        defect.dat.data_wo[:] = halves(snes.getFunction()[0].array_r)[0] / self.system.row_scales[1]
-        halves(snes.getSolution().array)[0] += space.riesz(defect, self.system.equation.weight)().dat.data_ro
-        return Reason.CONVERGED_ITS
+        if self.starting:
+            # PETSc would need an assembled Jacobian for this, but it is only a mass solve.
+            defect = halves(snes.getFunction()[0].array_r)[0] / self.system.row_scales[1]
+            halves(snes.getSolution().array)[0] += self._solve_mass(defect)
+            return Reason.CONVERGED_ITS
+        k = self.ts.getTimeStep()
+        reason = self.newton.test(snes, iteration, norms, self.control.noise(k) / 4)
+        if reason > 0:
+            u, H = halves(snes.getSolution().array_r)
+            # Steps cannot close in on a jump further than t resolves.
+            instant = 1e5 * math.ulp(self.t)
+            bounds, self.held = self.control.bounds(k, self.newton.u_start, u, np.einsum("ni,ni->n", u, H), instant)
+            halves(self.bounds.array)[0] = bounds[:, None]
+        return reason
 
     def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
         self.system.k.assign(1 / shift)

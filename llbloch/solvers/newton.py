@@ -6,31 +6,33 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
+from ..physics.equation import Equation
+from ..space import Space
 from .preconditioner import Preconditioner
 from .presets import DIRECT_BELOW, MASS, MULTIGRID, PRESETS, Solver
 from .system import System, halves, load, norm
 
 Reason = PETSc.SNES.ConvergedReason
 #: A residual this small counts as zero, well before the squares in its norm underflow.
-NEGLIGIBLE = 1e-100
+NEGLIGIBLE = 1e-140
 #: Options that suit a direct solver as well as an iterative one.
 NEUTRAL = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "pc_factor_")
 
 
-def choose_preset(system: System, solver: Solver) -> str:
+def choose_preset(space: Space, solver: Solver) -> str:
     if solver.preset:
         return solver.preset
     # Someone who tunes the iteration expects to get it.
-    tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_", "llbloch_")) and not name.startswith(NEUTRAL)
+    tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_", "llbloch_blocks")) and not name.startswith(NEUTRAL)
                 for name in {**solver.options, **PETSc.Options().getAll()})  # fmt: skip
-    small = system.space.scalar.dim() < DIRECT_BELOW[system.space.dim]
+    small = space.scalar.dim() < DIRECT_BELOW[space.dim]
     return "direct" if small and not tuned else "fieldsplit"
 
 
-def preset_options(system: System, preset: str) -> dict[str, Any]:
+def preset_options(equation: Equation, preset: str) -> dict[str, Any]:
     options = dict(PRESETS[preset])
     if preset == "fieldsplit":
-        for i, block in enumerate([MULTIGRID if system.equation.has_lambda_e else MASS, MULTIGRID]):
+        for i, block in enumerate([MULTIGRID if equation.has_lambda_e else MASS, MULTIGRID]):
             options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
     return options
 
@@ -88,19 +90,19 @@ class Newton:
             reason += f", {reason_name(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())}"
         return reason
 
-    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float], noise: float = 0.0) -> int:
         """Stops at a residual of snes_rtol times the step's change of u, plus snes_atol times u.
 
         PETSc's own test is relative to the first residual, which a good guess makes too small to improve on and a
         stiff material makes too large to mean anything. Rounding may keep the residual up, so a small correction
-        to u is enough too, with snes_stol in place of snes_rtol.
+        to u is enough too, with snes_stol in place of snes_rtol. A larger `noise` stands in for snes_atol.
         """
         residual, comm = norms[2], self.system.comm
         rtol, atol, stol, max_it = snes.getTolerances()
         if not np.isfinite(residual):
             return Reason.DIVERGED_DTOL
         u = halves(snes.getSolution().array_r)[0]
-        change, floor = norm(u - self.u_start, comm), atol * norm(u, comm)
+        change, floor = norm(u - self.u_start, comm), max(atol, noise) * norm(u, comm)
         target = rtol * change + floor
         if residual <= NEGLIGIBLE:
             return Reason.CONVERGED_FNORM_ABS

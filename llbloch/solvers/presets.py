@@ -66,6 +66,7 @@ INTEGRATOR = {
     "ts_max_step_rejections": 30,
     "ts_error_if_step_fails": False,
     "snes_max_it": 10,
+    "snes_atol": 0.0,  # What rounding allows depends on the step, and is added to it.
 }
 
 PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}

@@ -28,13 +28,6 @@ def load(x: PETSc.Vec, function: fd.Function) -> None:
         part.data_wo[:] = values
 
 
-def copies(w: fd.Function, V: fd.FunctionSpace) -> tuple[fd.Function, fd.Function]:
-    """u and H as Functions of their own."""
-    u, H = fd.Function(V, name="u"), fd.Function(V, name="H")
-    u.dat.data_wo[:], H.dat.data_wo[:] = w.dat[0].data_ro, w.dat[1].data_ro
-    return u, H
-
-
 @dataclass(eq=False)
 class System:
     """Rows are the field equation and then the motion; columns are u and then H.

@@ -1,0 +1,56 @@
+"""Coefficients that come from tables, which UFL cannot express. Each is an entry of `Model.updates`.
+
+The forms see a Constant or a Function that is refreshed at each time. Solvers that evaluate coefficients point by point
+read the definition instead.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from ..parallel import together
+from ..space import Space
+from .interpolation import interpolator
+
+
+class Schedule:
+    """`value` follows a table against time, linearly between its rows."""
+
+    def __init__(self, times: np.ndarray, values: np.ndarray) -> None:
+        self.times, self.values = np.array(times, dtype=float), np.array(values, dtype=float)
+        self.value = fd.Constant(self.at(0.0))
+
+    def at(self, t: float) -> float:
+        return np.interp(t, self.times, self.values)
+
+    def __call__(self, t: float) -> None:
+        self.value.assign(self.at(t))
+
+
+class Lookup:
+    """`outputs` are `function(*inputs)`, point by point. They are discontinuous, since the inputs may be."""
+
+    def __init__(self, space: Space, function: Callable[..., tuple], inputs: Sequence[Expr], outputs: int) -> None:
+        element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.degree, variant="equispaced")
+        self.space, self.element, self.function, self.inputs = space, element, function, inputs
+        self.outputs = [fd.Function(fd.FunctionSpace(space.mesh, element)) for _ in range(outputs)]
+        self.t, self.last = math.nan, np.empty(0)
+
+    @functools.cached_property
+    def _evaluate(self) -> Callable[[], fd.Function]:
+        V = fd.VectorFunctionSpace(self.space.mesh, self.element, dim=len(self.inputs))
+        return interpolator(fd.as_vector(self.inputs), fd.Function(V))
+
+    def __call__(self, t: float) -> None:
+        if t == self.t:
+            return
+        inputs, outputs = self._evaluate().dat.data_ro, [output.dat.data_wo for output in self.outputs]
+        with together(self.space.comm):
+            if not np.array_equal(inputs, self.last):
+                for output, values in zip(outputs, self.function(*inputs.T)):
+                    output[:] = values
+        self.t, self.last = t, inputs.copy()

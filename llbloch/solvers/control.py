@@ -1,0 +1,146 @@
+"""How large a step's error may be, on both paths of the adaptive scheme (docs/method.md).
+
+An absolute bound would lose a seed near u = 0 and any wave smaller than itself. So the error is also held to each
+node's own length, and to the motion in the step.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import AccuracyWarning
+from ..space import Space
+from .drive import scatter
+
+EPSILON = 2.0**-52
+#: A magnet that decays to this length is held there, since it could never regrow once it had underflowed.
+TINY = 1e-120
+#: The bound relative to the motion, in units of the tolerance to the power order/(order + 1).
+MOTION = 0.15
+#: Rounding is taken to cause errors of at most this, relative to u.
+MAX_NOISE = 1e-9
+
+
+class Step(NamedTuple):
+    """An accepted step: its end, u and H at this rank's nodes there, and what the history records."""
+
+    t: float
+    u: np.ndarray
+    H: np.ndarray
+    dissipation: float
+    nonlinear_iterations: int = 0
+    linear_iterations: int = 0
+    retries: int = 0
+
+
+def lengths(u: np.ndarray) -> np.ndarray:
+    """Each node's largest component, which unlike a sum of squares does not underflow."""
+    size = np.abs(u)
+    return np.maximum(np.maximum(size[:, 0], size[:, 1]), size[:, 2])
+
+
+def same(a: np.ndarray, b: np.ndarray, comm: MPI.Comm) -> bool:
+    return comm.allreduce(np.array_equal(a, b), op=MPI.LAND)
+
+
+def fastest_rates(space: Space, u: np.ndarray, rate: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
+    """Estimates of the fastest rate of any disturbance of u, and of one that only turns it."""
+    (low, high), comm = space.bounds, space.comm
+    longest = comm.allreduce(lengths(u).max(initial=0), op=MPI.MAX) or 1.0
+    noise = scatter((space.nodes[: len(u)] - low) / (high - low))
+    base, found = rate(u), []
+    for change in (1e-7 * max(longest, 1e-3) * noise, 1e-7 * np.cross(u, noise)):
+        response, size = (comm.allreduce(np.abs(a).max(initial=0), op=MPI.MAX) for a in (rate(u + change) - base, change))
+        # A power of two, so that rounding on other ranks does not change the steps.
+        found.append(2.0 ** round(math.log2(response / size)) if size and 0 < response < math.inf else 0.0)
+    return max(found), found[1]
+
+
+class Control:
+    """For an error estimate of the given order. Nodes below `faint` times the longest one nearby count as that long."""
+
+    def __init__(self, space: Space, tolerance: float, order: int, faint: float) -> None:
+        self.space, self.tolerance, self.faint = space, tolerance, faint
+        # A wave of any amplitude then gets the steps that the tolerance gives to one of amplitude 1.
+        self.per_motion = MOTION * tolerance ** (order / (order + 1))
+        #: The results of `fastest_rates`.
+        self.rates = 0.0, 0.0
+        self.has_held = False
+
+    def noise(self, k: float) -> float:
+        """The error that rounding alone may cause in a step, relative to u."""
+        return min(EPSILON * (8 + k * self.rates[1]), MAX_NOISE)
+
+    def limits(self, k: float, longest: float, motion: float, instant: float = 0.0) -> tuple[float, float]:
+        """The bounds on a node's error: relative to its length, and absolute.
+
+        Across a jump that was not planned for, the error stays in proportion to the motion however short the step.
+        So the bounds stop shrinking once it is an `instant`, or far shorter than anything that u can do.
+        """
+        boost = max(1.0, instant / k, 1e-3 / (k * self.rates[0]) if self.rates[0] else 0.0)
+        moving = boost * self.per_motion * motion + self.noise(k) * longest + EPSILON * TINY
+        return 2 * boost * self.tolerance, min(moving, 2 * self.tolerance * max(longest, 1.0))
+
+    def is_faint(self, shortest: float, longest: float) -> bool:
+        """Whether `limits` are not enough, and `bounds` are needed."""
+        return shortest <= max(self.faint * longest, 1e3 * TINY)
+
+    def bounds(
+        self, k: float, old: np.ndarray, new: np.ndarray, growth: np.ndarray | None = None, instant: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The bound at each node, and which nodes must keep their old value, if any on any rank.
+
+        `growth` is positive where u is growing. An L-stable step must be told, since it damps fast growth too.
+        """
+        before, after, comm = lengths(old), lengths(new), self.space.comm
+        length = np.maximum(before, after)
+        local = np.array([array.max(initial=-np.inf) for array in (length, -length, lengths(new - old))])
+        longest, negated, motion = comm.allreduce(local, op=np.maximum)
+        relative, absolute = self.limits(k, longest, motion, instant)
+        if not self.is_faint(-negated, longest):
+            return np.minimum(relative * length, absolute), None
+        piece, was, now = self._pieces[0], self._by_piece(before, np.maximum), self._by_piece(after, np.maximum)
+        held = (was > 0) & (was <= TINY) & (now <= was)
+        if growth is not None:
+            held &= self._by_piece(growth, np.add) <= 0
+        if self.has_held and ((was > 0) & (was < 1e20 * TINY) & (now > was) & (now > 1e20 * TINY) & (now < 1e9 * was)).any():
+            self.has_held = False
+            warnings.warn(f"u had decayed to {TINY:g} and was held there, so it regrows sooner than the equation "
+                          "says. In a real magnet noise or a stray field sets the seed: add a small applied_field.",
+                          AccuracyWarning, stacklevel=2)  # fmt: skip
+        self.has_held |= bool(held.any())
+        bound = np.minimum(relative * (length + self.faint * np.maximum(was, now)[piece]) + EPSILON * TINY, absolute)
+        return (np.where(held[piece], 1.0, bound), held[piece]) if held.any() else (bound, None)
+
+    def _by_piece(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        piece, count = self._pieces
+        result = np.zeros(count)
+        combine.at(result, piece, values)
+        return self.space.comm.allreduce(result, op=combine)
+
+    @functools.cached_property
+    def _pieces(self) -> tuple[np.ndarray, int]:
+        """The connected piece of the mesh that each node is in, and their number."""
+        V, comm = self.space.scalar, self.space.comm
+        count, label = _components(V.cell_node_list, V.node_set.total_size)
+        # Each rank numbers its own pieces. A halo node then joins its piece here to its piece on its owner.
+        label = label + (comm.exscan(count) or 0)
+        owners = fd.Function(V)
+        owners.dat.data_wo[:] = label[: V.node_set.size]
+        joins = np.unique(np.column_stack([label, owners.dat.data_ro_with_halos.astype(int)]), axis=0)
+        count, piece = _components(np.concatenate(comm.allgather(joins)), comm.allreduce(count))
+        return piece[label[: V.node_set.size]], count
+
+
+def _components(groups: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """The connected components of a graph in which each row of `groups` is joined."""
+    from scipy.sparse import coo_array, csgraph  # Here, since few runs need it.
+
+    edges = np.repeat(groups[:, 0], groups.shape[1]), groups.ravel()
+    return csgraph.connected_components(coo_array((np.ones(groups.size), edges), shape=(size, size)), directed=False)

@@ -1,0 +1,68 @@
+"""The cells around the nodes that a rank owns, and the exchange of their other nodes' values.
+
+Firedrake's halo need not hold all of those cells, so each rank sends its own cells to the owners of their vertices.
+"""
+
+import math
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+from mpi4py import MPI
+
+from ...space import Space
+from ..pointwise.values import at_points
+
+#: The kernel takes this many nodes at a time.
+BLOCK = 32
+#: A node's value is three components and a 1, which fill a vector register.
+VALUE = MPI.DOUBLE.Create_contiguous(4).Commit()
+
+
+class Patch:
+    """Nodes are numbered: those that this rank owns, padding up to a whole block, and then those of other ranks."""
+
+    def __init__(self, space: Space) -> None:
+        V, self.comm, self.dim = space.scalar, space.comm, space.dim
+        self.owned = V.node_set.size
+        self.padded = -(-self.owned // BLOCK) * BLOCK
+        starts = np.cumsum([0, *self.comm.allgather(self.owned)])
+        numbers = V.dof_dset.lgmap.indices[V.cell_node_list[: space.mesh.cell_set.size]]
+        owners = np.searchsorted(starts, numbers, side="right") - 1
+        self._wanted = [np.flatnonzero((owners == rank).any(axis=1)) for rank in range(self.comm.size)]
+        numbers = self._share(numbers)
+        #: Each cell's nodes, and which of them this rank owns.
+        self.nodes = (numbers - starts[self.comm.rank]).astype(np.int32)
+        self.is_owned = (self.nodes >= 0) & (self.nodes < self.owned)
+        ghosts, position = np.unique(numbers[~self.is_owned], return_inverse=True)
+        self.nodes[~self.is_owned], self.size = self.padded + position, self.padded + len(ghosts)
+        owners = np.searchsorted(starts, ghosts, side="right") - 1
+        self._sf = PETSc.SF().create(self.comm)
+        self._sf.setGraph(self.owned, None, np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType))
+
+        vertices = self.at_vertices(space.mesh.coordinates)
+        edges = vertices[:, 1:] - vertices[:, :1]
+        self.volume = np.abs(np.linalg.det(edges)) / math.factorial(self.dim)
+        slopes = np.linalg.inv(edges).transpose(1, 2, 0)
+        #: The derivatives [direction, vertex, cell] of the hat functions.
+        self.slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+
+    def at_vertices(self, function: fd.Function) -> np.ndarray:
+        """The values [cell, vertex, component]."""
+        return self._share(at_points(function, np.eye(self.dim + 1)))
+
+    def at_centres(self, function: fd.Function) -> np.ndarray:
+        """The values [cell, component]."""
+        return self._share(at_points(function, np.full((1, self.dim + 1), 1 / (self.dim + 1)))[:, 0])
+
+    def exchange(self, values: np.ndarray) -> None:
+        """Fills in the rows of other ranks' nodes."""
+        if self.comm.size > 1:
+            arguments = VALUE, values[: self.owned], values[self.padded :], MPI.REPLACE
+            self._sf.bcastBegin(*arguments)
+            self._sf.bcastEnd(*arguments)
+
+    def _share(self, by_cell: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return by_cell
+        return np.concatenate(self.comm.alltoall([by_cell[cells] for cells in self._wanted]))

@@ -1,0 +1,153 @@
+"""Chooses between the two ways of taking an adaptive step, at the start and again as the run goes.
+
+The explicit path (nodal/) is far cheaper, but stability limits its step. The implicit one (integrator.py) pays once u
+changes slowly enough. The choice rests on the solution and never on a clock, so that a run can be repeated.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+
+from ..errors import AccuracyWarning, InputError, RunError
+from ..petsc_options import in_force
+from ..physics.diagnostics import AssembledDiagnostics, Diagnostics
+from ..physics.equation import Equation
+from .control import EPSILON, Step
+from .drive import Drive, Window
+from .integrator import Integrator, integrator_options
+from .nodal.stepper import NodalStepper
+from .pointwise.graph import NotPointwise
+from .presets import Solver
+from .system import System
+
+#: An implicit step costs about as much as this many explicit ones.
+COST = 150
+#: Setting up the implicit path is not worth it for fewer explicit steps than this.
+SET_UP = 3000
+#: How smooth u is, is judged from states this many explicit steps apart.
+APART = 32
+#: Options that only the implicit path reads. Someone who gives one expects to get it.
+IMPLICIT_OPTIONS = ("ts_", "snes_", "ksp_", "pc_", "mat_", "fieldsplit_", "coarsening_", "llbloch_blocks")
+
+
+def _wanted(solver: Solver) -> str:
+    options = in_force(solver.options)
+    PETSc.Options().hasName("llbloch_path")  # Marks it as used.
+    tuned = solver.preset or any(name.startswith(IMPLICIT_OPTIONS) for name in options)
+    if (path := options.get("llbloch_path", "implicit" if tuned else "auto")) not in ("auto", "explicit", "implicit"):
+        raise InputError(f"llbloch_path: {path!r} is unknown; choose from auto, explicit, implicit")
+    return path
+
+
+class Paths:
+    def __init__(
+        self, equation: Equation, dae: Callable[[], tuple[System, fd.Function]], solver: Solver, tolerance: float
+    ) -> None:
+        self.equation, self.dae, self.solver, self.tolerance = equation, dae, solver, tolerance
+        self.comm, path = equation.space.comm, _wanted(solver)
+        self.explicit: NodalStepper | None = None
+        try:
+            self.explicit = None if path == "implicit" else NodalStepper(equation, tolerance)
+        except NotPointwise as reason:
+            if path == "explicit":
+                raise InputError(f"llbloch_path: the explicit path cannot take this model: it {reason}") from None
+        self.may_switch = path == "auto" and self.explicit is not None
+        self.diagnostics: Diagnostics = self.explicit or AssembledDiagnostics(equation)
+        self.options = in_force(integrator_options(equation, solver, tolerance))
+        self.options["llbloch_path"] = path if self.explicit else "implicit"
+        self.current: NodalStepper | Integrator = self.explicit or self.implicit
+
+    @functools.cached_property
+    def implicit(self) -> Integrator:
+        return Integrator(*self.dae(), self.solver, self.tolerance)
+
+    def memory(self) -> dict[str, Any]:
+        return {
+            "implicit": self.current is not self.explicit,
+            "proposal": self.current.proposal,
+            "error": self.explicit.error if self.explicit else 1.0,
+            "explicit_step": self.explicit_step,
+            "rates": self.current.control.rates,
+        }
+
+    def start(self, t: float, u: np.ndarray, last_step: float, memory: Mapping[str, Any], end: float) -> None:
+        """Starts from a state other than where the last step ended."""
+        self.end, self.drive = end, Drive(self.equation, end)
+        if not self.drive.complete:
+            warnings.warn("The coefficients vary too often in time to plan every step from them. Unless time.max_step "
+                          "is below the shortest pulse, one may be missed.", AccuracyWarning, stacklevel=2)  # fmt: skip
+        self.current = self.implicit if not self.explicit or (self.may_switch and memory.get("implicit")) else self.explicit
+        self.current.control.rates = tuple(memory.get("rates") or self.current.measure_rates(t, u))
+        self.current.proposal = memory.get("proposal", last_step)
+        #: The step that the explicit path was taking when it was left.
+        self.explicit_step = memory.get("explicit_step", 0.0)
+        if self.explicit:
+            self.explicit.error = memory.get("error", 1.0)
+        #: Explicit steps until the next look, the wait after a switch that did not pay, and the states last looked at.
+        self.countdown, self.patience, self.looks = APART, APART, list[tuple[float, np.ndarray]]()
+        self.gain = 0.0
+
+    def step(self, t: float, u: np.ndarray, H: np.ndarray, stop: float, max_step: float) -> Step:
+        window = self.drive.window(t, stop, max_step)
+        if not self.current.proposal:
+            # The first steps are short enough to see whatever the initial state sets off.
+            fastest = self.current.control.rates[0]
+            self.current.proposal = min(1e-3 * min(max_step, stop - t), 1 / fastest if fastest else math.inf)
+        if self.may_switch:
+            self._choose(t, u, window)
+        try:
+            step = self.current.step(t, u, H, window)
+        except RunError:
+            if not self.may_switch or self.current is self.explicit:
+                raise
+            self._leave_implicit()
+            step = self.current.step(t, u, H, window)
+        if self.may_switch and self.current is not self.explicit:
+            self.gain += (step.t - t) / (self.explicit_step or math.inf) - COST * (1 + step.retries)
+        return step
+
+    def _choose(self, t: float, u: np.ndarray, window: Window) -> None:
+        if self.current is not self.explicit:
+            if min(self.current.proposal, window.longest) < COST / 3 * self.explicit_step:
+                self._leave_implicit()
+            return
+        self.countdown -= 1
+        if self.countdown > 0:
+            return
+        self.countdown, self.looks = APART, [*self.looks[-2:], (t, u)]
+        if len(self.looks) < 3:
+            return
+        k = max(self.current.proposal, (t - self.looks[0][0]) / (2 * APART))
+        if self.end - t < SET_UP * k or min(window.longest, self._room(window)) < COST * k:
+            return
+        if (longest := self._implicit_step()) >= COST * k:
+            rates, self.current = self.current.control.rates, self.implicit
+            self.current.control.rates, self.current.proposal = rates, min(longest, 3 * COST * k)
+            self.explicit_step, self.gain = k, 0.0
+
+    def _room(self, window: Window) -> float:
+        """The time between stops, if none has been passed since the first look."""
+        return window.stop - self.looks[0][0]
+
+    def _implicit_step(self) -> float:
+        """The step that the implicit path could take, from how far the last states are from a straight line."""
+        (t0, u0), (t1, u1), (t2, u2) = self.looks
+        bend = (u2 - u1) - (t2 - t1) / (t1 - t0) * (u1 - u0)
+        sizes = np.array([np.abs(array).max(initial=0) for array in (u2, u2 - u1, bend)])
+        size, motion, bend = self.comm.allreduce(sizes, op=np.maximum).tolist()
+        if bend <= 2000 * EPSILON * size:
+            return math.inf
+        return 3 * self.tolerance ** (1 / 3) * (t2 - t1) * motion / bend
+
+    def _leave_implicit(self) -> None:
+        assert self.explicit
+        self.explicit.control.rates, self.current = self.current.control.rates, self.explicit
+        self.explicit.proposal = self.explicit_step
+        self.patience = APART if self.gain > 0 else 2 * self.patience
+        self.countdown, self.looks = self.patience, []
