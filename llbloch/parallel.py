@@ -27,6 +27,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T:
     """Calls `function` on rank 0 alone. Every rank gets its result or its error."""
+    if comm.size == 1:
+        return function()
     result = None
     with together(comm):
         if comm.rank == 0:

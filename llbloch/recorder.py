@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from mpi4py import MPI
 from tqdm import tqdm
 
 from .case.reader import Case
@@ -89,12 +90,12 @@ class Recorder:
             try:
                 for state in itertools.chain([state], states):  # noqa: B020
                     overdue = time.monotonic() - self.saved_at > CHECKPOINT_SECONDS
-                    stopping, overdue = self.comm.allreduce(
-                        (bool(signals), overdue), op=lambda a, b: tuple(map(max, a, b))
-                    )
+                    flags = self.comm.allreduce(bool(signals) + 2 * overdue, op=MPI.BOR)
+                    stopping, overdue = bool(flags & 1), bool(flags & 2)
                     self._write(state, overdue)
-                    bar.set_postfix_str(f"step {state.index}, energy {state.energy:.6g}", refresh=False)
-                    bar.update(min(state.t, end) - bar.n)
+                    if progress:
+                        bar.set_postfix_str(f"step {state.index}, energy {state.energy:.6g}", refresh=False)
+                        bar.update(min(state.t, end) - bar.n)
                     if stopping and state.t < end:
                         raise RunError(f"Interrupted at t = {state.t:g}. Continue with --resume.")
             except (InputError, RunError):

@@ -38,6 +38,10 @@ class State(Level):
         return first | self.integrals | {"step": self.step} | work
 
 
+def _is_in(space: Space, u: Any) -> bool:
+    return isinstance(u, fd.Function) and u.function_space() == space.V
+
+
 class Simulation:
     """Iterating over it gives the State at t = 0 and after each step. Under MPI every rank must iterate.
 
@@ -51,10 +55,10 @@ class Simulation:
         self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
         equation = Equation(model, space)
         model.time.assign(0.0)
-        is_ready = isinstance(initial, fd.Function) and initial.function_space() == space.V
-        if not is_ready:
+        if not _is_in(space, initial):
             model.set_time(0.0)
-        self.initial = initial if is_ready else space.project(initial)
+            initial = space.project(initial)
+        self.initial = initial
         self._stepper = scheme.stepper(equation, self.solver, end)
         self._diagnostics = self._stepper.diagnostics
 
@@ -65,7 +69,7 @@ class Simulation:
 
     def effective_field(self, u: fd.Function, t: float) -> fd.Function:
         """H(u) from the field equation alone, which is what output files hold."""
-        values = fd.Function(self.space.V).assign(u).dat.data_ro
+        values = (u if _is_in(self.space, u) else fd.Function(self.space.V).assign(u)).dat.data_ro.copy()
         return Nodal(self.space.V, "H", self._diagnostics.field(t, values)).function
 
     def __iter__(self) -> Iterator[State]:

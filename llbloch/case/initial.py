@@ -8,12 +8,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..errors import AccuracyWarning, InputError
 from ..io.grid import MAX_UNIT_LENGTH, Grid
 from ..io.ovf import read_ovf
-from ..io.results import last_snapshot
+from ..io.series import last_snapshot
 from ..parallel import together
 from ..physics.model import Model
 from ..space import Space
@@ -72,6 +71,8 @@ def _reduced(grid: Grid, regions: Sequence[tuple[Any, list[np.ndarray]]], dim: i
     points = grid.centres().reshape(-1, 3)[:, :dim]
     nearest = np.zeros(len(points), dtype=int)
     if len(regions) > 1:
+        from scipy.spatial import KDTree  # Here, since few cases need it.
+
         centres = [np.concatenate(ranks) for _, ranks in regions]
         owners = np.repeat(range(len(regions)), list(map(len, centres)))
         nearest = owners[KDTree(np.concatenate(centres)).query(points)[1]]

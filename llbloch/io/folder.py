@@ -87,11 +87,10 @@ class Folder:
 
     def append(self, row: dict[str, float]) -> None:
         text = io.StringIO()
-        writer = csv.DictWriter(text, self._columns or list(row), extrasaction="ignore", lineterminator="\n")
         if not self._columns:
             self._columns = list(row)
-            writer.writeheader()
-        writer.writerow(row)
+            csv.writer(text, lineterminator="\n").writerow(row)
+        text.write(",".join([str(row.get(name, "")) for name in self._columns]) + "\n")
         self._history = self._history or open(self.path / "history.csv", "ab", buffering=0)  # noqa: SIM115
         data = text.getvalue().encode()
         while data:

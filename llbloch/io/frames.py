@@ -10,6 +10,7 @@ import numpy as np
 from ..case.reader import Case
 from ..parallel import on_root, together
 from ..space import Space
+from . import vtk
 from .grid import Grid
 from .ovf import write_ovf
 from .series import Entry, Series, write_atomically
@@ -32,34 +33,29 @@ class Frames:
     def write(self, index: int, t: float, u: fd.Function, H: fd.Function) -> None:
         def extras(entry: Entry) -> None:
             if "vtk" in self.formats:
-                self._write_vtk(entry, u, H)
+                self._write_vtk(entry.folder / "fields", snapshot)
             if "ovf" in self.formats:
                 on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", self.grid(entry.snapshot()), time=t))
 
-        comm = self.space.comm
+        comm, snapshot = self.space.comm, Snapshot.of(self.space, t, u=u, H=H)
         meta = {"index": index, "vtk": f"fields/fields_0.{'p' * (comm.size > 1)}vtu" if "vtk" in self.formats else None}
-        self.entries.append(self.series.write(comm, Snapshot.of(self.space, t, u=u, H=H), meta, extras))
+        self.entries.append(self.series.write(comm, snapshot, meta, extras))
         on_root(comm, self._write_collection)
 
-    def _write_vtk(self, entry: Entry, u: fd.Function, H: fd.Function) -> None:
-        # Each frame has a VTKFile of its own, since appending to one repeats times after a restart.
-        comm, index = self.space.comm, entry.folder / "fields.pvd"
-        on_root(comm, lambda: (entry.folder / "fields").mkdir(exist_ok=True))
+    def _write_vtk(self, folder: Path, snapshot: Snapshot) -> None:
+        comm = self.space.comm
+        pieces = [f"fields_0_{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else ["fields_0.vtu"]
+        on_root(comm, lambda: folder.mkdir(exist_ok=True))
         with together(comm):
-            file = fd.VTKFile(str(index), comm=comm)
-        with together(comm):
-            file.write(u, H)
-        on_root(comm, index.unlink)
+            nodes = vtk.lattice(self.space.dim + 1, self.space.full_degree)
+            vtk.write_vtu(folder / pieces[comm.rank], *snapshot.on_lattice(nodes))
+            if comm.size > 1 and comm.rank == 0:
+                vtk.write_pvtu(folder / "fields_0.pvtu", pieces, snapshot.fields)
 
     def _write_collection(self) -> None:
-        rows = [
-            f'<DataSet timestep="{entry.meta["t"]!r}" file="frames/{entry.folder.name}/{entry.meta["vtk"]}"/>'
-            for entry in self.entries
-            if entry.meta.get("vtk")
-        ]
-        head = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>"]
-        if rows or (self.folder / "fields.pvd").exists():
-            write_atomically(self.folder / "fields.pvd", "\n".join([*head, *rows, "</Collection>", "</VTKFile>\n"]))
+        files = {f"frames/{e.folder.name}/{e.meta['vtk']}": e.meta["t"] for e in self.entries if e.meta.get("vtk")}
+        if files or (self.folder / "fields.pvd").exists():
+            write_atomically(self.folder / "fields.pvd", vtk.collection(files))
 
 
 def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool) -> Grid:

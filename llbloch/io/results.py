@@ -37,10 +37,3 @@ class Results:
 
 def load(folder: str | Path) -> Results:
     return Results(Path(folder))
-
-
-def last_snapshot(folder: Path) -> Snapshot:
-    entries = [entry for name in ("frames", "checkpoints") for entry in Series(folder / name).entries()]
-    if not entries:
-        raise InputError(f"{folder}: holds no stored fields; name an OVF file or the folder of a run")
-    return max(entries, key=lambda entry: entry.meta["index"]).snapshot()

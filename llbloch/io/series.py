@@ -99,3 +99,10 @@ class Series:
 
     def _folders(self) -> list[Path]:
         return sorted(path for path in self.root.glob("[0-9]" * 9) if path.is_dir() and not path.is_symlink())
+
+
+def last_snapshot(folder: Path) -> Snapshot:
+    entries = [entry for name in ("frames", "checkpoints") for entry in Series(folder / name).entries()]
+    if not entries:
+        raise InputError(f"{folder}: holds no stored fields; name an OVF file or the folder of a run")
+    return max(entries, key=lambda entry: entry.meta["index"]).snapshot()

@@ -13,11 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..errors import InputError
 
 if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
     from ..space import Space
 
 #: How many pairs of a point and a cell are examined at once.
@@ -50,9 +51,10 @@ class Snapshot:
         basis = np.linalg.solve((lattice[:, None] ** exponents).prod(axis=2), values.T)
         corners = np.array([element.entity_dofs()[0][i][0] for i in range(space.dim + 1)])
         cells = space.scalar.cell_node_list[: space.mesh.cell_set.size]
-        used, numbers = np.unique(cells, return_inverse=True)
+        used = np.zeros(len(space.nodes), dtype=bool)
+        used[cells] = True
         fields = {name: function.dat.data_ro_with_halos[used] for name, function in functions.items()}
-        cells = numbers.reshape(cells.shape).astype(np.int32)
+        cells = (np.cumsum(used, dtype=np.int32) - 1)[cells]
         return cls(t, space.nodes[used], cells, corners, exponents, basis, fields)
 
     def write(self, folder: Path, rank: int) -> None:
@@ -109,9 +111,26 @@ class Snapshot:
         result[inside] = values
         return result
 
+    def on_lattice(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """The points, cells and fields with other nodes in each cell: the degree times their barycentric coordinates."""
+        corners = self.cells[:, self.corners]
+        if len(nodes) == len(self.corners):
+            return self.points, corners, self.fields
+        barycentric = nodes / nodes[0].sum()
+        weights = (barycentric[:, None] ** self.exponents).prod(axis=2) @ self.basis
+        # Cells share a node if it has the same weights on the same vertices.
+        keys = np.sort(np.where(nodes > 0, corners[:, None].astype(np.int64) * (nodes.max() + 1) + nodes, 0), axis=2)
+        _, first, cells = np.unique(keys.reshape(-1, keys.shape[2]), axis=0, return_index=True, return_inverse=True)
+        cell, node = np.divmod(first, len(nodes))
+        fields = {key: np.einsum("pn,pn...->p...", weights[node], f[self.cells[cell]]) for key, f in self.fields.items()}
+        points = np.einsum("pn,pnd->pd", barycentric[node], self.points[corners[cell]])
+        return points, cells.reshape(-1, len(nodes)), fields
+
     @functools.cached_property
-    def _search(self) -> tuple[KDTree, float]:
+    def _search(self) -> tuple["KDTree", float]:
         """The cells' centres, and the greatest distance from one to its vertices."""
+        from scipy.spatial import KDTree  # Here, since a run that only writes does not need it.
+
         vertices = self.points[self.cells[:, self.corners]]
         centres = vertices.mean(axis=1)
         return KDTree(centres), np.linalg.norm(vertices - centres[:, None], axis=2).max()

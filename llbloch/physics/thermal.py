@@ -9,30 +9,38 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..errors import InputError
 
 #: Temperatures in K, and the values there.
 Table = tuple[np.ndarray, np.ndarray]
+#: The mean-field slopes are linear between this many temperatures, which is right to 1e-8.
+INTERVALS = 2**15
 
 
 @functools.cache
-def _below_curie() -> CubicSpline:
-    """The slopes of μ and of κμ/S for θ ≤ 1. They are explicit in ξ = 3mₑ/θ, the Langevin function's argument."""
-    xi = np.geomspace(1e4, 0.05, 4000)
+def _below_curie() -> np.ndarray:
+    """The slopes of μ and of κμ/S for θ ≤ 1, and their changes to the next row.
+
+    They are explicit in ξ = 3mₑ/θ, the Langevin function's argument.
+    """
+    xi = np.geomspace(1e4, 0.05, 4 * INTERVALS)
     m = 1 / np.tanh(xi) - 1 / xi
     theta, G = 3 * m / xi, (1 / xi - xi / np.sinh(np.minimum(xi, 300)) ** 2) / m
-    slopes = np.column_stack([m**2, theta * (1 - G) / (2 * G)]) / (1 - theta)[:, None]
     # The second is multiplied by θ, to take out its pole at 0. The ends are the limits.
-    return CubicSpline([0, *theta, 1], [[1, 1.5], *slopes, [5 / 3, 1]])
+    curves = np.r_[1, m**2 / (1 - theta), 5 / 3], np.r_[1.5, theta * (1 - G) / (2 * G) / (1 - theta), 1]
+    slopes = np.array([np.interp(np.arange(INTERVALS + 2) / INTERVALS, np.r_[0, theta, 1], c) for c in curves])
+    return np.concatenate([slopes[:, :-1], np.diff(slopes)])
 
 
 def mean_field_slopes(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """μ/(1 − θ) and κμ/(S (1 − θ))."""
-    theta = np.minimum(theta, 1)
-    slopes = _below_curie()(theta)
-    return slopes[:, 0], slopes[:, 1] / theta
+    theta = np.minimum(theta, 1.0)
+    position = theta * INTERVALS
+    row = position.astype(int)
+    mu, kappa_mu, mu_change, kappa_mu_change = _below_curie().take(row, axis=1)
+    position -= row
+    return mu + position * mu_change, (kappa_mu + position * kappa_mu_change) / theta
 
 
 @dataclass(frozen=True)
@@ -49,13 +57,14 @@ class Curves:
             raise InputError("chi: values must be above 0")
 
     def coefficients(self, T: np.ndarray, Tc: np.ndarray, S: np.ndarray, Ms: np.ndarray) -> tuple[np.ndarray, ...]:
-        """κ and μ."""
-        if not (T > 0).all() or not np.isfinite(T).all():
-            raise InputError(f"temperature: is {T[~(T > 0) | ~np.isfinite(T)][0]:g}, but must be above 0 K")
+        """κ and μ, for NumPy's numbers or arrays."""
         theta = T / Tc
+        if not (good := (theta > 0) & (theta < np.inf)).all():
+            raise InputError(f"temperature: is {np.extract(~good, T + 0 * Tc)[0]:g}, but must be above 0 K")
         mu_slope, slope = mean_field_slopes(theta)
-        slope = S * slope
-        below = theta < 1
+        slope, below = S * slope, theta < 1
+        if self.m_equilibrium is not None or self.chi is not None:
+            T, Tc, mu_slope = (np.array(array) for array in np.broadcast_arrays(T, Tc, mu_slope))
         if self.m_equilibrium is not None:
             temperatures, m = self.m_equilibrium
             mu_slope[below] = _slope("m_equilibrium", temperatures, m**2, T[below], Tc[below])
@@ -68,9 +77,9 @@ class Curves:
 
 def coefficients(curves: Mapping[int, Curves], which: np.ndarray, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     """κ and μ from curves[which], for numbers or for arrays of the inputs of `Curves.coefficients`."""
-    which, *arrays = np.broadcast_arrays(which, *inputs)
     if len(curves) == 1:
-        return tuple(result.reshape(which.shape) for result in curves[0].coefficients(*np.atleast_1d(*arrays)))
+        return curves[0].coefficients(*inputs)
+    which, *arrays = np.broadcast_arrays(which, *inputs)
     kappa, mu = np.empty(which.shape), np.empty(which.shape)
     for number, own in curves.items():
         here = np.abs(which - number) < 0.5

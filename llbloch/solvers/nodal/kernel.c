@@ -5,7 +5,6 @@
    costs order. So a node that is well away from u = 0 is "polar" for that step: it steps a direction and a length. */
 #include <math.h>
 #include <stdint.h>
-#include <string.h>
 
 enum { B = $block, ON_U = $on_u, ON_H = $on_H, DIRECTIONS = $directions, INTEGRALS = $integrals, STAGES = 6 };
 #define LANES _Pragma("omp simd") for (int l = 0; l < B; l++)
@@ -19,13 +18,11 @@ typedef double Value __attribute__((vector_size(32), aligned(8)));
 typedef double Lanes[B];
 typedef struct { const int32_t *starts, *columns; const double *values, *sums; } Matrix;
 
-typedef struct {
-  Lanes start[4], polar;     /* u and its length when the step began */
-  Lanes stiff[3];            /* P, Q and along */
-  Lanes length, stretch;     /* of this stage's u; and the length of the stepped direction over that */
-  /* F, then G. For a polar node: F of the direction, then G and F of the length. */
-  Lanes rates[STAGES][6];
-} Work;
+/* What a block keeps during a step. Each kind lies in an array of its own, which the processor can read ahead in. */
+typedef struct { Lanes u[3], length, polar; } Start;
+typedef struct { Lanes length, size; } Stage;    /* of u, and of the stepped direction */
+typedef struct { Lanes F[4], G; } Rates;         /* F of the vector; F and G of a polar length */
+typedef struct { Lanes G[3]; } Pull;             /* G of a vector that is not polar */
 
 typedef struct {
   int64_t nodes, blocks;
@@ -33,12 +30,14 @@ typedef struct {
   const double *numbers, *const *fields, *mass, *share, *volume;
   const Matrix *matrices;    /* those on u, those on H, and the derivatives */
   Value *u, *H;
-  Work *work;
   const double *tableau;     /* [explicit or implicit][the stages, the step and its error][stage] */
   double *results;
+  int64_t *all_polar;
+  Start *start;
+  Stage *stage;
+  Rates *rates;              /* [stage][block] */
+  Pull *pulls;
 } Problem;
-
-const int64_t work_size = sizeof(Work) / sizeof(double);
 
 #define INPUTS \
   const double *restrict numbers = p->numbers, *restrict mass = p->mass, *restrict share = p->share; \
@@ -78,86 +77,97 @@ static inline double total(const Lanes values) {
   return sum;
 }
 
-static void stiff_part(const Problem *p, int64_t block, Work *restrict w) {
+/* P, Q and along. */
+static inline void stiff_part(const Problem *p, int64_t block, Lanes *restrict stiff) {
   INPUTS;
-  memset(w->stiff, 0, sizeof w->stiff);
+  LANES EACH(stiff[a][l] = 0)
   LAYERS SITES
         $stiff
   }
 }
 
 /* Adds k times a row of the tableau's combination of the first `count` stages to y: a vector, and a polar length. */
-static void combine(const Problem *p, const Work *restrict w, int row, int count, double k, Lanes *restrict y) {
+static inline void combine(const Problem *p, int64_t block, int row, int count, double k, Lanes *restrict y) {
   for (int j = 0; j < count; j++) {
     const double f = k * p->tableau[row * STAGES + j], g = k * p->tableau[(STAGES + 2 + row) * STAGES + j];
-    const Lanes *restrict rates = w->rates[j];
-    if (f == 0 && g == 0) continue;
-    LANES {
-      const double cartesian = g * (1 - w->polar[l]);
-      EACH(y[a][l] += f * rates[a][l] + cartesian * rates[3 + a][l])
-      y[3][l] += g * rates[3][l] + f * rates[4][l];
-    }
+    const Rates *restrict rates = p->rates + j * p->blocks + block;
+    const Pull *restrict pull = p->pulls + j * p->blocks + block;
+    LANES { EACH(y[a][l] += f * rates->F[a][l]) y[3][l] += f * rates->F[3][l] + g * rates->G[l]; }
+    if (!p->all_polar[block]) LANES EACH(y[a][l] += g * pull->G[a][l])
   }
 }
 
 /* Starts a step from u, given as [node][component]. */
 void begin(const Problem *p, const double *given) {
   for (int64_t block = 0; block < p->blocks; block++) {
-    Work *restrict w = p->work + block;
-    for (int l = 0; l < B; l++) EACH(w->start[a][l] = given[3 * MIN(block * B + l, p->nodes - 1) + a])
-    stiff_part(p, block, w);
-    LANES {
-      const double P = w->stiff[0][l], Q = w->stiff[1][l], along = w->stiff[2][l], square = DOT(w->start, w->start);
-      const double r = sqrt(square), pull = along * (P - Q * square);
+    Start *restrict start = p->start + block;
+    Lanes stiff[3], pull;
+    int64_t all_polar = 1;
+    for (int l = 0; l < B; l++) EACH(start->u[a][l] = given[3 * MIN(block * B + l, p->nodes - 1) + a])
+    stiff_part(p, block, stiff);
+    for (int l = 0; l < B; l++) {
+      const double P = stiff[0][l], Q = stiff[1][l], along = stiff[2][l], square = DOT(start->u, start->u);
       /* With no damping the length is kept exactly, whatever it is. */
-      const int polar = ((P > 0.01 * Q) & (4 * Q * square > P)) | ((along == 0) & (square > 1e-12));
-      w->polar[l] = polar, w->start[3][l] = w->length[l] = r, w->stretch[l] = 1;
-      EACH(w->rates[0][3 + a][l] = pull * (polar ? r : w->start[a][l]))
+      const int64_t polar = ((P > 0.01 * Q) & (4 * Q * square > P)) | ((along == 0) & (square > 1e-12));
+      start->polar[l] = polar ? 1.0 : 0.0, start->length[l] = sqrt(square), all_polar &= polar;
+      pull[l] = along * (P - Q * square);
     }
-    store(w->start, p->u + block * B);
+    LANES {
+      p->stage[block].length[l] = p->stage[block].size[l] = start->length[l];
+      p->rates[block].G[l] = start->polar[l] * pull[l] * start->length[l];
+    }
+    if (!(p->all_polar[block] = all_polar)) LANES EACH(p->pulls[block].G[a][l] = (1 - start->polar[l]) * pull[l] * start->u[a][l])
+    store(start->u, p->u + block * B);
   }
+}
+
+/* Newton's method for r = z + (linear - cubic r^2) r. That is convex, so it converges from beyond its minimum. */
+static inline void root(const Lanes z, const Lanes linear, const Lanes cubic, double *restrict r) {
+  int64_t any = 0;
+  for (int l = 0; l < B; l++) any |= linear[l] - 2 * cubic[l] * r[l] * r[l] > 0.5;
+  if (any) LANES {
+    const int64_t before_minimum = (linear[l] - 2 * cubic[l] * r[l] * r[l] > 0.5) & (r[l] != 0);
+    r[l] = before_minimum ? sqrt(linear[l] / cubic[l]) : r[l];
+  }
+  for (int i = 0; i < 50; i++) {
+    any = 0;
+    for (int l = 0; l < B; l++) {
+      const double square = cubic[l] * r[l] * r[l];
+      const double change = (r[l] - z[l] - (linear[l] - square) * r[l]) / (1 - linear[l] + 3 * square);
+      r[l] -= change;
+      any |= fabs(change) > 1e-8 * fabs(r[l]);
+    }
+    if (!any) return;
+  }
+  r[0] = NAN; /* The step is then rejected. */
 }
 
 /* Finds u at a later stage, and its G. */
 void solve(const Problem *p, int stage, double k) {
-  const double h = k * p->tableau[(STAGES + 2 + stage) * STAGES + stage];
+  const double h = k * p->tableau[(STAGES + 2 + stage) * STAGES + stage], rate = 1 / h;
   for (int64_t block = 0; block < p->blocks; block++) {
-    Work *restrict w = p->work + block;
-    Lanes y[4], size, linear, cubic, r;
-    stiff_part(p, block, w);
-    memcpy(y, w->start, sizeof y);
-    combine(p, w, stage, stage, k, y);
-    /* Newton's method for r = y + h along (P - Q r^2) r. It is convex, so it converges from beyond its minimum. */
-    double growth = 0;
-    _Pragma("omp simd reduction(max: growth)") for (int l = 0; l < B; l++) {
-      size[l] = sqrt(DOT(y, y));
-      y[3][l] = w->polar[l] ? y[3][l] : size[l];
-      linear[l] = h * w->stiff[2][l] * w->stiff[0][l], cubic[l] = h * w->stiff[2][l] * w->stiff[1][l];
-      r[l] = w->polar[l] ? w->length[l] : size[l];
-      growth = MAX(growth, linear[l] - 2 * cubic[l] * r[l] * r[l]);
-    }
-    if (growth > 0.5) LANES {
-      const int unsafe = (linear[l] - 2 * cubic[l] * r[l] * r[l] > 0.5) & (r[l] != 0);
-      r[l] = unsafe ? sqrt(linear[l] / cubic[l]) : r[l];
-    }
-    double excess = 1;
-    for (int i = 0; i < 50 && excess > 0; i++) {
-      excess = 0;
-      _Pragma("omp simd reduction(max: excess)") for (int l = 0; l < B; l++) {
-        const double square = cubic[l] * r[l] * r[l];
-        const double change = (r[l] - y[3][l] - (linear[l] - square) * r[l]) / (1 - linear[l] + 3 * square);
-        r[l] -= change;
-        excess = MAX(excess, fabs(change) - 1e-8 * fabs(r[l]));
-      }
-    }
-    if (excess > 0) r[0] = NAN; /* The step is then rejected. */
-    const double rate = 1 / h;
+    const double *restrict polar = p->start[block].polar;
+    Stage *restrict now = p->stage + block;
+    Rates *restrict rates = p->rates + stage * p->blocks + block;
+    Pull *restrict pulls = p->pulls + stage * p->blocks + block;
+    Lanes y[4], stiff[3], linear, cubic, r, pull;
+    stiff_part(p, block, stiff);
+    LANES { EACH(y[a][l] = p->start[block].u[a][l]) y[3][l] = p->start[block].length[l]; }
+    combine(p, block, stage, stage, k, y);
     LANES {
-      const double inverse = 1 / MAX(size[l], 1e-300), pull = (r[l] - y[3][l]) * rate;
-      const double scale = r[l] == size[l] ? 1 : r[l] * inverse;
-      EACH(w->rates[stage][3 + a][l] = pull * (w->polar[l] ? 1 : y[a][l] * inverse))
+      const double size = sqrt(DOT(y, y)), z = y[3][l], last = now->length[l];
+      now->size[l] = size, y[3][l] = polar[l] ? z : size, r[l] = polar[l] ? last : size;
+      linear[l] = h * stiff[2][l] * stiff[0][l], cubic[l] = h * stiff[2][l] * stiff[1][l];
+    }
+    root(y[3], linear, cubic, r);
+    LANES pull[l] = (r[l] - y[3][l]) * rate, rates->G[l] = polar[l] * pull[l], now->length[l] = r[l];
+    if (!p->all_polar[block]) LANES {
+      const double scale = (1 - polar[l]) * pull[l] / MAX(now->size[l], 1e-300);
+      EACH(pulls->G[a][l] = scale * y[a][l])
+    }
+    LANES {
+      const double scale = r[l] / MAX(now->size[l], 1e-300);
       EACH(y[a][l] *= scale)
-      w->length[l] = r[l], w->stretch[l] = size[l];
     }
     store(y, p->u + block * B);
   }
@@ -170,25 +180,25 @@ double evaluate(const Problem *p, int stage, double *field) {
   INPUTS;
   Lanes sums[INTEGRALS] = {{0}}, dissipation = {0};
   for (int64_t block = 0; block < p->blocks; block++) {
-    Work *restrict w = p->work + block;
-    Lanes u[3], Ku[ON_U + 1][4], KH[ON_H + 1][4], slopes[DIRECTIONS + 1][4], H[3], F[4], pull;
+    Lanes u[3], Ku[ON_U + 1][4], KH[ON_H + 1][4], slopes[DIRECTIONS + 1][4], stiff[3], H[3], F[4], pull;
     load(p->u + block * B, u);
+    stiff_part(p, block, stiff);
     for (int m = 0; m < ON_U; m++) multiply(p->matrices + m, block * B, p->u, block * B, Ku[m]);
     NODES
-        pull[l] = w->stiff[0][l] - w->stiff[1][l] * DOT(u, u);
+        pull[l] = stiff[0][l] - stiff[1][l] * DOT(u, u);
         EACH(H[a][l] = pull[l] * u[a][l])
         $linear_field
     }
     LAYERS SITES
         $local_field
     }
-    if (stage == FIELD_ONLY) {
+    if (ON_H && stage == FIELD_ONLY) {
       store(H, p->H + block * B);
       continue;
     }
     for (int m = 0; m < ON_H; m++) multiply(p->matrices + ON_U + m, block * B, p->H, block * B, KH[m]);
     NODES
-        EACH(F[a][l] = -(w->stiff[2][l] * pull[l]) * u[a][l])
+        EACH(F[a][l] = -(stiff[2][l] * pull[l]) * u[a][l])
         F[3][l] = 0;
         $linear_rate
     }
@@ -198,12 +208,12 @@ double evaluate(const Problem *p, int stage, double *field) {
         $local_rate
       }
     }
-    Lanes *restrict rates = w->rates[stage];
+    Rates *restrict rates = p->rates + stage * p->blocks + block;
     NODES
-      const double polar = w->polar[l], inverse = 1 / (polar ? w->length[l] : 1);
-      const double radial = polar * inverse * DOT(u, F), stretch = polar && stage ? w->stretch[l] * inverse : 1;
-      EACH(rates[a][l] = stretch * (F[a][l] - radial * inverse * u[a][l]))
-      rates[4][l] = polar ? radial : rates[4][l];
+      const double polar = p->start[block].polar[l], length = p->stage[block].length[l], size = p->stage[block].size[l];
+      const double inverse = polar / (polar ? length : 1), radial = inverse * DOT(u, F), stretch = polar ? size * inverse : 1;
+      EACH(rates->F[a][l] = stretch * (F[a][l] - radial * inverse * u[a][l]))
+      rates->F[3][l] = radial;
       dissipation[l] += mass[node] * F[3][l];
     }
     if (stage > 0) continue;
@@ -222,44 +232,48 @@ double evaluate(const Problem *p, int stage, double *field) {
 /* Gives F + G of stage 0, as [node][component]. */
 void first_rate(const Problem *p, double *rate) {
   for (int64_t node = 0; node < p->nodes; node++) {
-    const Work *w = p->work + node / B;
-    const Lanes *rates = w->rates[0];
-    const int l = node % B;
-    const double radial = w->polar[l] ? (rates[3][l] + rates[4][l]) / w->start[3][l] : 0;
-    EACH(rate[3 * node + a] = rates[a][l] + (w->polar[l] ? radial * w->start[a][l] : rates[3 + a][l]))
+    const int64_t block = node / B, l = node % B;
+    const Start *start = p->start + block;
+    const Rates *rates = p->rates + block;
+    const double radial = (rates->F[3][l] + rates->G[l]) / start->length[l];
+    EACH(rate[3 * node + a] = rates->F[a][l] + (start->polar[l] ? radial * start->u[a][l] : p->pulls[block].G[a][l]))
   }
 }
 
 /* Gives the new u and each node's error. The results are the largest error relative to its node's length, the largest
    error, motion and length, minus the shortest length, and a sum that is finite if all of u is. */
-void finish(const Problem *p, double k, double *result, double *errors) {
+void finish(const Problem *p, double k, double *result, double *restrict errors) {
   const double h = k * p->tableau[(2 * STAGES + 1) * STAGES + STAGES - 1];
-  double relative = 0, largest = 0, motion = 0, longest = 0, shortest = INFINITY, sum = 0;
+  Lanes sizes[5] = {{0}}, sum = {0};
+  LANES sizes[4][l] = -INFINITY;
   for (int64_t block = 0; block < p->blocks; block++) {
-    const Work *restrict w = p->work + block;
-    Lanes y[4] = {{0}}, e[4] = {{0}}, u[3];
-    combine(p, w, STAGES, STAGES, k, y);
-    combine(p, w, STAGES + 1, STAGES, k, e);
+    const Start *restrict start = p->start + block;
+    Lanes y[4] = {{0}}, e[4] = {{0}}, u[3], stiff[3];
+    combine(p, block, STAGES, STAGES, k, y);
+    combine(p, block, STAGES + 1, STAGES, k, e);
+    stiff_part(p, block, stiff);
     load(p->u + block * B, u);
-    _Pragma("omp simd reduction(max: relative, largest, motion, longest) reduction(min: shortest) reduction(+: sum)")
-    for (int l = 0; l < B; l++) {
+    LANES {
       /* The step is the last stage and a remainder y, which would throw a stiff length off its slow path. */
-      const double polar = w->polar[l], r = w->length[l], square = w->stiff[1][l] * r * r;
-      const double decay = MIN(h * w->stiff[2][l] * (w->stiff[0][l] - (polar ? 3 : 1) * square), 0);
-      const double filter = 1 / (1 + decay * decay), back = polar ? w->stretch[l] / r : 1;
+      const double polar = start->polar[l], r = p->stage[block].length[l], stepped = p->stage[block].size[l];
+      const double decay = MIN(h * stiff[2][l] * (stiff[0][l] - (polar ? 3 : 1) * stiff[1][l] * r * r), 0);
+      const double filter = 1 / (1 + decay * decay), back = polar ? stepped / r : 1;
       EACH(y[a][l] = back * u[a][l] + (polar ? 1 : filter) * y[a][l])
       const double size = sqrt(DOT(y, y)), scale = polar ? (r + filter * y[3][l]) / size : 1;
       EACH(y[a][l] *= scale)
       /* A stiff length forgets its error as 9/(k rate), which the embedded method does not know. */
-      const double error = MAX(LARGEST(e[0][l], e[1][l], e[2][l]), polar * fabs(e[3][l]) / (1 - decay / 16));
-      const double length = MAX(LARGEST(y[0][l], y[1][l], y[2][l]), LARGEST(w->start[0][l], w->start[1][l], w->start[2][l]));
-      motion = MAX(motion, LARGEST(y[0][l] - w->start[0][l], y[1][l] - w->start[1][l], y[2][l] - w->start[2][l]));
-      relative = MAX(relative, error / MAX(length, 1e-300)), largest = MAX(largest, error);
-      longest = MAX(longest, length), shortest = MIN(shortest, length), sum += size * scale + error;
-      errors[block * B + l] = error;
+      const double error = MAX(LARGEST(e[0][l], e[1][l], e[2][l]), fabs(e[3][l]) / (1 - decay / 16));
+      const double length = MAX(LARGEST(y[0][l], y[1][l], y[2][l]), LARGEST(start->u[0][l], start->u[1][l], start->u[2][l]));
+      const double motion = LARGEST(y[0][l] - start->u[0][l], y[1][l] - start->u[1][l], y[2][l] - start->u[2][l]);
+      sizes[0][l] = MAX(sizes[0][l], error / MAX(length, 1e-300)), sizes[1][l] = MAX(sizes[1][l], error);
+      sizes[2][l] = MAX(sizes[2][l], motion), sizes[3][l] = MAX(sizes[3][l], length), sizes[4][l] = MAX(sizes[4][l], -length);
+      sum[l] += size * scale + error, errors[block * B + l] = error;
     }
     for (int l = 0; l < MIN(B, p->nodes - block * B); l++) EACH(result[3 * (block * B + l) + a] = y[a][l])
   }
-  const double results[] = {relative, largest, motion, longest, -shortest, sum};
-  memcpy(p->results, results, sizeof results);
+  for (int i = 0; i < 5; i++) {
+    p->results[i] = -INFINITY;
+    for (int l = 0; l < B; l++) p->results[i] = MAX(p->results[i], sizes[i][l]);
+  }
+  p->results[5] = total(sum);
 }

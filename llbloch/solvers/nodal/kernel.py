@@ -58,7 +58,8 @@ class Kernel:
 
         self.u, self.H = _aligned(self.patch.size, 4), _aligned(self.patch.size * bool(ode.forms["H"]), 4)
         self.errors, self.results = _aligned(self.patch.padded), np.zeros(6 + len(ode.means) + len(ode.local_energies))
-        self.work = _aligned(self.patch.padded // BLOCK, ctypes.c_int64.in_dll(library, "work_size").value)
+        # The flags, and the structs Start, Stage, Rates and Pull.
+        self.work = [_aligned(self.patch.padded // BLOCK), *(_aligned(n * self.patch.padded) for n in (5, 2, 30, 18))]
         self.t, self.seen = math.nan, dict[object, object]()
 
     def begin(self, t: float, u: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
@@ -141,9 +142,9 @@ class Kernel:
         for m, matrix in self.matrices.items():
             self.pointers[1][m] = _addresses(matrix)
         arrays = [sites.layers, self.numbers, self.pointers[0], self.mass, self.share, sites.volume, self.pointers[1]]
-        arrays += [self.u, self.H, self.work, self.tableau, self.results]
+        arrays += [self.u, self.H, self.tableau, self.results, *self.work]
         #: The struct Problem.
-        self.problem = np.concatenate([[patch.owned, len(self.work)], _addresses(arrays)])
+        self.problem = np.concatenate([[patch.owned, patch.padded // BLOCK], _addresses(arrays)])
         self.address, self.stale = self.problem.ctypes.data, dict[frozenset | None, tuple]()
         self._refresh(t, None)
 

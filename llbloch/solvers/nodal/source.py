@@ -35,7 +35,7 @@ class Source:
 
         terms = len(ode.local_energies)
         gaps = {
-            "stiff": adding("w->stiff", "share[site] * ", ode.stiff),
+            "stiff": adding("stiff", "share[site] * ", ode.stiff),
             "linear_field": adding("H", "", ode.linear_field),
             "local_field": adding("H", "share[site] * ", ode.local_field),
             "linear_rate": adding("F", "", [*ode.linear_rate, ode.linear_dissipation]),
