@@ -11,7 +11,7 @@ from mpi4py import MPI
 from .case.build import build_simulation
 from .case.checks import warn_of_long_step
 from .case.reader import Case
-from .case.record import check_continues
+from .case.record import check_continues, warn_of_corrections
 from .errors import InputError, RunError
 from .io import checkpoints
 from .io.folder import Folder
@@ -50,6 +50,7 @@ def run(case: Case, out: str | Path, *, resume: bool = False, overwrite: bool = 
         start = checkpoints.restore(entry, simulation.space) if entry else None
         if start:
             warn_of_long_step(case, simulation, start.u)
+            warn_of_corrections(case, on_root(comm, folder.read_record))
         with case.blame():
             states = _looking_ahead(simulation.states(start, stop))
         if on_root(comm, claim) != entry:

@@ -96,3 +96,7 @@ def write_strip(path, cells=(12, 4), size=(24.0, 8.0), gap=0.0):
     lines += ["$EndNodes", "$Elements", len(elements), *(f"{n} {text}" for n, text in enumerate(elements, 1))]
     path.write_text("\n".join(map(str, [*lines, "$EndElements\n"])))
     return path
+
+
+def means(state):
+    return np.array([state.integrals[name] for name in ("ux", "uy", "uz")])

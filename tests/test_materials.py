@@ -1,7 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import DIRECT, case, defect, last, nodal
+from helpers import case, defect, last, nodal
 from scipy.constants import k as kB
 from scipy.constants import mu_0, physical_constants
 from scipy.optimize import brentq
@@ -18,7 +18,7 @@ def line(cells, length):
     return llbloch.Space(fd.IntervalMesh(cells, length), 1, "nodal")
 
 
-def run(material, space, u0, scheme, end, solver=DIRECT):
+def run(material, space, u0, scheme, end, solver=None):
     return llbloch.Simulation(llbloch.Material(**material).model(space), space, u0, scheme, end, solver)
 
 
@@ -104,6 +104,37 @@ def test_a_table_of_temperatures_takes_u_from_zero_through_the_curie_point():
     history = run(material, line(4, 1e-8), [0, 0, 0], llbloch.Adaptive(1e-5), 2e-11).history()
     assert np.allclose(history.temperature, np.interp(history.t, *material["temperature"]))
     assert history.uz.iloc[-1] == pytest.approx(mean_field(500 / TC)[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("K, u0", [(6.6e6, [0, 0, 0.5]), (-6.6e6, [0.3, 0.4, 0])])
+def test_anisotropy_leaves_the_length_and_the_curie_point_alone(K, u0):
+    for theta in (0.9, 1.01):
+        state = last(run(HOT | {"K": K, "temperature": theta * TC}, line(4, 1e-8), u0, llbloch.Adaptive(), 3e-10))
+        assert state.integrals["u_length"] == pytest.approx(mean_field(theta)[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("theta", [0.3, 0.85])
+def test_a_current_moves_a_hot_wall_as_fast_as_a_cold_one(theta):
+    space, m = line(120, 120e-9), mean_field(theta)[0]
+    # With next to no damping, the wall moves with the electrons' drift.
+    a, xi = 1e-3, 1e-3
+    material = HOT | dict(K=2e5, damping=a, temperature=theta * TC, current=[-2e12], polarization=0.7, xi=xi)
+    u0 = wall(space, np.sqrt(A / 2e5), 60e-9)
+    u0.dat.data[:] *= m
+    drift = 0.7 * physical_constants["Bohr magneton"][0] * 2e12 / (1.602176634e-19 * MS)
+    state = last(run(material, space, u0, llbloch.Adaptive(), 1e-10))
+    assert state.integrals["uz"] / m * 60e-9 == pytest.approx(drift * 1e-10, rel=0.02)
+
+
+@pytest.mark.parametrize("scheme", [llbloch.Euler(1e-13), llbloch.CrankNicolson(1e-13)], ids=str)
+def test_fixed_steps_keep_their_energy_laws_where_there_is_no_damping(scheme):
+    space = line(24, 48e-9)
+    (x,) = fd.SpatialCoordinate(space.mesh)
+    material = dict(Ms=MS, A=A, K=5e5, chi=1e-2, damping=fd.conditional(x > 3e-8, 0.5, 0))
+    history = run(material, space, wall(space, 3e-9, 24e-9), scheme, 1e-12, llbloch.Solver("fieldsplit")).history()
+    assert history.retries.sum() == 0
+    assert defect(history).max() < 1e-8
+    assert defect(history).min() > (-1e-8 if isinstance(scheme, llbloch.CrankNicolson) else -1)
 
 
 def chiral_film(scheme, end, cells=12):

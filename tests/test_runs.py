@@ -213,6 +213,17 @@ def test_a_folder_of_format_1_loads_and_resumes(tmp_path):
     assert np.allclose(llbloch.load(stored / "run").history.energy, case.simulation().history().energy, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*coarser")
+@pytest.mark.parametrize("K, version, warns", [(2e6, "0.1.0", True), (-2e6, "0.1.0", False), (2e6, "0.2.0", False)])
+def test_resuming_a_run_that_the_corrections_of_llb_affect(tmp_path, recwarn, K, version, warns):
+    case = llbloch.Case(EXAMPLES / "hot_spot.toml", {"time.end": 1e-13, "material.K": K})
+    llbloch.run(case, tmp_path)
+    record = json.loads((tmp_path / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(record | {"versions": {"llbloch": version}}))
+    assert llbloch.run(case.replace({"time.end": 2e-13}), tmp_path, resume=True).t == 2e-13
+    assert any("corrected equation" in str(warning.message) for warning in recwarn) == warns
+
+
 def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):
     overrides = {"initial": {"file": "unbroken"}, "mesh.cells": [40, 20]}
     state = next(iter(llbloch.Case(path, overrides).simulation()))

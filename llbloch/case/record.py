@@ -2,11 +2,12 @@
 
 import hashlib
 import platform
+import warnings
 from importlib import metadata
 from typing import Any
 
 from .. import __version__
-from ..errors import InputError
+from ..errors import AccuracyWarning, InputError
 from .expressions import Formula
 from .reader import Case
 
@@ -64,3 +65,19 @@ def check_continues(case: Case, record: dict[str, Any]) -> None:
         if change:
             raise InputError(f"{case.path}: {key}: {change}, but --resume needs the same physics; to go on with other "
                              "physics, give the folder as initial.file of a new run")  # fmt: skip
+
+
+def warn_of_corrections(case: Case, record: dict[str, Any]) -> None:
+    """Release 0.1 had other forms of `llb`'s easy axis and torque."""
+    if not record.get("versions", {}).get("llbloch", "").startswith("0.1.") or case.kind != "material":
+        return
+    tables: list[Any] = [case.physics, *case.regions.values()]
+    changed = {
+        "an easy axis no longer lengthens u": any(isinstance(t.K, Formula) or t.K > 0 for t in tables),
+        "a current acts on the direction of u": any(any(t.current or ()) for t in tables),
+    }
+    if tables[0].equation == "llb" and any(changed.values()):
+        causes = " and ".join(cause for cause, applies in changed.items() if applies)
+        warnings.warn(f"This run was begun by llbloch 0.1, and goes on with a corrected equation: {causes}. "
+                      "Run it again with --overwrite for results that are right from the start.",
+                      AccuracyWarning, stacklevel=2)  # fmt: skip

@@ -145,7 +145,7 @@ def garanin_damping(strength: Expr, theta: Expr) -> Callable[[Expr], Expr]:
 
     def damping(u: Expr) -> Expr:
         # Any more smoothing would let a seed grow at the rate across u.
-        return across * fd.Identity(3) + (along - across) / (fd.dot(u, u) + 1e-270) * fd.outer(u, u)
+        return across * fd.Identity(3) + fd.outer((along - across) * u, u / (fd.dot(u, u) + 1e-270))
 
     return damping
 

@@ -14,7 +14,7 @@ from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import ExtractSubBlock
 from ufl.core.expr import Expr
 
-from ..physics.coefficients import as_matrix
+from ..physics.coefficients import as_matrix, as_ufl
 from ..physics.interpolation import interpolator
 from .system import System, halves
 
@@ -28,6 +28,10 @@ class Blocks:
         self.alpha = system.theta * self.equation.alpha
         self.epsilon = system.k * as_matrix(self.equation.lambda_e)
         self.root = fd.sqrt(fd.tr(self.epsilon) / 3 / self.alpha)
+        # With no damping, `a` is singular along u. It gets a little, but too little for the stiff N to feel.
+        gamma, stiffness = abs(self.equation.gamma), as_ufl(self.equation.model.kappa)
+        least = system.k * gamma / (1e3 + 10 * system.k * gamma * stiffness)
+        self.root = fd.max_value(self.root, least - system.k * fd.tr(self.equation.mobility(system.carrier)) / 3)
         z_block, mass, u_block, a_inverse, smoothing = self.forms()
         self.assemblers = [
             get_assembler(1 / self.mass0 * form, mat_type="aij") for form in (1 / self.a0 * z_block, self.a0 * u_block)

@@ -39,6 +39,15 @@ class Step(NamedTuple):
     retries: int = 0
 
 
+class Method(NamedTuple):
+    #: That of its error estimate.
+    order: int
+    #: A node below this fraction of the longest one in its piece of the mesh counts as that long.
+    faint: float
+    #: The estimate's noise, in units of the last digit.
+    rounding: float
+
+
 def lengths(u: np.ndarray) -> np.ndarray:
     """Each node's largest component, which unlike a sum of squares does not underflow."""
     size = np.abs(u)
@@ -63,19 +72,17 @@ def fastest_rates(space: Space, u: np.ndarray, rate: Callable[[np.ndarray], np.n
 
 
 class Control:
-    """For an error estimate of the given order. Nodes below `faint` times the longest one nearby count as that long."""
-
-    def __init__(self, space: Space, tolerance: float, order: int, faint: float) -> None:
-        self.space, self.tolerance, self.faint = space, tolerance, faint
+    def __init__(self, space: Space, tolerance: float, method: Method) -> None:
+        self.space, self.tolerance, self.method = space, tolerance, method
         # A wave of any amplitude then gets the steps that the tolerance gives to one of amplitude 1.
-        self.per_motion = MOTION * tolerance ** (order / (order + 1))
+        self.per_motion = MOTION * tolerance ** (method.order / (method.order + 1))
         #: The results of `fastest_rates`.
         self.rates = 0.0, 0.0
         self.has_held = False
 
     def noise(self, k: float) -> float:
         """The error that rounding alone may cause in a step, relative to u."""
-        return min(EPSILON * (8 + k * self.rates[1]), MAX_NOISE)
+        return min(EPSILON * (self.method.rounding + 0.02 * k * self.rates[1]), MAX_NOISE)
 
     def limits(self, k: float, longest: float, motion: float, instant: float = 0.0) -> tuple[float, float]:
         """The bounds on a node's error: relative to its length, and absolute.
@@ -89,7 +96,7 @@ class Control:
 
     def is_faint(self, shortest: float, longest: float) -> bool:
         """Whether `limits` are not enough, and `bounds` are needed."""
-        return shortest <= max(self.faint * longest, 1e3 * TINY)
+        return shortest <= max(self.method.faint * longest, 1e3 * TINY)
 
     def bounds(
         self, k: float, old: np.ndarray, new: np.ndarray, growth: np.ndarray | None = None, instant: float = 0.0
@@ -115,7 +122,7 @@ class Control:
                           "says. In a real magnet noise or a stray field sets the seed: add a small applied_field.",
                           AccuracyWarning, stacklevel=2)  # fmt: skip
         self.has_held |= bool(held.any())
-        bound = np.minimum(relative * (length + self.faint * np.maximum(was, now)[piece]) + EPSILON * TINY, absolute)
+        bound = np.minimum(relative * (length + self.method.faint * np.maximum(was, now)[piece]) + EPSILON * TINY, absolute)
         return (np.where(held[piece], 1.0, bound), held[piece]) if held.any() else (bound, None)
 
     def _by_piece(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:

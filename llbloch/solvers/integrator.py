@@ -13,7 +13,7 @@ from ..errors import RunError
 from ..petsc_options import inserted, warn_of_unused
 from ..physics.coefficients import as_matrix
 from ..physics.equation import Equation
-from .control import Control, Step, fastest_rates, same
+from .control import Control, Method, Step, fastest_rates, same
 from .drive import Window
 from .newton import Newton, Reason, choose_preset, preset_options, reason_name
 from .presets import INTEGRATOR, Solver
@@ -47,7 +47,7 @@ class Integrator:
         self.newton.snes.setConvergenceTest(self._test)
         self.first_step, self.starting = ts.getTimeStep(), False
         # Fainter nodes than this drown in the error of an iterative solve.
-        self.control = Control(system.space, sum(ts.getTolerances()) / 2, order=2, faint=1e-3)
+        self.control = Control(system.space, sum(ts.getTolerances()) / 2, Method(order=2, faint=1e-3, rounding=2))
         # The bounds follow each stage. H has no equation of motion, so it stays out of the error norm.
         self.bounds.set(1e100)
         ts.setTolerances(rtol=0, atol=self.bounds)
@@ -57,6 +57,7 @@ class Integrator:
     def measure_rates(self, t: float, u: np.ndarray) -> tuple[float, float]:
         """The mass is taken for diagonal and uniform, which is near enough."""
         system, x = self.system, self.x.duplicate()
+        self._load(t, u, 0 * u)
         system.row_scales = np.ones(2) / system.typical[0]
         self.w_dot.dat.zero()
 
@@ -88,11 +89,15 @@ class Integrator:
         new = self.u if self.held is None else np.where(self.held[:, None], u, self.u)
         return Step(after, new, H, dissipation, *self.newton.iterations.tolist(), ts.getStepRejections() - rejections)
 
+    def _load(self, t: float, u: np.ndarray, H: np.ndarray) -> None:
+        halves(self.x.array_w)[:] = u, H
+        load(self.x, self.system.w)
+        self.model.set_time(t)
+
     def _restart(self, u: np.ndarray, H: np.ndarray) -> None:
         """∂t u is found again, from the H that belongs to u on this side of any jump."""
         system = self.system
-        halves(self.x.array_w)[:] = u, H
-        self.model.set_time(self.window.clamp(self.t))
+        self._load(self.window.clamp(self.t), u, H)
         system.residual(self.x, self.work)
         halves(self.x.array)[1] -= self._solve_mass(halves(self.work.array_r)[0] / system.row_scales[0])
         self.ts.setSolution(self.x)
@@ -192,7 +197,7 @@ class Integrator:
             halves(snes.getSolution().array)[0] += self._solve_mass(defect)
             return Reason.CONVERGED_ITS
         k = self.ts.getTimeStep()
-        reason = self.newton.test(snes, iteration, norms, self.control.noise(k) / 4)
+        reason = self.newton.test(snes, iteration, norms, self.control.noise(k))
         if reason > 0:
             u, H = halves(snes.getSolution().array_r)
             # Steps cannot close in on a jump further than t resolves.

@@ -123,7 +123,9 @@ class Paths:
         self.countdown, self.looks = APART, [*self.looks[-2:], (t, u)]
         if len(self.looks) < 3:
             return
-        k = max(self.current.proposal, (t - self.looks[0][0]) / (2 * APART))
+        # A step that is short for the moment says little about what stability allows.
+        fastest = self.current.control.rates[0 if self.equation.has_lambda_e else 1]
+        k = max(self.current.proposal, (t - self.looks[0][0]) / (2 * APART), 1 / fastest if fastest else 0.0)
         if self.end - t < SET_UP * k or min(window.longest, self._room(window)) < COST * k:
             return
         if (longest := self._implicit_step()) >= COST * k:

@@ -42,10 +42,10 @@ class Preconditioner:
         # The sizes of N relative to a⁻¹M, and of the gyroscopic part of a relative to the rest of it.
         (N, damping, gyroscopic), k = self.sizes, float(self.system.k)
         self.stiffness = N * self.system.response(k)
-        skewness = k * gyroscopic / (k * damping + k**0.5 * self.system.typical[2])
+        skew, rest = k * gyroscopic, k * damping + k**0.5 * self.system.typical[2]
         # The way back is harder, so that a borderline case does not switch to and fro.
         margin = 0.5 if isinstance(self.blocks, CoupledBlocks) else 1.0
-        mild = self.stiffness <= margin * STIFFNESS_LIMIT and skewness <= margin * SKEWNESS_LIMIT
+        mild = self.stiffness <= margin * STIFFNESS_LIMIT and skew <= margin * SKEWNESS_LIMIT * rest
         scalar = self.choice == "scalar" or (self.choice == "auto" and mild)
         kind = ScalarBlocks if scalar else CoupledBlocks
         if isinstance(self.blocks, kind):

@@ -60,7 +60,9 @@ class System:
         equation, V = self.equation, fd.VectorFunctionSpace(self.space.mesh, "DG", 0, dim=3)
         mobility = equation.mobility(self.carrier)
         smoothing = fd.tr(as_matrix(equation.lambda_e)) / 3 / (self.theta * equation.alpha)
-        density = fd.as_vector([1, fd.sqrt(fd.inner(mobility, mobility) / 3), fd.sqrt(smoothing)])
+        # With no damping and u = 0 the mobility vanishes, and the rows still need a scale.
+        size = fd.sqrt(fd.inner(mobility, mobility) / 3)
+        density = fd.as_vector([1, fd.conditional(size > 0, size, abs(equation.gamma)), fd.sqrt(smoothing)])
         cells = fd.assemble(equation.weight * fd.dot(density, fd.TestFunction(V)) * fd.dx(degree=1))
         mass, size, root = self.comm.allreduce(cells.dat.data_ro.sum(axis=0))
         return mass / self.space.scalar.dim(), size / mass, root / mass

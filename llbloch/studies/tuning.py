@@ -17,6 +17,8 @@ from ..solvers.presets import Solver
 
 #: A choice is given up once it has taken this many times as long as the best so far.
 PATIENCE = 4
+#: The steps that are timed are those of the adaptive scheme's implicit path.
+IMPLICIT = {"llbloch_path": "implicit"}
 
 
 def _in_blocks(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,7 +53,7 @@ def tune(simulation: Simulation, steps: int = 4, extra: Mapping[str, Solver] | N
         return Simulation(simulation.model, space, simulation.initial, simulation.scheme, end, solver)
 
     # The answer to keep is the preset's, since the user's own options are on trial too.
-    *_, reference = itertools.islice(variant(Solver(), simulation.end), steps + 2)
+    *_, reference = itertools.islice(variant(Solver(options=IMPLICIT if tolerance else {}), simulation.end), steps + 2)
     if reference.index < 2:
         raise InputError("time.end: tuning needs at least two steps; raise it")
     choices = {"own": simulation.solver, **(extra or {}), **CHOICES}

@@ -3,6 +3,7 @@
    The rate is split into the stiff pull on the length of u, G = along (P - Q|u|^2) u, which is implicit and needs only
    a cubic's root at each node, and the rest, F. In Cartesian components the stiff direction turns within a step, which
    costs order. So a node that is well away from u = 0 is "polar" for that step: it steps a direction and a length. */
+#include <float.h>
 #include <math.h>
 #include <stdint.h>
 
@@ -261,8 +262,8 @@ void finish(const Problem *p, double k, double *result, double *restrict errors)
       EACH(y[a][l] = back * u[a][l] + (polar ? 1 : filter) * y[a][l])
       const double size = sqrt(DOT(y, y)), scale = polar ? (r + filter * y[3][l]) / size : 1;
       EACH(y[a][l] *= scale)
-      /* A stiff length forgets its error as 9/(k rate), which the embedded method does not know. */
-      const double error = MAX(LARGEST(e[0][l], e[1][l], e[2][l]), fabs(e[3][l]) / (1 - decay / 16));
+      /* A stiff length forgets its error as 9/(k rate), which the embedded method does not know. It has its own rounding. */
+      const double error = MAX(LARGEST(e[0][l], e[1][l], e[2][l]), fabs(e[3][l]) / (1 - decay / 16) - 4 * DBL_EPSILON * r);
       const double length = MAX(LARGEST(y[0][l], y[1][l], y[2][l]), LARGEST(start->u[0][l], start->u[1][l], start->u[2][l]));
       const double motion = LARGEST(y[0][l] - start->u[0][l], y[1][l] - start->u[1][l], y[2][l] - start->u[2][l]);
       sizes[0][l] = MAX(sizes[0][l], error / MAX(length, 1e-300)), sizes[1][l] = MAX(sizes[1][l], error);

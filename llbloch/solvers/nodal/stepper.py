@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import RunError
 from ...physics.diagnostics import tabulate
 from ...physics.equation import Equation
-from ..control import Control, Step, fastest_rates, same
+from ..control import Control, Method, Step, fastest_rates, same
 from ..drive import Window
 from .kernel import Kernel
 from .ode import NodalODE
@@ -58,7 +58,7 @@ class NodalStepper:
         ode = NodalODE(equation)
         self.space, self.comm, self.kernel = equation.space, equation.space.comm, Kernel(equation, ode, _tableau())
         self.energies, self.means = [term.name for term in equation.terms], list(ode.means)
-        self.control = Control(self.space, tolerance, order=3, faint=1e-9)
+        self.control = Control(self.space, tolerance, Method(order=3, faint=1e-9, rounding=0.5))
         #: The next step to try, and the last one's error over its bound.
         self.proposal, self.error = 0.0, 1.0
         self._t, self._u = math.nan, np.empty(0)

@@ -38,7 +38,7 @@ class NotPointwise(Exception):
     """An expression is not of the kind that was asked for."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Node:
     #: Operands come before the nodes that use them.
     index: int
