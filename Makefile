@@ -4,8 +4,9 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 export OMP_NUM_THREADS := 1
 
-# The cached Firedrake may have been deleted since.
-$(shell $(BIN)/python -c "import importlib.util as u; assert u.find_spec('firedrake')" 2>/dev/null || rm -f $(INSTALLED))
+# The cached Firedrake may have been deleted since, or built for another processor.
+$(shell { $(BIN)/python -c "import importlib.util as u, petsc4py.PETSc; assert u.find_spec('firedrake')"; } \
+	2>/dev/null || rm -rf $(INSTALLED) .venv/.cache)
 
 # The longest first, so that the jobs end together.
 EXPERIMENTS := space_rates_3 paper_errors space_rates_2 limit_rates space_rates_1 limit_uniformity time_rates \
@@ -44,6 +45,8 @@ lint: install
 	$(BIN)/python -m mypy
 
 benchmark: install
+	$(BIN)/python experiments/benchmark_materials.py
+	$(BIN)/python experiments/draw_materials.py
 	$(BIN)/python experiments/benchmark.py
 	$(BIN)/python experiments/robustness.py
 	$(BIN)/python experiments/draw_benchmark.py

@@ -26,7 +26,9 @@ def grow(texts):
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(
-    st.recursive(st.sampled_from(["t", "3*t - 1", "0.7 - t"]), grow, max_leaves=4), st.integers(-40, 40), st.integers(0, 40)
+    st.recursive(st.sampled_from(["t", "3*t - 1", "0.7 - t"]), grow, max_leaves=4),
+    st.integers(-40, 40),
+    st.integers(0, 40),
 )
 def test_the_graph_has_a_formulas_values_and_its_bounds_hold_them(text, start, width):
     formula, graph, t = Formula(text), Graph(MODEL, unit_space(1).mesh), np.linspace(start, start + width, 47) / 17
@@ -38,7 +40,9 @@ def test_the_graph_has_a_formulas_values_and_its_bounds_hold_them(text, start, w
                 values[node] = operation(node)(*(values[operand] for operand in node.operands))
                 bounds[node] = enclose(node, *(bounds[operand] for operand in node.operands))
             else:
-                values[node] = t if node.op == "time" else np.float64(node.payload[0] if node.op == "constant" else node.payload)
+                values[node] = (
+                    t if node.op == "time" else np.float64(node.payload[0] if node.op == "constant" else node.payload)
+                )
                 bounds[node] = np.min(values[node]), np.max(values[node])
             finite &= np.abs(values[node]) < 1e6
     found, (low, high) = np.broadcast_to(values[root], t.shape)[finite], bounds[root]

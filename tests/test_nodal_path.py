@@ -81,7 +81,9 @@ def test_every_term_of_a_model_agrees():
         sources=[lambda u: fd.cos(t) * fd.cross(u, fd.as_vector([0, x, 1]))],
         time=t,
     )
-    runs = [llbloch.Simulation(model, space, start(space), llbloch.Adaptive(1e-6), 0.02, s) for s in (EXPLICIT, IMPLICIT)]
+    runs = [
+        llbloch.Simulation(model, space, start(space), llbloch.Adaptive(1e-6), 0.02, s) for s in (EXPLICIT, IMPLICIT)
+    ]
     assert_agree(runs, 2e-5)
 
 
@@ -190,7 +192,11 @@ def test_a_changed_number_compiles_nothing(monkeypatch):
         for name in ("hot_spot", "film_switch"):
             table = case(name).resolved()["material"]
             changed = {"material__K": scale * table["K"], "material__damping": scale * table["damping"]}
-            changed |= {"material__temperature": f"{300 * scale} + 500*exp(-(x - {scale}e3*t)^2/2e-16)"} if "Tc" in table else {}
+            changed |= (
+                {"material__temperature": f"{300 * scale} + 500*exp(-(x - {scale}e3*t)^2/2e-16)"}
+                if "Tc" in table
+                else {}
+            )
             initial = [f"0.8*cos({scale}e7*x)", f"0.8*sin({scale}e7*x)", 0]
             yield last(case(name, **changed, initial__u=initial, time__end=1e-13 * scale).simulation())
 

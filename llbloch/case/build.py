@@ -70,8 +70,9 @@ def _model(case: Case, space: Space) -> Model:
         every = Material(**base), *materials.values()
         model = every[0].model(space, time=time, regions=materials)
         # A table that the temperature leaves is better found now than halfway through the run.
-        for t in _telling_times(case, space) if any(m.chi is not None or m.m_equilibrium for m in every) and model.updates else []:
-            model.set_time(t)
+        if model.garanin and any(m.chi or m.m_equilibrium for m in every):
+            for t in _telling_times(case, space):
+                model.set_time(t)
     return model
 
 

@@ -157,7 +157,9 @@ class TimeTable(Table):
     )
     end: v.Positive = key("The time at which the run ends.")
     step: v.Positive | None = key("The fixed step. The adaptive scheme ignores it.", None)
-    tolerance: v.Positive = key("Adaptive: the local error of u at a node, relative to its length and to the motion.", 1e-5)
+    tolerance: v.Positive = key(
+        "Adaptive: the local error of u at a node, relative to its length and to the motion.", 1e-5
+    )
     max_step: v.Positive | None = key("Adaptive: the longest step; `end`/50 by default. Pulses do not need it.", None)
 
     @model_validator(mode="after")

@@ -122,7 +122,9 @@ class Snapshot:
         keys = np.sort(np.where(nodes > 0, corners[:, None].astype(np.int64) * (nodes.max() + 1) + nodes, 0), axis=2)
         _, first, cells = np.unique(keys.reshape(-1, keys.shape[2]), axis=0, return_index=True, return_inverse=True)
         cell, node = np.divmod(first, len(nodes))
-        fields = {key: np.einsum("pn,pn...->p...", weights[node], f[self.cells[cell]]) for key, f in self.fields.items()}
+        fields = {
+            key: np.einsum("pn,pn...->p...", weights[node], f[self.cells[cell]]) for key, f in self.fields.items()
+        }
         points = np.einsum("pn,pnd->pd", barycentric[node], self.points[corners[cell]])
         return points, cells.reshape(-1, len(nodes)), fields
 

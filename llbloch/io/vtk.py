@@ -20,7 +20,10 @@ def lattice(vertices: int, degree: int) -> np.ndarray:
     unit = np.eye(vertices, dtype=int)
     if degree <= 0:
         return np.zeros((int(degree == 0), vertices), dtype=int)
-    nodes = [degree * unit, *([(degree - i) * unit[a] + i * unit[b]] for a, b in EDGES[vertices] for i in range(1, degree))]
+    nodes = [
+        degree * unit,
+        *([(degree - i) * unit[a] + i * unit[b]] for a, b in EDGES[vertices] for i in range(1, degree)),
+    ]
     if vertices == 4:
         nodes += [(lattice(3, degree - 3) + 1) @ unit[list(face)] for face in FACES]
     return np.concatenate([*nodes, lattice(vertices, degree - vertices) + 1] if vertices > 2 else nodes)

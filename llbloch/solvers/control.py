@@ -65,7 +65,9 @@ def fastest_rates(space: Space, u: np.ndarray, rate: Callable[[np.ndarray], np.n
     noise = scatter((space.nodes[: len(u)] - low) / (high - low))
     base, found = rate(u), []
     for change in (1e-7 * max(longest, 1e-3) * noise, 1e-7 * np.cross(u, noise)):
-        response, size = (comm.allreduce(np.abs(a).max(initial=0), op=MPI.MAX) for a in (rate(u + change) - base, change))
+        response, size = (
+            comm.allreduce(np.abs(a).max(initial=0), op=MPI.MAX) for a in (rate(u + change) - base, change)
+        )
         # A power of two, so that rounding on other ranks does not change the steps.
         found.append(2.0 ** round(math.log2(response / size)) if size and 0 < response < math.inf else 0.0)
     return max(found), found[1]
@@ -116,13 +118,18 @@ class Control:
         held = (was > 0) & (was <= TINY) & (now <= was)
         if growth is not None:
             held &= self._by_piece(growth, np.add) <= 0
-        if self.has_held and ((was > 0) & (was < 1e20 * TINY) & (now > was) & (now > 1e20 * TINY) & (now < 1e9 * was)).any():
+        if (
+            self.has_held
+            and ((was > 0) & (was < 1e20 * TINY) & (now > was) & (now > 1e20 * TINY) & (now < 1e9 * was)).any()
+        ):
             self.has_held = False
             warnings.warn(f"u had decayed to {TINY:g} and was held there, so it regrows sooner than the equation "
                           "says. In a real magnet noise or a stray field sets the seed: add a small applied_field.",
                           AccuracyWarning, stacklevel=2)  # fmt: skip
         self.has_held |= bool(held.any())
-        bound = np.minimum(relative * (length + self.method.faint * np.maximum(was, now)[piece]) + EPSILON * TINY, absolute)
+        bound = np.minimum(
+            relative * (length + self.method.faint * np.maximum(was, now)[piece]) + EPSILON * TINY, absolute
+        )
         return (np.where(held[piece], 1.0, bound), held[piece]) if held.any() else (bound, None)
 
     def _by_piece(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:

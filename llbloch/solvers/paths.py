@@ -82,7 +82,9 @@ class Paths:
         if not self.drive.complete:
             warnings.warn("The coefficients vary too often in time to plan every step from them. Unless time.max_step "
                           "is below the shortest pulse, one may be missed.", AccuracyWarning, stacklevel=2)  # fmt: skip
-        self.current = self.implicit if not self.explicit or (self.may_switch and memory.get("implicit")) else self.explicit
+        self.current = (
+            self.implicit if not self.explicit or (self.may_switch and memory.get("implicit")) else self.explicit
+        )
         self.current.control.rates = tuple(memory.get("rates") or self.current.measure_rates(t, u))
         self.current.proposal = memory.get("proposal", last_step)
         #: The step that the explicit path was taking when it was left.

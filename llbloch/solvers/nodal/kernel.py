@@ -107,7 +107,9 @@ class Kernel:
         changed = {c for c, value in self.constants.items() if self.seen.get(c) != value.tobytes()}
         if self.functions:
             differs = np.array([self.seen.get(f) != f.dat.dat_version for f in self.functions])
-            changed |= {f for f, anywhere in zip(self.functions, self.comm.allreduce(differs, np.logical_or)) if anywhere}
+            changed |= {
+                f for f, anywhere in zip(self.functions, self.comm.allreduce(differs, np.logical_or)) if anywhere
+            }
         if not changed and not everything:
             return False
         t = self.t if t is None else t

@@ -1,7 +1,7 @@
 """Steps a NodalODE with error control: explicitly, but for the length of u.
 
-PETSc's `arkimex` 4 is the same method. With callbacks that do nothing, its step takes 0.3 ms on 2,600 nodes, which is
-more than the whole of this one.
+PETSc's `arkimex` 4 is the same method. With callbacks that do nothing, its step takes 0.3 ms on 2,600 nodes. That is
+about as long as the whole of this one, so it would halve the speed.
 """
 
 import math

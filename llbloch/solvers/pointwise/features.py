@@ -83,7 +83,9 @@ def _evaluate(nodes: Sequence[Node], given: dict[Node, Any], start: np.ndarray, 
             first[node], last[node], bounds[node] = start, stop, (start, stop)
         else:
             function = operation(node)
-            first[node], last[node] = (function(*(ends[operand] for operand in node.operands)) for ends in (first, last))
+            first[node], last[node] = (
+                function(*(ends[operand] for operand in node.operands)) for ends in (first, last)
+            )
             bounds[node] = enclose(node, *(bounds[operand] for operand in node.operands))
     return first, last, bounds
 
