@@ -83,7 +83,8 @@ class Simulation:
         level = start or self._first_level()
         while True:
             self.model.time.dat.data[:] = level.t
-            state = State(**vars(level) | {"integrals": self._diagnostics.integrals(level.t, level.fields["u"].values)})
+            found: dict[str, Any] = {"integrals": self._diagnostics.integrals(level.t, level.fields["u"].values)}
+            state = State(**vars(level) | found)
             if not math.isfinite(state.energy):
                 raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")
             yield state

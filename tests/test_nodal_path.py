@@ -52,7 +52,8 @@ def assert_agree(runs, error):
             assert states[0].integrals[name] == pytest.approx(value, abs=tolerance * size), name
     assert firsts[0].dissipation == pytest.approx(firsts[1].dissipation, rel=1e-9)
     assert np.abs(lasts[0].u.dat.data_ro - lasts[1].u.dat.data_ro).max() < error
-    fields = [run.effective_field(lasts[0].u, lasts[0].t).dat.data_ro for run in runs]
+    same = [fd.Function(run.space.V, val=lasts[0].u.dat.data_ro) for run in runs]
+    fields = [run.effective_field(u, lasts[0].t).dat.data_ro for run, u in zip(runs, same)]
     assert np.abs(fields[0] - fields[1]).max() < 1e-9 * np.abs(fields[1]).max()
 
 

@@ -56,11 +56,12 @@ def _ufl_operations() -> dict[str, Callable]:
         return lambda *operands: ufl.conditional(condition(*operands), 1.0, 0.0)
 
     return {
-        **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "exp", "sqrt", "sign", "erf")},
+        **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "exp", "sqrt", "sign")},
         "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv,
         "power": operator.pow, "negative": operator.neg, "positive": lambda a: a, "abs": abs,
         # UFL differentiates tanh through cosh, which overflows far from a wall. It is ±1 there to rounding.
         "tanh": lambda a: ufl.tanh(ufl.max_value(ufl.min_value(a, 40.0), -40.0)),
+        "erf": lambda a: ufl.erf(ufl.max_value(a, -40.0)),  # UFL would take a bare Constant for a fixed number.
         "log": ufl.ln, "log10": lambda a: ufl.ln(a) / math.log(10), "log2": lambda a: ufl.ln(a) / math.log(2),
         "arcsin": ufl.asin, "arccos": ufl.acos, "arctan": ufl.atan, "arctan2": ufl.atan2,
         "arcsinh": lambda a: ufl.conditional(a < 0, -1.0, 1.0) * ufl.ln(abs(a) + ufl.sqrt(a**2 + 1)),

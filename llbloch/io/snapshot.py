@@ -112,7 +112,7 @@ class Snapshot:
         return result
 
     def on_lattice(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """The points, cells and fields with other nodes in each cell: the degree times their barycentric coordinates."""
+        """The points, cells and fields with other nodes in a cell: the degree times their barycentric coordinates."""
         corners = self.cells[:, self.corners]
         if len(nodes) == len(self.corners):
             return self.points, corners, self.fields

@@ -20,7 +20,7 @@ def lattice(vertices: int, degree: int) -> np.ndarray:
     unit = np.eye(vertices, dtype=int)
     if degree <= 0:
         return np.zeros((int(degree == 0), vertices), dtype=int)
-    nodes = [
+    nodes: list = [
         degree * unit,
         *([(degree - i) * unit[a] + i * unit[b]] for a, b in EDGES[vertices] for i in range(1, degree)),
     ]

@@ -72,7 +72,9 @@ class Level:
 class Stepper(Protocol):
     #: The PETSc options in force.
     options: dict[str, Any]
-    diagnostics: Diagnostics
+
+    @property
+    def diagnostics(self) -> Diagnostics: ...
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         """Takes one step, never past `end`. A scheme that chooses its own steps also lands on `stop`."""

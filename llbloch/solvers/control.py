@@ -98,7 +98,7 @@ class Control:
 
     def is_faint(self, shortest: float, longest: float) -> bool:
         """Whether `limits` are not enough, and `bounds` are needed."""
-        return shortest <= max(self.method.faint * longest, 1e3 * TINY)
+        return self.has_held or shortest <= max(self.method.faint * longest, 1e3 * TINY)
 
     def bounds(
         self, k: float, old: np.ndarray, new: np.ndarray, growth: np.ndarray | None = None, instant: float = 0.0
@@ -118,19 +118,22 @@ class Control:
         held = (was > 0) & (was <= TINY) & (now <= was)
         if growth is not None:
             held &= self._by_piece(growth, np.add) <= 0
-        if (
-            self.has_held
-            and ((was > 0) & (was < 1e20 * TINY) & (now > was) & (now > 1e20 * TINY) & (now < 1e9 * was)).any()
-        ):
-            self.has_held = False
-            warnings.warn(f"u had decayed to {TINY:g} and was held there, so it regrows sooner than the equation "
-                          "says. In a real magnet noise or a stray field sets the seed: add a small applied_field.",
-                          AccuracyWarning, stacklevel=2)  # fmt: skip
+        self._warn_of_regrowth(was, now)
         self.has_held |= bool(held.any())
         bound = np.minimum(
             relative * (length + self.method.faint * np.maximum(was, now)[piece]) + EPSILON * TINY, absolute
         )
         return (np.where(held[piece], 1.0, bound), held[piece]) if held.any() else (bound, None)
+
+    def _warn_of_regrowth(self, was: np.ndarray, now: np.ndarray) -> None:
+        """A piece that a field has lifted from there, by far more than a step's growth, is right."""
+        low = (was > 0) & (was < 1e20 * TINY)
+        if self.has_held and (low & (now > 1e20 * TINY) & (now < 1e9 * was)).any():
+            warnings.warn(f"u had decayed to {TINY:g} and was held there, so it regrows sooner than the equation "
+                          "says. In a real magnet noise or a stray field sets the seed: add a small applied_field.",
+                          AccuracyWarning, stacklevel=2)  # fmt: skip
+            self.has_held = False
+        self.has_held &= bool(low.any())
 
     def _by_piece(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
         piece, count = self._pieces

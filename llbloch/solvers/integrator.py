@@ -87,7 +87,8 @@ class Integrator:
         self.u, H = (half.copy() for half in halves(self.x.array_r))
         # A held node makes the next step start anew.
         new = self.u if self.held is None else np.where(self.held[:, None], u, self.u)
-        return Step(after, new, H, dissipation, *self.newton.iterations.tolist(), ts.getStepRejections() - rejections)
+        nonlinear, linear = self.newton.iterations.tolist()
+        return Step(after, new, H, dissipation, nonlinear, linear, ts.getStepRejections() - rejections)
 
     def _load(self, t: float, u: np.ndarray, H: np.ndarray) -> None:
         halves(self.x.array_w)[:] = u, H

@@ -85,7 +85,7 @@ class Paths:
         self.current = (
             self.implicit if not self.explicit or (self.may_switch and memory.get("implicit")) else self.explicit
         )
-        self.current.control.rates = tuple(memory.get("rates") or self.current.measure_rates(t, u))
+        self.current.control.rates = memory.get("rates") or self.current.measure_rates(t, u)
         self.current.proposal = memory.get("proposal", last_step)
         #: The step that the explicit path was taking when it was left.
         self.explicit_step = memory.get("explicit_step", 0.0)
@@ -93,7 +93,8 @@ class Paths:
             self.explicit.error = memory.get("error", 1.0)
         #: Explicit steps until the next look, the wait after a switch that did not pay, and the states last looked at.
         self.countdown, self.patience, self.looks = APART, APART, list[tuple[float, np.ndarray]]()
-        self.gain = 0.0
+        #: The explicit steps that the implicit path has saved, and those in a row that were shorter than is stable.
+        self.gain, self.short = 0.0, 0
 
     def step(self, t: float, u: np.ndarray, H: np.ndarray, stop: float, max_step: float) -> Step:
         window = self.drive.window(t, stop, max_step)
@@ -125,9 +126,12 @@ class Paths:
         self.countdown, self.looks = APART, [*self.looks[-2:], (t, u)]
         if len(self.looks) < 3:
             return
-        # A step that is short for the moment says little about what stability allows.
+        k = max(self.current.proposal, (t - self.looks[0][0]) / (2 * APART))
+        # A step that is short for the moment says little about what stability allows. One that stays short does.
         fastest = self.current.control.rates[0 if self.equation.has_lambda_e else 1]
-        k = max(self.current.proposal, (t - self.looks[0][0]) / (2 * APART), 1 / fastest if fastest else 0.0)
+        self.short = self.short + APART if 0 < k * fastest < 1 else 0
+        if 0 < self.short < SET_UP:
+            k = 1 / fastest
         if self.end - t < SET_UP * k or min(window.longest, self._room(window)) < COST * k:
             return
         if (longest := self._implicit_step()) >= COST * k:

@@ -117,7 +117,8 @@ void begin(const Problem *p, const double *given) {
       p->stage[block].length[l] = p->stage[block].size[l] = start->length[l];
       p->rates[block].G[l] = start->polar[l] * pull[l] * start->length[l];
     }
-    if (!(p->all_polar[block] = all_polar)) LANES EACH(p->pulls[block].G[a][l] = (1 - start->polar[l]) * pull[l] * start->u[a][l])
+    if (!(p->all_polar[block] = all_polar))
+      LANES EACH(p->pulls[block].G[a][l] = (1 - start->polar[l]) * pull[l] * start->u[a][l])
     store(start->u, p->u + block * B);
   }
 }
@@ -204,7 +205,8 @@ double evaluate(const Problem *p, int stage, double *field) {
         $linear_rate
     }
     LAYERS {
-      for (int m = 0; m < DIRECTIONS; m++) multiply(p->matrices + ON_U + ON_H + m, layer * B, p->u, block * B, slopes[m]);
+      for (int m = 0; m < DIRECTIONS; m++)
+        multiply(p->matrices + ON_U + ON_H + m, layer * B, p->u, block * B, slopes[m]);
       SITES
         $local_rate
       }
@@ -212,7 +214,8 @@ double evaluate(const Problem *p, int stage, double *field) {
     Rates *restrict rates = p->rates + stage * p->blocks + block;
     NODES
       const double polar = p->start[block].polar[l], length = p->stage[block].length[l], size = p->stage[block].size[l];
-      const double inverse = polar / (polar ? length : 1), radial = inverse * DOT(u, F), stretch = polar ? size * inverse : 1;
+      const double inverse = polar / (polar ? length : 1), radial = inverse * DOT(u, F);
+      const double stretch = polar ? size * inverse : 1;
       EACH(rates->F[a][l] = stretch * (F[a][l] - radial * inverse * u[a][l]))
       rates->F[3][l] = radial;
       dissipation[l] += mass[node] * F[3][l];
@@ -243,7 +246,7 @@ void first_rate(const Problem *p, double *rate) {
 
 /* Gives the new u and each node's error. The results are the largest error relative to its node's length, the largest
    error, motion and length, minus the shortest length, and a sum that is finite if all of u is. */
-void finish(const Problem *p, double k, double *result, double *restrict errors) {
+void finish(const Problem *p, double k, double slack, double *result, double *restrict errors) {
   const double h = k * p->tableau[(2 * STAGES + 1) * STAGES + STAGES - 1];
   Lanes sizes[5] = {{0}}, sum = {0};
   LANES sizes[4][l] = -INFINITY;
@@ -262,12 +265,16 @@ void finish(const Problem *p, double k, double *result, double *restrict errors)
       EACH(y[a][l] = back * u[a][l] + (polar ? 1 : filter) * y[a][l])
       const double size = sqrt(DOT(y, y)), scale = polar ? (r + filter * y[3][l]) / size : 1;
       EACH(y[a][l] *= scale)
-      /* A stiff length forgets its error as 9/(k rate), which the embedded method does not know. It has its own rounding. */
-      const double error = MAX(LARGEST(e[0][l], e[1][l], e[2][l]), fabs(e[3][l]) / (1 - decay / 16) - 4 * DBL_EPSILON * r);
-      const double length = MAX(LARGEST(y[0][l], y[1][l], y[2][l]), LARGEST(start->u[0][l], start->u[1][l], start->u[2][l]));
+      /* A stiff length forgets its error as 9/(k rate), which the embedded method does not know. If it only follows a
+         field, its error stays a few percent of its motion at any step, and does not add up. */
+      const double allowed = MIN(0.1 * fabs(r - start->length[l]), slack * r) + 4 * DBL_EPSILON * r;
+      const double error = MAX(LARGEST(e[0][l], e[1][l], e[2][l]), fabs(e[3][l]) / (1 - decay / 16) - allowed);
+      const double before = LARGEST(start->u[0][l], start->u[1][l], start->u[2][l]);
+      const double length = MAX(LARGEST(y[0][l], y[1][l], y[2][l]), before);
       const double motion = LARGEST(y[0][l] - start->u[0][l], y[1][l] - start->u[1][l], y[2][l] - start->u[2][l]);
       sizes[0][l] = MAX(sizes[0][l], error / MAX(length, 1e-300)), sizes[1][l] = MAX(sizes[1][l], error);
-      sizes[2][l] = MAX(sizes[2][l], motion), sizes[3][l] = MAX(sizes[3][l], length), sizes[4][l] = MAX(sizes[4][l], -length);
+      sizes[2][l] = MAX(sizes[2][l], motion), sizes[3][l] = MAX(sizes[3][l], length);
+      sizes[4][l] = MAX(sizes[4][l], -length);
       sum[l] += size * scale + error, errors[block * B + l] = error;
     }
     for (int l = 0; l < MIN(B, p->nodes - block * B); l++) EACH(result[3 * (block * B + l) + a] = y[a][l])

@@ -43,7 +43,8 @@ class Kernel:
         pointer, integer, real = ctypes.c_void_p, ctypes.c_int, ctypes.c_double
         library.begin.argtypes, library.solve.argtypes = (pointer, pointer), (pointer, integer, real)
         library.evaluate.argtypes, library.evaluate.restype = (pointer, integer, pointer), real
-        library.finish.argtypes, library.first_rate.argtypes = (pointer, real, pointer, pointer), (pointer, pointer)
+        library.finish.argtypes = pointer, real, real, pointer, pointer
+        library.first_rate.argtypes = pointer, pointer
 
         self.forms = [*ode.forms["u"], *ode.forms["H"]]
         self.at_sites = [*self.source.numbers, *self.source.fields, ode.weight]
@@ -75,10 +76,10 @@ class Kernel:
         self.library.solve(self.address, number, k)
         return self._evaluate(number, None)
 
-    def finish(self, k: float) -> tuple[np.ndarray, np.ndarray]:
-        """The new u, and this rank's sizes of the step, as kernel.c lists them."""
+    def finish(self, k: float, slack: float) -> tuple[np.ndarray, np.ndarray]:
+        """The new u, and this rank's sizes of the step, as kernel.c lists them. `slack` is for the length."""
         u = np.empty((self.patch.owned, 3))
-        self.library.finish(self.address, k, u.ctypes.data, self.errors.ctypes.data)
+        self.library.finish(self.address, k, slack, u.ctypes.data, self.errors.ctypes.data)
         return u, self.results[:6]
 
     def rate(self, t: float, u: np.ndarray) -> np.ndarray:
@@ -143,8 +144,8 @@ class Kernel:
         self.pointers = _addresses(list(self.fields)), np.zeros((len(self.forms) + len(self.matrices), 4), np.int64)
         for m, matrix in self.matrices.items():
             self.pointers[1][m] = _addresses(matrix)
-        arrays = [sites.layers, self.numbers, self.pointers[0], self.mass, self.share, sites.volume, self.pointers[1]]
-        arrays += [self.u, self.H, self.tableau, self.results, *self.work]
+        arrays: list = [sites.layers, self.numbers, self.pointers[0], self.mass, self.share, sites.volume]
+        arrays += [self.pointers[1], self.u, self.H, self.tableau, self.results, *self.work]
         #: The struct Problem.
         self.problem = np.concatenate([[patch.owned, patch.padded // BLOCK], _addresses(arrays)])
         self.address, self.stale = self.problem.ctypes.data, dict[frozenset | None, tuple]()

@@ -32,7 +32,7 @@ def weak_form(patch: Patch, coefficients: Mapping[tuple[int, int], Any], mass: n
     def hat(direction: int, vertex: Any) -> Any:
         return 1 / (patch.dim + 1) if direction == VALUE else patch.slopes[direction, vertex]
 
-    def row(vertex: int) -> tuple[np.ndarray, np.ndarray]:
+    def row(vertex: int) -> tuple[Any, np.ndarray]:
         tested = [(j, c * patch.volume * hat(i, vertex)) for (i, j), c in coefficients.items()]
         entries = sum(factor * hat(j, slice(None)) for j, factor in tested)
         return entries, sum((factor for j, factor in tested if j == VALUE), np.zeros(len(patch.volume)))

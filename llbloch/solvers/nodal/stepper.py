@@ -106,7 +106,7 @@ class NodalStepper:
 
     def _judge(self, k: float, old: np.ndarray, dissipation: float) -> tuple[np.ndarray, float, float]:
         """The new u, its error over the bound, and the dissipation of all ranks."""
-        new, sizes = self.kernel.finish(k)
+        new, sizes = self.kernel.finish(k, 1e-3 * self.control.tolerance)
         if self.comm.size > 1:
             ranks = self._gather(np.append(sizes, dissipation))
             sizes, dissipation = ranks[:, :6].max(axis=0), float(ranks[:, 6].sum())
