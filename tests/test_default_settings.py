@@ -1,8 +1,10 @@
 """The adaptive scheme as a physicist runs it, with no setting but the end: against closed forms and SciPy."""
 
+import dataclasses
 import itertools
 
 import chains
+import firedrake as fd
 import numpy as np
 import pytest
 from helpers import case, last, means, write_strip
@@ -216,3 +218,60 @@ def test_without_damping_u_precesses_and_keeps_its_length(length, path):
     history = spin(material, [length, 0, 0], 5e-11, path).history()
     assert np.abs(history.ux + 1j * history.uy - length * np.exp(1j * chains.GAMMA * 1e5 * history.t)).max() < 1e-4
     assert np.abs(history.u_length - length).max() < 1e-13
+
+
+@pytest.mark.parametrize(
+    "across, tilt, end, path",
+    [(1e-5, 0, 1, "auto"), (0, 0.01, 1, "auto"), (1e-6, 0, 1e-5, "auto"), (1e-5, 0, 1, "implicit")],
+)
+def test_a_slow_sweep_along_the_easy_axis_leaves_the_unstable_state(across, tilt, end, path, recwarn):
+    states = spin(COLD | {"damping": 0.5, "applied_field": [across, 0, f"-6e5*t/{end}"]}, [tilt, 0, 1], end, path)
+    switch = next(state.t for state in states if state.t > end / 9 and np.hypot(*means(state)[:2]) > 3e-3)
+    assert any("lost its stability" in str(warning.message) for warning in recwarn) or end < 1
+    assert switch / end * 6e5 == pytest.approx(4e5 / (mu_0 * 1e6), rel=0.01)
+
+
+def test_an_exactly_symmetric_state_stays_with_a_warning():
+    with pytest.warns(llbloch.AccuracyWarning, match="exactly symmetric"):
+        state = last(spin(COLD | {"applied_field": [0, 0, "-6e5*t"]}, [0, 0, 1], 1))
+    assert means(state) == pytest.approx([0, 0, 1], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("error:.*stab")
+@pytest.mark.parametrize(
+    "changes, u", [({"K": 0}, [0.6, 0, 0.8]), ({"K": -2e5}, [0.6, 0.8, 0]), ({"damping": 0}, [1, 0, 0])]
+)
+def test_a_neutral_or_undamped_equilibrium_is_left_alone(changes, u):
+    assert means(last(spin(COLD | changes, u, 1e-3))) == pytest.approx(u, abs=1e-5)
+
+
+def test_a_weak_wave_survives_a_drift_of_the_length():
+    material = HOT | {"K": 5e5, "damping": 0.005, "temperature": "300 + 2e11*t"}
+    function = chains.rate(material, 0, lambda t: 0, lambda t: 300 + 2e11 * t)
+    expected = chains.mean_at_end(function, [1e-7, 0, 0.8], [0, 3e-10], atol=1e-17)
+    found = means(last(spin(material, [1e-7, 0, 0.8], 3e-10)))
+    assert complex(*found[:2]) == pytest.approx(complex(*expected[:2]), rel=5e-3, abs=0)
+
+
+@pytest.mark.parametrize(
+    "material, u, end",
+    [
+        (COLD | {"damping": 0.5, "applied_field": [f"sin(7e10*t)*{gauss(1e4, 5e-10, 1e-10)}", 0, 0]}, [0, 0, 1], 1e-5),
+        (COLD | {"damping": 0.5, "applied_field": ["where(t < 1e-9, (1 + x)*sin(7e10*t), 0)", 0, 0]}, [0, 0, 1], 1e-5),
+        (COLD | {"damping": 0.1, "applied_field": [0, 0, "-6e12*t"]}, [0.01, 0, 1], 3e-9),
+        (COLD | {"applied_field": ["10*sin(7e10*t)", 0, "1e13*t"]}, [0, 0, 1], 3e-9),
+        (HOT | {"temperature": 900, "applied_field": [0, 0, gauss(1e5, 5e-10, 1e-11)]}, [0, 0, 0], 1e-9),
+    ],
+)
+def test_drives_that_need_few_steps_get_few(material, u, end):
+    assert last(itertools.islice(spin(material, u, end), 6000)).t == end
+
+
+def test_a_pulse_is_met_in_a_source_with_u_inside_it():
+    run = spin(COLD | {"K": 0, "damping": 0}, [1, 0, 0], 1e-7)
+    t, z = run.model.time, fd.as_vector([0, 0, 1])
+    sources = [lambda u: 1e12 * fd.exp(-(((t - 7.3e-8) / 1e-12) ** 2) - u[2] ** 2) * fd.cross(z, u)]
+    driven = llbloch.Simulation(
+        dataclasses.replace(run.model, sources=sources), run.space, run.initial, run.scheme, 1e-7
+    )
+    assert complex(*means(last(driven))[:2]) == pytest.approx(np.exp(1j * np.sqrt(np.pi)), abs=5e-4)

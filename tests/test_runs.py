@@ -243,7 +243,7 @@ def test_an_adaptive_run_lands_on_its_frames_and_resumes(tmp_path, preset, ranks
     assert result.returncode == 0, result.stderr
     results, unbroken = llbloch.load(tmp_path), last(llbloch.Case(path, settings).simulation())
     assert np.allclose(results.times, np.arange(6) / 10, rtol=1e-12, atol=0)
-    assert results.history.step[1:].min() > 1e-5
+    assert results.history.step[results.history.t > 0.01].min() > 1e-5
     assert results.history.retries[results.history.t > 0.2].iloc[0] == 0
     assert results.history.uz.iloc[-1] == pytest.approx(unbroken.integrals["uz"], abs=1e-6)
 

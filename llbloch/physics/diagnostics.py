@@ -21,6 +21,9 @@ class Diagnostics(Protocol):
     def dissipation(self, t: float, u: np.ndarray, H: np.ndarray) -> float:
         """The rate in the energy law, where H is the field of u."""
 
+    def mass(self, v: np.ndarray) -> np.ndarray:
+        """⟨v, φ⟩ for each node's φ."""
+
 
 def tabulate(terms: Sequence[str], means: Sequence[str], integrals: Sequence[float]) -> dict[str, float]:
     """Names the integrals of the terms and of `Equation.means`."""
@@ -53,6 +56,14 @@ class AssembledDiagnostics:
         self._load(t, u)
         self.H.dat.data_wo[:] = H
         return float(fd.assemble(self.equation.relaxation(self.u, self.H, self.H)))
+
+    def mass(self, v: np.ndarray) -> np.ndarray:
+        self.u.dat.data_wo[:] = v
+        return self._mass.assemble().dat.data_ro.copy()
+
+    @functools.cached_property
+    def _mass(self) -> FormAssembler:
+        return get_assembler(self.equation.inner(self.u, fd.TestFunction(self.space.V)))
 
     def _load(self, t: float, u: np.ndarray) -> None:
         self.equation.model.set_time(t)

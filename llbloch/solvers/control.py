@@ -8,7 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -46,6 +46,16 @@ class Method(NamedTuple):
     faint: float
     #: The estimate's noise, in units of the last digit.
     rounding: float
+
+
+class Sizes(NamedTuple):
+    """The largest over all nodes, in a step."""
+
+    longest: float
+    minus_shortest: float
+    motion: float
+    #: The part of the motion across u.
+    turn: float
 
 
 def lengths(u: np.ndarray) -> np.ndarray:
@@ -86,44 +96,49 @@ class Control:
         """The error that rounding alone may cause in a step, relative to u."""
         return min(EPSILON * (self.method.rounding + 0.02 * k * self.rates[1]), MAX_NOISE)
 
-    def limits(self, k: float, longest: float, motion: float, instant: float = 0.0) -> tuple[float, float]:
-        """The bounds on a node's error: relative to its length, and absolute.
+    def limits(self, k: float, sizes: Sizes, instant: float = 0.0) -> tuple[float, float, float]:
+        """The bounds on a node's error: relative to its length, absolute, and absolute across u.
 
         Across a jump that was not planned for, the error stays in proportion to the motion however short the step.
         So the bounds stop shrinking once it is an `instant`, or far shorter than anything that u can do.
         """
         boost = max(1.0, instant / k, 1e-3 / (k * self.rates[0]) if self.rates[0] else 0.0)
-        moving = boost * self.per_motion * motion + self.noise(k) * longest + EPSILON * TINY
-        return 2 * boost * self.tolerance, min(moving, 2 * self.tolerance * max(longest, 1.0))
+        floor, cap = self.noise(k) * sizes.longest + EPSILON * TINY, 2 * self.tolerance * max(sizes.longest, 1.0)
+        # A change of length must not hide a weak wave. Its rounding does turn u a little.
+        motions = sizes.motion, min(sizes.turn + 1e-7 * sizes.motion, sizes.motion)
+        absolute, across = (min(boost * self.per_motion * motion + floor, cap) for motion in motions)
+        return 2 * boost * self.tolerance, absolute, across
 
-    def is_faint(self, shortest: float, longest: float) -> bool:
+    def is_faint(self, sizes: Sizes) -> bool:
         """Whether `limits` are not enough, and `bounds` are needed."""
-        return self.has_held or shortest <= max(self.method.faint * longest, 1e3 * TINY)
+        return self.has_held or -sizes.minus_shortest <= max(self.method.faint * sizes.longest, 1e3 * TINY)
+
+    def measure(self, old: np.ndarray, new: np.ndarray) -> Sizes:
+        length, change = np.maximum(lengths(old), lengths(new)), new - old
+        outward = np.einsum("ni,ni->n", change, new) / np.maximum(np.einsum("ni,ni->n", new, new), 1e-300)
+        arrays = length, -length, lengths(change), lengths(change - outward[:, None] * new)
+        return Sizes(*self.space.comm.allreduce(np.array([a.max(initial=-np.inf) for a in arrays]), op=np.maximum))
 
     def bounds(
-        self, k: float, old: np.ndarray, new: np.ndarray, growth: np.ndarray | None = None, instant: float = 0.0
+        self, k: float, old: np.ndarray, new: np.ndarray, sizes: Sizes, growth: Any = None, instant: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The bound at each node, and which nodes must keep their old value, if any on any rank.
+        """Each node's bound and its bound across u, and which nodes must keep their old value, if any on any rank.
 
         `growth` is positive where u is growing. An L-stable step must be told, since it damps fast growth too.
         """
-        before, after, comm = lengths(old), lengths(new), self.space.comm
-        length = np.maximum(before, after)
-        local = np.array([array.max(initial=-np.inf) for array in (length, -length, lengths(new - old))])
-        longest, negated, motion = comm.allreduce(local, op=np.maximum)
-        relative, absolute = self.limits(k, longest, motion, instant)
-        if not self.is_faint(-negated, longest):
-            return np.minimum(relative * length, absolute), None
+        before, after = lengths(old), lengths(new)
+        length, (relative, *absolute) = np.maximum(before, after), self.limits(k, sizes, instant)
+        if not self.is_faint(sizes):
+            return np.minimum(relative * length[:, None], absolute), None
         piece, was, now = self._pieces[0], self._by_piece(before, np.maximum), self._by_piece(after, np.maximum)
         held = (was > 0) & (was <= TINY) & (now <= was)
         if growth is not None:
             held &= self._by_piece(growth, np.add) <= 0
         self._warn_of_regrowth(was, now)
         self.has_held |= bool(held.any())
-        bound = np.minimum(
-            relative * (length + self.method.faint * np.maximum(was, now)[piece]) + EPSILON * TINY, absolute
-        )
-        return (np.where(held[piece], 1.0, bound), held[piece]) if held.any() else (bound, None)
+        length += self.method.faint * np.maximum(was, now)[piece]
+        bounds = np.minimum(relative * length[:, None] + EPSILON * TINY, absolute)
+        return (np.where(held[piece, None], 1.0, bounds), held[piece]) if held.any() else (bounds, None)
 
     def _warn_of_regrowth(self, was: np.ndarray, now: np.ndarray) -> None:
         """A piece that a field has lifted from there, by far more than a step's growth, is right."""

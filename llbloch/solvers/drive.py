@@ -111,23 +111,32 @@ def _rows(table: Schedule, end: float) -> Spans:
 def _formulas(equation: Equation, end: float) -> list[Spans]:
     """Every rank follows the same points, and so makes the same plan."""
     graph, u = Graph(equation.model, equation.space.mesh), fd.Coefficient(equation.space.V)
-    everything = below(node for piece in equation.pieces(u) for node in graph.scalars(piece, {u: "u"}))
-    opaque: set[Node] = set()
-    for node in everything:
-        if node.op in ("table", "call") or node.sources & {SYMBOL, UNKNOWN} or opaque.intersection(node.operands):
-            opaque.add(node)
-    drives = [node for node in everything if TIME in node.sources and node not in opaque]
-    if not drives:
+    roots = _drives([node for piece in equation.pieces(u) for node in graph.scalars(piece, {u: "u"})])
+    if not roots:
         return []
-    static = [operand for node in drives for operand in node.operands if TIME not in operand.sources]
+    timed = [node for node in below(roots, lambda node: TIME in node.sources) if TIME in node.sources]
+    static = [operand for node in timed for operand in node.operands if TIME not in operand.sources]
     samples = _samples(equation.space, functions(static))
     values = Values(static, samples.__getitem__)
     values.resample()
     values.update(0.0)
     given, points = {node: values[node] for node in static}, max(map(len, samples.values()), default=1)
-    in_space = [node for node in drives if not node.sources.isdisjoint(samples)]
-    uniform = [node for node in drives if node.sources.isdisjoint(samples)]
+    in_space = [node for node in roots if not node.sources.isdisjoint(samples)]
+    uniform = [node for node in roots if node.sources.isdisjoint(samples)]
     return [search(nodes, given, count, end) for nodes, count in ((uniform, 1), (in_space, points)) if nodes]
+
+
+def _drives(nodes: list[Node]) -> list[Node]:
+    """The largest parts that are formulas in time. One with u inside a function is followed at some fixed u."""
+    opaque: set[Node] = set()
+    for node in below(nodes):
+        if node.op in ("table", "call") or UNKNOWN in node.sources or opaque.intersection(node.operands):
+            opaque.add(node)
+
+    def is_mixed(node: Node) -> bool:
+        return node in opaque or (SYMBOL in node.sources and node.op in ("add", "multiply", "negative"))
+
+    return [node for node in below(nodes, is_mixed) if TIME in node.sources and not is_mixed(node)]
 
 
 def _samples(space: Space, fields: Sequence[fd.Function]) -> dict[fd.Function, np.ndarray]:

@@ -13,7 +13,7 @@ from ..errors import RunError
 from ..petsc_options import inserted, warn_of_unused
 from ..physics.coefficients import as_matrix
 from ..physics.equation import Equation
-from .control import Control, Method, Step, fastest_rates, same
+from .control import Control, Method, Step, lengths, same
 from .drive import Window
 from .newton import Newton, Reason, choose_preset, preset_options, reason_name
 from .presets import INTEGRATOR, Solver
@@ -54,21 +54,18 @@ class Integrator:
         u, H = fd.split(system.w)
         self.dissipation = get_assembler(system.equation.relaxation(u, H, H))
 
-    def measure_rates(self, t: float, u: np.ndarray) -> tuple[float, float]:
-        """The mass is taken for diagonal and uniform, which is near enough."""
-        system, x = self.system, self.x.duplicate()
-        self._load(t, u, 0 * u)
+    def rate(self, t: float, u: np.ndarray) -> np.ndarray:
+        """∂t u, with the mass taken for diagonal and uniform, which is near enough for an estimate."""
+        system, x = self.system, self.bounds.duplicate()
+        self.model.set_time(t)
         system.row_scales = np.ones(2) / system.typical[0]
         self.w_dot.dat.zero()
-
-        def rate(u: np.ndarray) -> np.ndarray:
-            halves(x.array_w)[:] = u, 0 * u
-            system.residual(x, self.work)
-            halves(x.array)[1] = -halves(self.work.array_r)[0]
-            system.residual(x, self.work)
-            return halves(self.work.array_r)[1].copy()
-
-        return fastest_rates(system.space, u, rate)
+        halves(x.array_w)[:] = u, 0 * u
+        system.residual(x, self.work)
+        halves(x.array)[1] = -halves(self.work.array_r)[0]
+        system.residual(x, self.work)
+        x.destroy()
+        return halves(self.work.array_r)[1].copy()
 
     def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
         ts, self.t, self.window = self.ts, t, window
@@ -203,8 +200,12 @@ class Integrator:
             u, H = halves(snes.getSolution().array_r)
             # Steps cannot close in on a jump further than t resolves.
             instant = 1e5 * math.ulp(self.t)
-            bounds, self.held = self.control.bounds(k, self.newton.u_start, u, np.einsum("ni,ni->n", u, H), instant)
-            halves(self.bounds.array)[0] = bounds[:, None]
+            old, growth = self.newton.u_start, np.einsum("ni,ni->n", u, H)
+            bounds, self.held = self.control.bounds(k, old, u, self.control.measure(old, u), growth, instant)
+            # TS bounds each component, so one gets the looser bound as far as it lies along u. A short u turns freely.
+            length = lengths(u)[:, None]
+            along = np.where(length > 0.1, np.abs(u) / np.maximum(length, 0.1), 1)
+            halves(self.bounds.array)[0] = np.maximum(along * bounds[:, :1], bounds[:, 1:])
         return reason
 
     def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:

@@ -18,12 +18,13 @@ from ..errors import AccuracyWarning, InputError, RunError
 from ..petsc_options import in_force
 from ..physics.diagnostics import AssembledDiagnostics, Diagnostics
 from ..physics.equation import Equation
-from .control import EPSILON, Step
+from .control import EPSILON, Step, fastest_rates
 from .drive import Drive, Window
 from .integrator import Integrator, integrator_options
 from .nodal.stepper import NodalStepper
 from .pointwise.graph import NotPointwise
 from .presets import Solver
+from .stability import Watch
 from .system import System
 
 #: An implicit step costs about as much as this many explicit ones.
@@ -74,6 +75,8 @@ class Paths:
             "error": self.explicit.error if self.explicit else 1.0,
             "explicit_step": self.explicit_step,
             "rates": self.current.control.rates,
+            "has_held": self.current.control.has_held,
+            "used": self.watch.used.tolist(),
         }
 
     def start(self, t: float, u: np.ndarray, last_step: float, memory: Mapping[str, Any], end: float) -> None:
@@ -85,7 +88,12 @@ class Paths:
         self.current = (
             self.implicit if not self.explicit or (self.may_switch and memory.get("implicit")) else self.explicit
         )
-        self.current.control.rates = memory.get("rates") or self.current.measure_rates(t, u)
+        self.current.control.rates = memory.get("rates") or fastest_rates(
+            self.equation.space, u, functools.partial(self.current.rate, t)
+        )
+        self.current.control.has_held = memory.get("has_held", False)
+        self.watch = Watch(self.equation.space, self.diagnostics, t, u, end)
+        self.watch.used |= memory.get("used", False)
         self.current.proposal = memory.get("proposal", last_step)
         #: The step that the explicit path was taking when it was left.
         self.explicit_step = memory.get("explicit_step", 0.0)
@@ -97,6 +105,12 @@ class Paths:
         self.gain, self.short = 0.0, 0
 
     def step(self, t: float, u: np.ndarray, H: np.ndarray, stop: float, max_step: float) -> Step:
+        while True:
+            step = self._step(t, u, H, stop, min(max_step, self.watch.longest(t)))
+            if (new := self.watch.review(t, step.t, step.u, self.current.rate)) is not None:
+                return step if new is step.u else step._replace(u=new, H=self.diagnostics.field(step.t, new))
+
+    def _step(self, t: float, u: np.ndarray, H: np.ndarray, stop: float, max_step: float) -> Step:
         window = self.drive.window(t, stop, max_step)
         if not self.current.proposal:
             # The first steps are short enough to see whatever the initial state sets off.
@@ -135,8 +149,7 @@ class Paths:
         if self.end - t < SET_UP * k or min(window.longest, self._room(window)) < COST * k:
             return
         if (longest := self._implicit_step()) >= COST * k:
-            rates, self.current = self.current.control.rates, self.implicit
-            self.current.control.rates, self.current.proposal = rates, min(longest, 3 * COST * k)
+            self._switch(self.implicit, min(longest, 3 * COST * k))
             self.explicit_step, self.gain = k, 0.0
 
     def _room(self, window: Window) -> float:
@@ -153,9 +166,12 @@ class Paths:
             return math.inf
         return 3 * self.tolerance ** (1 / 3) * (t2 - t1) * motion / bend
 
+    def _switch(self, path: NodalStepper | Integrator, proposal: float) -> None:
+        path.control.rates, path.control.has_held = self.current.control.rates, self.current.control.has_held
+        self.current, path.proposal = path, proposal
+
     def _leave_implicit(self) -> None:
         assert self.explicit
-        self.explicit.control.rates, self.current = self.current.control.rates, self.explicit
-        self.explicit.proposal = self.explicit_step
+        self._switch(self.explicit, self.explicit_step)
         self.patience = APART if self.gain > 0 else 2 * self.patience
         self.countdown, self.looks = self.patience, []

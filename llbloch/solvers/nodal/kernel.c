@@ -244,15 +244,17 @@ void first_rate(const Problem *p, double *rate) {
   }
 }
 
-/* Gives the new u and each node's error. The results are the largest error relative to its node's length, the largest
-   error, motion and length, minus the shortest length, and a sum that is finite if all of u is. */
-void finish(const Problem *p, double k, double slack, double *result, double *restrict errors) {
+/* Gives the new u, and each node's error and that of its direction. The results are those of control.Sizes, the largest
+   of both errors, the largest error relative to its node's length, and a sum that is finite if all of u is. */
+#define RAISE(i, value) sizes[i][l] = MAX(sizes[i][l], value)
+void finish(const Problem *p, double k, double slack, double *result, double (*restrict errors)[2]) {
   const double h = k * p->tableau[(2 * STAGES + 1) * STAGES + STAGES - 1];
-  Lanes sizes[5] = {{0}}, sum = {0};
-  LANES sizes[4][l] = -INFINITY;
+  Lanes sizes[7] = {{0}}, sum = {0};
+  LANES sizes[1][l] = -INFINITY;
   for (int64_t block = 0; block < p->blocks; block++) {
     const Start *restrict start = p->start + block;
-    Lanes y[4] = {{0}}, e[4] = {{0}}, u[3], stiff[3];
+    const Rates *restrict last = p->rates + (STAGES - 1) * p->blocks + block;
+    Lanes y[4] = {{0}}, e[4] = {{0}}, u[3], change[3], stiff[3];
     combine(p, block, STAGES, STAGES, k, y);
     combine(p, block, STAGES + 1, STAGES, k, e);
     stiff_part(p, block, stiff);
@@ -266,22 +268,27 @@ void finish(const Problem *p, double k, double slack, double *result, double *re
       const double size = sqrt(DOT(y, y)), scale = polar ? (r + filter * y[3][l]) / size : 1;
       EACH(y[a][l] *= scale)
       /* A stiff length forgets its error as 9/(k rate), which the embedded method does not know. If it only follows a
-         field, its error stays a few percent of its motion at any step, and does not add up. */
-      const double allowed = MIN(0.1 * fabs(r - start->length[l]), slack * r) + 4 * DBL_EPSILON * r;
-      const double error = MAX(LARGEST(e[0][l], e[1][l], e[2][l]), fabs(e[3][l]) / (1 - decay / 16) - allowed);
+         field, as a paramagnet's u does too, its error stays a few percent of its motion at any step, and never adds up. */
+      const double pull = -stiff[2][l] * stiff[0][l] * r * r, follows = (pull > 0) & (DOT(last->F, u) > pull / 2);
+      const double vector = LARGEST(e[0][l], e[1][l], e[2][l]) - follows * MIN(slack, 0.01 * r);
+      const double error = MAX(MAX(vector, 0), fabs(e[3][l]) / (1 - decay / 16) - (slack + 4 * DBL_EPSILON) * r);
       const double before = LARGEST(start->u[0][l], start->u[1][l], start->u[2][l]);
       const double length = MAX(LARGEST(y[0][l], y[1][l], y[2][l]), before);
-      const double motion = LARGEST(y[0][l] - start->u[0][l], y[1][l] - start->u[1][l], y[2][l] - start->u[2][l]);
-      sizes[0][l] = MAX(sizes[0][l], error / MAX(length, 1e-300)), sizes[1][l] = MAX(sizes[1][l], error);
-      sizes[2][l] = MAX(sizes[2][l], motion), sizes[3][l] = MAX(sizes[3][l], length);
-      sizes[4][l] = MAX(sizes[4][l], -length);
-      sum[l] += size * scale + error, errors[block * B + l] = error;
+      EACH(change[a][l] = y[a][l] - start->u[a][l])
+      const double motion = LARGEST(change[0][l], change[1][l], change[2][l]);
+      const double outward = DOT(change, y) / MAX(DOT(y, y), 1e-300);
+      EACH(change[a][l] -= outward * y[a][l])
+      const double turn = LARGEST(change[0][l], change[1][l], change[2][l]), relative = error / MAX(length, 1e-300);
+      RAISE(0, length), RAISE(1, -length), RAISE(2, motion), RAISE(3, turn);
+      RAISE(4, error), RAISE(5, polar * vector), RAISE(6, relative);
+      sum[l] += size * scale + motion + fabs(vector) + fabs(e[3][l]);
+      errors[block * B + l][0] = error, errors[block * B + l][1] = polar * vector;
     }
     for (int l = 0; l < MIN(B, p->nodes - block * B); l++) EACH(result[3 * (block * B + l) + a] = y[a][l])
   }
-  for (int i = 0; i < 5; i++) {
+  for (int i = 0; i < 7; i++) {
     p->results[i] = -INFINITY;
     for (int l = 0; l < B; l++) p->results[i] = MAX(p->results[i], sizes[i][l]);
   }
-  p->results[5] = total(sum);
+  p->results[7] = total(sum);
 }

@@ -58,7 +58,10 @@ class Kernel:
         self.updates = [update for update in self.model.updates if not isinstance(update, Schedule | Lookup)]
 
         self.u, self.H = _aligned(self.patch.size, 4), _aligned(self.patch.size * bool(ode.forms["H"]), 4)
-        self.errors, self.results = _aligned(self.patch.padded), np.zeros(6 + len(ode.means) + len(ode.local_energies))
+        self.errors, self.results = (
+            _aligned(self.patch.padded, 2),
+            np.zeros(8 + len(ode.means) + len(ode.local_energies)),
+        )
         # The flags, and the structs Start, Stage, Rates and Pull.
         self.work = [_aligned(self.patch.padded // BLOCK), *(_aligned(n * self.patch.padded) for n in (5, 2, 30, 18))]
         self.t, self.seen = math.nan, dict[object, object]()
@@ -68,7 +71,7 @@ class Kernel:
         self.set_time(t)
         H = np.empty_like(u)
         self.library.begin(self.address, u.ctypes.data)
-        return H, self._evaluate(0, H.ctypes.data), self.results[:-6].copy()
+        return H, self._evaluate(0, H.ctypes.data), self.results[:-8].copy()
 
     def stage(self, number: int, t: float, k: float) -> float:
         """Returns this rank's share of its dissipation."""
@@ -80,7 +83,7 @@ class Kernel:
         """The new u, and this rank's sizes of the step, as kernel.c lists them. `slack` is for the length."""
         u = np.empty((self.patch.owned, 3))
         self.library.finish(self.address, k, slack, u.ctypes.data, self.errors.ctypes.data)
-        return u, self.results[:6]
+        return u, self.results[:8]
 
     def rate(self, t: float, u: np.ndarray) -> np.ndarray:
         """∂t u, for a look at it outside a step."""

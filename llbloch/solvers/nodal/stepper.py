@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import RunError
 from ...physics.diagnostics import tabulate
 from ...physics.equation import Equation
-from ..control import Control, Method, Step, fastest_rates, same
+from ..control import Control, Method, Sizes, Step, same
 from ..drive import Window
 from .kernel import Kernel
 from .ode import NodalODE
@@ -75,9 +75,12 @@ class NodalStepper:
         self._begin(t, u)
         return float(self._sum(np.array(self._dissipation)))
 
-    def measure_rates(self, t: float, u: np.ndarray) -> tuple[float, float]:
+    def rate(self, t: float, u: np.ndarray) -> np.ndarray:
         self._t = math.nan
-        return fastest_rates(self.space, u, lambda v: self.kernel.rate(t, v))
+        return self.kernel.rate(t, u)
+
+    def mass(self, v: np.ndarray) -> np.ndarray:
+        return self.kernel.mass[: len(v), None] * v
 
     def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
         kernel = self.kernel
@@ -109,18 +112,18 @@ class NodalStepper:
         new, sizes = self.kernel.finish(k, 1e-3 * self.control.tolerance)
         if self.comm.size > 1:
             ranks = self._gather(np.append(sizes, dissipation))
-            sizes, dissipation = ranks[:, :6].max(axis=0), float(ranks[:, 6].sum())
-        relative, largest, motion, longest, negated, check = sizes.tolist()
+            sizes, dissipation = ranks[:, :-1].max(axis=0), float(ranks[:, -1].sum())
+        *found, largest, across, relative, check = sizes.tolist()
         if not math.isfinite(check):
             return new, math.inf, dissipation
-        if self.control.is_faint(-negated, longest):
-            bounds, held = self.control.bounds(k, old, new)
+        if self.control.is_faint(step := Sizes(*found)):
+            bounds, held = self.control.bounds(k, old, new, step)
             if held is not None:
                 new[held] = old[held]
-            error = self._gather(np.max(self.kernel.errors[: len(new)] / bounds, initial=0, keepdims=True)).max()
+            error = self._gather(np.array([np.max(self.kernel.errors[: len(new)] / bounds, initial=0)])).max()
         else:
-            per_length, absolute = self.control.limits(k, longest, motion)
-            error = max(relative / per_length, largest / absolute)
+            per_length, absolute, turning = self.control.limits(k, step)
+            error = max(relative / per_length, largest / absolute, across / turning)
         return new, max(float(error), 1e-10), dissipation
 
     def _begin(self, t: float, u: np.ndarray) -> None:

@@ -4,6 +4,7 @@ Sampling would miss a narrow pulse. So spans of time are split for as long as in
 stray from its values at their ends. Each node is judged by its own size, which finds a weak pulse on a strong ramp too.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ PARTS, HIDDEN, COARSE = 4, 0.05, 0.25
 RESOLUTION = 2.0**-49
 #: With more spans than this at once, fewer points are followed. With ten times as many, the search gives up.
 BUDGET, FEWEST_POINTS = 200_000, 8
+#: A product below this fraction of its largest value hides its factors.
+NEGLIGIBLE = 1e-13
 #: A sum has no features but its operands', and its bounds are too wide when they cancel.
 UNJUDGED = {"time", "add", "negative"}
 
@@ -41,7 +44,7 @@ def resolution(t: Any, end: float) -> Any:
 def search(roots: Sequence[Node], static: Mapping[Node, Any], points: int, end: float) -> Spans:
     """`static` has the operands that do not depend on time, as numbers or as arrays over the points."""
     nodes = [node for node in below(roots, lambda node: TIME in node.sources) if TIME in node.sources]
-    judged = [node for node in roots if node.op not in UNJUDGED]
+    judged = [node for node in nodes if node.op not in UNJUDGED]
     point, start, stop = np.arange(points), np.zeros(points), np.full(points, float(end))
     lowest, highest = np.full(len(judged), np.inf), np.full(len(judged), -np.inf)
     found, stride, complete = [], 1, True
@@ -50,15 +53,17 @@ def search(roots: Sequence[Node], static: Mapping[Node, Any], points: int, end: 
             given = {node: value[point] if np.ndim(value) else value for node, value in static.items()}
             first, last, bounds = _evaluate(nodes, given, start, stop)
             split, changes = np.zeros(len(point), dtype=bool), np.empty((len(judged), len(point)))
-            for i, node in enumerate(judged):
-                low, high = hull(1.0 * first[node], 1.0 * last[node])
+            ends = [hull(1.0 * first[node], 1.0 * last[node]) for node in judged]
+            for i, (low, high) in enumerate(ends):
                 lowest[i] = low.min(initial=lowest[i], where=np.isfinite(low))
                 highest[i] = high.max(initial=highest[i], where=np.isfinite(high))
+            matters = _mattering(roots, nodes, bounds, dict(zip(judged, np.maximum(-lowest, highest))))
+            for i, (node, (low, high)) in enumerate(zip(judged, ends)):
                 # A limiter may cut off all of a pulse but its tip.
                 is_limiter = node.op in ("minimum", "maximum")
                 size = highest[i] - lowest[i] if is_limiter else max(-lowest[i], highest[i])
-                changes[i] = np.where(np.isfinite(high - low), high - low, 0)
-                split |= np.fmax(low - bounds[node][0], bounds[node][1] - high) > HIDDEN * size
+                changes[i] = np.where(np.isfinite(high - low) & matters[node], high - low, 0)
+                split |= (np.fmax(low - bounds[node][0], bounds[node][1] - high) > HIDDEN * size) & matters[node]
                 split |= changes[i] > COARSE * size
             split &= stop - start > PARTS * resolution(start, end)
             while PARTS * np.count_nonzero(split & (point % stride == 0)) > BUDGET and points > FEWEST_POINTS * stride:
@@ -73,6 +78,21 @@ def search(roots: Sequence[Node], static: Mapping[Node, Any], points: int, end: 
         varies = highest - lowest > 1e-9 * np.maximum(-lowest, highest)  # More than rounding does.
         change = (changes[varies] / (highest - lowest)[varies, None]).max(axis=0, initial=0)
     return Spans(point, start, stop, change, complete)
+
+
+def _mattering(roots: Sequence[Node], nodes: Sequence[Node], bounds: Mapping, sizes: Mapping) -> dict[Node, Any]:
+    """The spans in which each node matters. A carrier does not where its envelope has vanished or its branch is off."""
+    matters: dict[Node, Any] = defaultdict(bool, dict.fromkeys(roots, True))
+    for node in reversed(nodes):
+        passed = [matters[node]] * len(node.operands)
+        if node.op == "multiply":
+            passed = [matters[node] & ~(np.maximum(-bounds[node][0], bounds[node][1]) <= NEGLIGIBLE * sizes[node])] * 2
+        elif node.op == "where":
+            low, high = bounds[node.operands[0]]
+            passed[1:] = matters[node] & (high > 0), matters[node] & (low < 1)
+        for operand, where in zip(node.operands, passed):
+            matters[operand] = matters[operand] | where
+    return matters
 
 
 def _evaluate(nodes: Sequence[Node], given: dict[Node, Any], start: np.ndarray, stop: np.ndarray) -> tuple[dict, ...]:

@@ -76,4 +76,6 @@ class Values:
                 return node.payload[0].dat.data_ro.flat[node.payload[1]]
             case "field":
                 return self._samples[node.payload[0]][node.payload[1]]
+            case "symbol":  # Only a plan asks for these, and any value that is not special will do.
+                return np.float64(0.3 + 0.1 * node.payload[1])
         return np.float64(node.payload)
