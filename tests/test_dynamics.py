@@ -52,7 +52,7 @@ def test_a_source_pulse_is_met_and_max_step_and_stops_are_kept():
     space, t = unit_space(*LINE), fd.Constant(0.0)
     pulse = fd.as_vector([fd.exp(-(((t - 7) / 0.05) ** 2)), 0, 0])
     changes = dict(kappa=0, time=t, sources=[lambda u: pulse])
-    run = simulation(space, llbloch.Adaptive(1e-7, max_step=0.1), 10, DIRECT, nodal(space, lambda x: (0.1, 0, 0)), **changes)
+    run = simulation(space, llbloch.Adaptive(max_step=0.1), 10, DIRECT, nodal(space, lambda x: (0.1, 0, 0)), **changes)
     states = list(run.states(stop=lambda t: np.floor(t / 2.5) * 2.5 + 2.5))
     assert states[-1].integrals["ux"] - 0.1 == pytest.approx(0.05 * np.sqrt(np.pi), rel=1e-4)
     assert {2.5, 5.0, 7.5, 10.0} <= {state.t for state in states}

@@ -10,8 +10,8 @@ CASES = [
     ("driven_1d", {"time__scheme": "adaptive"}, DRIVEN),
     ("macrospin", {}, dict(energy=-7.658077024217227e-20, ux=-0.138799008558, uy=0.691807151152, uz=0.708616751734)),
     ("wall_current", {}, dict(ux=0.1335927, uy=0.1565173, uz=0.0104263)),
-    ("dmi_edge", {}, dict(energy=-0.05261494228475621, ux=0, uy=0, uz=0.9913293619747698)),
-    ("heat_pulse", {}, dict(ux=0.101417, uy=0.10416, uz=0.460318)),
+    ("dmi_edge", {"time__tolerance": 1e-3}, dict(energy=-0.05261494228475621, ux=0, uy=0, uz=0.9913293619747698)),
+    ("heat_pulse", {"time__tolerance": 1e-4}, dict(ux=0.101417, uy=0.10416, uz=0.460318)),
     ("hot_wall", {}, dict(ux=0.004196, uy=0.08363, uz=-0.053109)),
     ("film_switch", {"mesh__cells": [200, 50]}, dict(ux=-0.8356, uy=0.3456, uz=0.0548)),
 ]
