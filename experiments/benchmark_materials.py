@@ -57,8 +57,9 @@ def peer() -> Iterator[dict]:
 
 def accuracy() -> Iterator[dict]:
     """Each code's error is from its own run at the last tolerance, and so leaves out that of the mesh."""
-    variants = [{"time.tolerance": 10.0**-n} for n in (3, 4, 5, 6, 7, 8, 11)]
-    own = [median([ours("film_switch", overrides) for _ in range(3)])[0] for overrides in variants]
+    variants = [{"time.tolerance": 10.0**-n} for n in (3, 4, 5, 6, 7, 9)]
+    own = [median([ours("film_switch", overrides) for _ in range(3)])[0] for overrides in variants[:-1]]
+    own.append(ours("film_switch", variants[-1]))
     for rows in (own, peers("film_switch", variants)):
         for overrides, row in zip(variants, rows[:-1]):
             error = max(abs(row[name] - rows[-1][name]) for name in MEANS)

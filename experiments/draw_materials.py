@@ -25,8 +25,10 @@ def accuracy() -> None:
     for code, rows in read("materials/accuracy").groupby("code", sort=False):
         axes.loglog(rows.seconds, rows.error, "o-", label=code)
         for row in rows.iloc[[0, -1]].itertuples():
-            axes.annotate(f"{row.tolerance:.0e}", (row.seconds, row.error), (6, 0), textcoords="offset points", size=8)
+            axes.annotate(f"{row.tolerance:.0e}", (row.seconds, row.error), (6, 5), textcoords="offset points", size=8)
     axes.set(xlabel="seconds in the time loop", ylabel="error of the final means", xmargin=0.1)
+    axes.set_xticks([0.1, 0.2, 0.5, 1, 2], ["0.1", "0.2", "0.5", "1", "2"])
+    axes.set_xticks([], minor=True)
     axes.legend()
     write(figure, "materials/accuracy")
 

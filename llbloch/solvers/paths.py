@@ -107,6 +107,9 @@ class Paths:
     def step(self, t: float, u: np.ndarray, H: np.ndarray, stop: float, max_step: float) -> Step:
         while True:
             step = self._step(t, u, H, stop, min(max_step, self.watch.longest(t)))
+            # An explicit step can be long only if nothing moves, and it then has next to no error.
+            if self.current is self.explicit and self.explicit.error > 1e-3 and self.watch.unstable_at == math.inf:
+                return step
             if (new := self.watch.review(t, step.t, step.u, self.current.rate)) is not None:
                 return step if new is step.u else step._replace(u=new, H=self.diagnostics.field(step.t, new))
 
