@@ -3,7 +3,7 @@
 import numpy as np
 from drawing import fill, markdown, read, write
 
-from llbloch.plots import MARKERS, NORMS, draw_slope, draw_vectors, grid_of_axes
+from llbloch.runs.plots import MARKERS, NORMS, draw_slope, draw_vectors, grid_of_axes
 
 
 def snapshots() -> None:

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from scipy.constants import mu_0
 
 import llbloch
-from llbloch.io.results import Results
-from llbloch.plots import grid_of_axes, plot_means, plot_snapshots
+from llbloch.runs.plots import grid_of_axes, plot_means, plot_snapshots
+from llbloch.runs.results import Results
 
 RUNS, EXAMPLES = ROOT / "runs", Path(llbloch.__file__).parent / "case" / "examples"
 

@@ -15,7 +15,7 @@ import magnumnp as mn  # noqa: E402
 import numpy as np  # noqa: E402
 import torch  # noqa: E402
 
-from llbloch.case.expressions import Formula  # noqa: E402
+from llbloch.case.formulas import Formula  # noqa: E402
 
 
 def run(case: dict) -> dict:

@@ -16,7 +16,7 @@ del sys.argv[1:]
 from mpi4py import MPI  # noqa: E402
 
 import llbloch  # noqa: E402
-from llbloch.io.folder import Folder  # noqa: E402
+from llbloch.runs.folder import Folder  # noqa: E402
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", llbloch.AccuracyWarning)

@@ -14,7 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import llbloch
-from llbloch.io.folder import Folder
+from llbloch.runs.folder import Folder
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", llbloch.AccuracyWarning)

@@ -18,17 +18,17 @@ _HOMES = {
     "Solver": "solvers.presets",
     "Simulation": "simulation",
     "State": "simulation",
-    "Case": "case.reader",
-    "run": "runner",
-    "load": "io.results",
+    "Case": "case.case",
+    "run": "runs.runner",
+    "load": "runs.results",
     "converge_space": "studies.convergence",
     "converge_time": "studies.convergence",
     "manufacture": "studies.manufactured",
     "limit": "studies.limit",
     "tune": "studies.tuning",
-    "AccuracyWarning": "errors",
-    "InputError": "errors",
-    "RunError": "errors",
+    "AccuracyWarning": "support.errors",
+    "InputError": "support.errors",
+    "RunError": "support.errors",
 }
 __all__ = list(_HOMES)
 __version__ = "0.2.0.dev0"

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from . import __version__
-from .errors import AccuracyWarning, InputError, RunError
+from .support.errors import AccuracyWarning, InputError, RunError
 
 #: How many seconds a rank that has failed waits for the others to do so.
 PATIENCE = 15
@@ -92,7 +92,7 @@ def _say(text: str, file: Any = None) -> None:
 
 def _example(name: str | None) -> None:
     from .case.reader import examples
-    from .case.suggest import suggest
+    from .support.suggest import suggest
 
     cases = examples()
     if name is None:
@@ -107,16 +107,17 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     if arguments.command == "example":
         return _example(arguments.name)
     if arguments.command == "plot":
-        from .plots import plot_run
+        from .runs.plots import plot_run
 
         return _say("\n".join(map(str, plot_run(arguments.folder)))) if _is_root() else None
 
-    from .case.reader import Case, parse_setting
+    from .case.case import Case
+    from .case.reader import parse_setting
 
     case = Case(arguments.case, dict(map(parse_setting, arguments.set)))
     out = arguments.out or Path("runs") / arguments.case.stem
     if arguments.command == "run":
-        from .runner import run
+        from .runs.runner import run
 
         last = run(case, out, resume=arguments.resume, overwrite=arguments.overwrite, progress=not arguments.quiet)
         return _say(f"Reached t = {last.t:g} in {last.index} steps, with energy {last.energy:.8g}. Results: {out}")

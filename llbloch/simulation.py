@@ -9,12 +9,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from .errors import InputError, RunError
 from .physics.equation import Equation
 from .physics.model import Model
 from .schemes.base import Level, Nodal, Scheme, require_positive
 from .solvers.presets import Solver
 from .space import Space
+from .support.errors import InputError, RunError
 
 if TYPE_CHECKING:
     import pandas as pd

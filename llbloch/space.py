@@ -12,9 +12,9 @@ from ufl.classes import Conditional
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .errors import AccuracyWarning, InputError, RunError
-from .petsc_options import inserted
-from .physics.coefficients import as_ufl, validate
+from .support.coefficients import as_ufl, validate
+from .support.errors import AccuracyWarning, InputError, RunError
+from .support.petsc_options import inserted
 
 #: The highest degree at which simplices of each dimension have a mass-lumping element.
 MAX_NODAL_DEGREE = {2: 6, 3: 3}

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import llbloch
 from llbloch.case.meshes import build_mesh
 from llbloch.case.reader import examples, parse_setting
-from llbloch.io.grid import Grid
-from llbloch.io.ovf import write_ovf
+from llbloch.formats.grid import Grid
+from llbloch.formats.ovf import write_ovf
 
 pytestmark = pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")
 TEXT = (EXAMPLES / "llbar_2d.toml").read_text()

@@ -7,7 +7,7 @@ from helpers import MODEL, unit_space
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from llbloch.case.expressions import FUNCTIONS, Formula
+from llbloch.case.formulas import FUNCTIONS, Formula
 from llbloch.solvers.pointwise.features import corners
 from llbloch.solvers.pointwise.graph import Graph, below
 from llbloch.solvers.pointwise.intervals import enclose

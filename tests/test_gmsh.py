@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from llbloch.errors import InputError
-from llbloch.io.gmsh import read_gmsh
+from llbloch.formats.gmsh import read_gmsh
+from llbloch.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)

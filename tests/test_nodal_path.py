@@ -130,7 +130,7 @@ def test_hot_regions_agree(hot_strip):
 
 
 def test_a_resumed_run_repeats_an_unbroken_one_and_two_ranks_agree(hot_strip, tmp_path, monkeypatch):
-    from llbloch.io.folder import Folder
+    from llbloch.runs.folder import Folder
 
     settings = {"output.checkpoint_every": 0.35e-12}
     llbloch.run(llbloch.Case(hot_strip, settings), tmp_path / "whole")

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from llbloch.errors import InputError
-from llbloch.io.grid import Grid
-from llbloch.io.ovf import read_ovf, write_ovf
+from llbloch.formats.grid import Grid
+from llbloch.formats.ovf import read_ovf, write_ovf
+from llbloch.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)

@@ -20,8 +20,8 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import llbloch
 from llbloch.cli import split_arguments
-from llbloch.io.ovf import read_ovf
-from llbloch.io.series import Series
+from llbloch.formats.ovf import read_ovf
+from llbloch.storage.series import Series
 
 CASE = """
 [mesh]

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from llbloch.errors import InputError
-from llbloch.io.tables import read_table
+from llbloch.formats.tables import read_table
+from llbloch.support.errors import InputError
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 PULSE = ("time", "temperature")

@@ -4,12 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from llbloch.errors import InputError
-from llbloch.io import text
-from llbloch.io.gmsh import read_gmsh
-from llbloch.io.ovf import read_ovf
-from llbloch.io.tables import read_table
-from llbloch.io.text import decode, parse_numbers, plain, read_text
+from llbloch.formats import text
+from llbloch.formats.gmsh import read_gmsh
+from llbloch.formats.ovf import read_ovf
+from llbloch.formats.tables import read_table
+from llbloch.formats.text import decode, parse_numbers, plain, read_text
+from llbloch.support.errors import InputError
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 WIDE = ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]

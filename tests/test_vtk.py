@@ -4,8 +4,8 @@ from helpers import nodal, unit_space
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
-from llbloch.io import vtk
-from llbloch.io.snapshot import Snapshot
+from llbloch.formats import vtk
+from llbloch.storage.snapshot import Snapshot
 
 
 def polynomial(x, y=0, z=0):

@@ -5,9 +5,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..physics.coefficients import piecewise
 from ..physics.material import Material
 from ..physics.model import Model
+from ..physics.regions import piecewise
 from ..schemes.adaptive import Adaptive
 from ..schemes.base import Scheme
 from ..schemes.crank_nicolson import CrankNicolson
@@ -19,12 +19,12 @@ from . import checks
 from .fields import translate
 from .initial import initial_data
 from .meshes import build_mesh
-from .reader import Case
+from .reader import CheckedCase
 from .schema import Table, TimeTable
 from .values import TableFile
 
 
-def build_simulation(case: Case, space: Space | None = None, resuming: bool = False) -> Simulation:
+def build_simulation(case: CheckedCase, space: Space | None = None, resuming: bool = False) -> Simulation:
     """`space` replaces the case's own. A run that is `resuming` needs no initial data."""
     tables = case.tables
     with case.blame():
@@ -47,7 +47,7 @@ def _scheme(time: TimeTable) -> Scheme:
     return (Euler if time.scheme == "euler" else CrankNicolson)(time.step or 0.0)
 
 
-def _model(case: Case, space: Space) -> Model:
+def _model(case: CheckedCase, space: Space) -> Model:
     time, mesh = fd.Constant(0.0), space.mesh
 
     def arguments(table: Table) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def _model(case: Case, space: Space) -> Model:
     return model
 
 
-def _telling_times(case: Case, space: Space) -> list[float]:
+def _telling_times(case: CheckedCase, space: Space) -> list[float]:
     """Times throughout the run, and those at which each table of temperatures is at its extremes."""
     end = case.tables.time.end
     found = checks.sample_times(end, 10 * space.scalar.dim()).tolist()

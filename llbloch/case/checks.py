@@ -7,17 +7,17 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import AccuracyWarning, InputError
-from ..parallel import together
-from ..physics.coefficients import as_ufl
 from ..physics.equation import Equation
 from ..physics.material import MU_0
-from ..ranges import check
 from ..simulation import Simulation
 from ..space import Space
-from .expressions import Formula
+from ..support.coefficients import as_ufl
+from ..support.errors import AccuracyWarning, InputError
+from ..support.parallel import together
+from ..support.ranges import check
 from .fields import evaluate, parts
-from .reader import Case
+from .formulas import Formula
+from .reader import CheckedCase
 from .values import TableFile
 
 
@@ -55,7 +55,7 @@ def _check_clock(key: str, table: TableFile, end: float) -> None:
                          f"lasts {end:g} s; name the unit in the header, as in 'time (ps)'")  # fmt: skip
 
 
-def check_values(case: Case, space: Space) -> None:
+def check_values(case: CheckedCase, space: Space) -> None:
     """Looks at the nodes and the centre of every cell, at times throughout the run."""
     nodes, end = space.nodes, case.tables.time.end
     times, regions = sample_times(end, space.scalar.dim()), parts(case, space)
@@ -73,7 +73,7 @@ def check_values(case: Case, space: Space) -> None:
                 _check_value("initial.u", case.tables.initial.u, points, times[:1])
 
 
-def warn_of_coarse_mesh(case: Case, space: Space) -> None:
+def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
     nodes, worst = space.nodes, (0.0, 0.0, 0.0, "")
     for _, table, cells in parts(case, space) if case.kind == "material" else []:
         if len(cells):
@@ -89,7 +89,7 @@ def warn_of_coarse_mesh(case: Case, space: Space) -> None:
                       "apart. Refine it, or raise mesh.degree.", AccuracyWarning, stacklevel=3)  # fmt: skip
 
 
-def warn_of_long_step(case: Case, simulation: Simulation, u: fd.Function) -> None:
+def warn_of_long_step(case: CheckedCase, simulation: Simulation, u: fd.Function) -> None:
     time, model, space = case.tables.time, simulation.model, simulation.space
     if time.scheme == "adaptive" or not time.step:
         return

@@ -7,8 +7,8 @@ import numpy as np
 from ufl.classes import ScalarValue, Zero
 
 from ..space import Space
-from .expressions import Formula
-from .reader import Case
+from .formulas import Formula
+from .reader import CheckedCase
 from .values import TableFile
 
 
@@ -30,7 +30,7 @@ def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:
     return value(points, t) if isinstance(value, Formula) else np.full(len(points), value)
 
 
-def parts(case: Case, space: Space) -> list[tuple[str | None, Any, np.ndarray]]:
+def parts(case: CheckedCase, space: Space) -> list[tuple[str | None, Any, np.ndarray]]:
     """Each region's name, its table, and the nodes of its cells on this rank. The cells of no region come last.
 
     Every rank must call it.

@@ -9,21 +9,21 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import AccuracyWarning, InputError
-from ..io.grid import MAX_UNIT_LENGTH, Grid
-from ..io.ovf import read_ovf
-from ..io.series import last_snapshot
-from ..parallel import together
+from ..formats.grid import MAX_UNIT_LENGTH, Grid
+from ..formats.ovf import read_ovf
 from ..physics.model import Model
 from ..space import Space
+from ..storage.series import last_snapshot
+from ..support.errors import AccuracyWarning, InputError
+from ..support.parallel import together
 from .fields import evaluate, parts, translate
-from .reader import Case
+from .reader import CheckedCase
 
 #: A [model] has no Ms to divide by, and longer vectors than this can only be in A/m.
 LONGEST_REDUCED = 1e3
 
 
-def initial_data(case: Case, space: Space, model: Model) -> fd.Function:
+def initial_data(case: CheckedCase, space: Space, model: Model) -> fd.Function:
     table = case.tables.initial
     model.time.assign(0.0)
     if not table.file and table.projection == "interpolate":  # This way nothing is compiled.
@@ -42,7 +42,7 @@ def initial_data(case: Case, space: Space, model: Model) -> fd.Function:
     return u
 
 
-def _from_file(case: Case, path: Path, space: Space) -> fd.Function:
+def _from_file(case: CheckedCase, path: Path, space: Space) -> fd.Function:
     in_si = case.kind == "material"
     u = fd.Function(space.V, name="u")
     values, points, hints = u.dat.data_wo, space.nodes[: space.scalar.node_set.size], space.interior_points()

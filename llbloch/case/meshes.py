@@ -8,19 +8,19 @@ from firedrake.cython.dmcommon import CELL_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..io.gmsh import GmshMesh, read_gmsh
-from ..limits import check_size
-from ..parallel import on_root, together
-from .reader import Case
+from ..formats.gmsh import GmshMesh, read_gmsh
+from ..support.errors import InputError
+from ..support.limits import check_size
+from ..support.parallel import on_root, together
+from ..support.suggest import suggest
+from .reader import CheckedCase
 from .schema import DIMENSIONS
-from .suggest import suggest
 
 #: The sizes in metres between which a mesh is plausible for a [material].
 SMALLEST, LARGEST = 1e-11, 1e-3
 
 
-def build_mesh(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
+def build_mesh(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
     table = case.tables.mesh
     if table.file:
         return _from_gmsh(case, comm)
@@ -42,7 +42,7 @@ def build_mesh(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
     return (fd.IntervalMesh if dim == 1 else fd.BoxMesh)(*cells, *size, comm=comm)
 
 
-def _check_extent(case: Case, extent: float) -> None:
+def _check_extent(case: CheckedCase, extent: float) -> None:
     if case.kind == "material" and not SMALLEST <= extent <= LARGEST:
         raise InputError(f"mesh.scale: the mesh is {extent:g} m across, which is no micromagnetic sample; "
                          "set scale to the metres per mesh unit, such as 1e-9 for nanometres")  # fmt: skip
@@ -50,7 +50,7 @@ def _check_extent(case: Case, extent: float) -> None:
         raise InputError(f"mesh: is {extent:g} across, outside the limits of 1e-30 and 1e30; check size and scale")
 
 
-def _from_gmsh(case: Case, comm: MPI.Comm) -> fd.MeshGeometry:
+def _from_gmsh(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
     table = case.tables.mesh
     points, cells, regions = np.empty((0, 1)), np.empty((0, 2), dtype=np.int32), np.empty(0, dtype=int)
     with together(comm):
@@ -70,7 +70,7 @@ def _from_gmsh(case: Case, comm: MPI.Comm) -> fd.MeshGeometry:
     return fd.Mesh(plex, comm=comm)
 
 
-def _mark_regions(case: Case, file: GmshMesh) -> np.ndarray:
+def _mark_regions(case: CheckedCase, file: GmshMesh) -> np.ndarray:
     marks, names = np.zeros(len(file.cells), dtype=int), list(case.regions)
     for position, name in enumerate(names, 1):
         number = file.names.get(name, int(name) if name.isdecimal() and len(name) < 12 else None)

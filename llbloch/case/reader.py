@@ -7,19 +7,16 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, get_args
+from typing import Any, Self, TypeVar, get_args
 
 from pydantic import ValidationError
 
-from ..errors import InputError
-from ..io.text import plain, read_text
-from .expressions import Formula
+from ..formats.text import plain, read_text
+from ..support.errors import InputError
+from ..support.suggest import suggest
+from .formulas import Formula
 from .schema import FORMAT, MaterialTable, ModelTable, Table, Tables
-from .suggest import suggest
 from .values import TableFile
-
-if TYPE_CHECKING:
-    from ..simulation import Simulation
 
 MAX_BYTES = 2**20
 T = TypeVar("T", bound=Table)
@@ -114,8 +111,8 @@ def _plain_data(value: Any) -> Any:
     return value
 
 
-class Case:
-    """A checked case. `overrides` maps dotted keys, such as "time.step", to values; None removes a key."""
+class CheckedCase:
+    """A case's tables, checked as far as they can be without its mesh."""
 
     def __init__(self, path: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
         self.path = Path(path)
@@ -123,18 +120,12 @@ class Case:
         with self.blame():
             self._read(parse_toml(text), overrides or {})
 
-    def replace(self, overrides: Mapping[str, Any]) -> "Case":
+    def replace(self, overrides: Mapping[str, Any]) -> Self:
         """A variant of this case."""
         case = copy.copy(self)
         with self.blame():
             case._read(copy.deepcopy(self._data), overrides)
         return case
-
-    def simulation(self) -> "Simulation":
-        """Builds the mesh, the model and the initial data. Under MPI every rank must call it."""
-        from .build import build_simulation
-
-        return build_simulation(self)
 
     def resolved(self) -> dict[str, Any]:
         """The case as plain data, with defaults filled in and paths made absolute."""

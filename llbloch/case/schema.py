@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
-from ..errors import InputError
+from ..support.errors import InputError
 from . import values as v
 
 FORMAT = 1

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, PlainValidator, ValidationInfo
 
-from ..errors import InputError
-from .expressions import Formula
-from .suggest import suggest
+from ..support.errors import InputError
+from ..support.suggest import suggest
+from .formulas import Formula
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
@@ -101,7 +101,7 @@ def table_or(other: Callable | None, *columns: str) -> Callable:
     def read(value: Any, info: ValidationInfo) -> Any:
         if other and not (isinstance(value, str) and value.strip().lower().endswith(TABLE_SUFFIXES)):
             return other(value)
-        from ..io.tables import read_table  # Here, since it may import pandas, which few cases need.
+        from ..formats.tables import read_table  # Here, since it may import pandas, which few cases need.
 
         file = path(value, info)
         return TableFile(file, read_table(file, (columns[0], columns[1])))

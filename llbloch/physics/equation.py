@@ -5,9 +5,9 @@ import ufl
 from ufl import Form, cross, dot, grad, inner
 from ufl.core.expr import Expr
 
-from ..errors import InputError
 from ..space import Space
-from .coefficients import as_matrix, as_ufl, is_zero
+from ..support.coefficients import as_matrix, as_ufl, is_zero
+from ..support.errors import InputError
 from .model import Model
 from .terms import Term
 

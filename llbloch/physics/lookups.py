@@ -12,9 +12,9 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..parallel import together
 from ..space import Space
-from .interpolation import interpolator
+from ..support.internals import interpolator
+from ..support.parallel import together
 
 
 class Schedule:

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import constants
 from ufl.core.expr import Expr
 
-from ..errors import InputError
 from ..space import Space
-from .coefficients import Coefficient, as_ufl, is_zero, numbers, piecewise, validate
+from ..support.coefficients import Coefficient, as_ufl, is_zero, numbers, validate
+from ..support.errors import InputError
 from .lookups import Lookup, Schedule
 from .model import Model
+from .regions import piecewise
 from .thermal import Curves, Table, coefficients
 
 MU_0 = constants.mu_0

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import firedrake as fd
 from ufl.core.expr import Expr
 
-from ..errors import InputError
-from .coefficients import Coefficient, as_ufl, is_zero, numbers, validate
+from ..support.coefficients import Coefficient, as_ufl, is_zero, numbers, validate
+from ..support.errors import InputError
 from .dmi import BulkDMI, InterfacialDMI
 from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Term, Zeeman
 

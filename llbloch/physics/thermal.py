@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 #: Temperatures in K, and the values there.
 Table = tuple[np.ndarray, np.ndarray]

@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 
 from ..physics.equation import Equation
+from ..solvers.implicit.system import System
 from ..solvers.paths import Paths
 from ..solvers.presets import Solver
-from ..solvers.system import System
 from .base import Level, require_positive
 
 

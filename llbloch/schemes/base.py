@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError
 from ..physics.diagnostics import Diagnostics
 from ..physics.equation import Equation
 from ..solvers.presets import Solver
+from ..support.errors import InputError
 
 
 class Nodal:

@@ -10,14 +10,14 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
-from ..errors import RunError
 from ..physics.diagnostics import AssembledDiagnostics
 from ..physics.equation import Equation
 from ..solvers.drive import Drive
-from ..solvers.fallback import FallbackSolver
-from ..solvers.guess import Predictor
+from ..solvers.implicit.fallback import FallbackSolver
+from ..solvers.implicit.guess import Predictor
+from ..solvers.implicit.system import System
 from ..solvers.presets import Solver
-from ..solvers.system import System
+from ..support.errors import RunError
 from .base import Level, require_positive
 
 #: A part of a step so small that it can only be rounding.

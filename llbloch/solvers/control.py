@@ -14,8 +14,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import AccuracyWarning
 from ..space import Space
+from ..support.errors import AccuracyWarning
 from .drive import scatter
 
 EPSILON = 2.0**-52

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
-from ..errors import AccuracyWarning
 from ..physics.equation import Equation
 from ..physics.lookups import Schedule
 from ..space import Space
+from ..support.errors import AccuracyWarning
 from .pointwise.features import PARTS, Spans, corners, resolution, search
 from .pointwise.graph import SYMBOL, TIME, UNKNOWN, Graph, Node, below, functions
 from .pointwise.values import Values, at_points

@@ -14,18 +14,18 @@ import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from ..errors import AccuracyWarning, InputError, RunError
-from ..petsc_options import in_force
 from ..physics.diagnostics import AssembledDiagnostics, Diagnostics
 from ..physics.equation import Equation
+from ..support.errors import AccuracyWarning, InputError, RunError
+from ..support.petsc_options import in_force
 from .control import EPSILON, Step, fastest_rates
 from .drive import Drive, Window
-from .integrator import Integrator, integrator_options
+from .implicit.integrator import Integrator, integrator_options
+from .implicit.system import System
 from .nodal.stepper import NodalStepper
 from .pointwise.graph import NotPointwise
 from .presets import Solver
 from .stability import Watch
-from .system import System
 
 #: An implicit step costs about as much as this many explicit ones.
 COST = 150

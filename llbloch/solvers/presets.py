@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 #: Full Newton steps, since a line search stalls in the curved valley |u|² = μ of a stiff material.
 NEWTON = {

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import AccuracyWarning
+from ..support.errors import AccuracyWarning
 from ..physics.diagnostics import Diagnostics
 from ..space import Space
 from .curvature import Curvature

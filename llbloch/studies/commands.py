@@ -12,15 +12,15 @@ import pandas as pd
 from mpi4py import MPI
 
 from ..case.build import build_simulation
+from ..case.case import Case
 from ..case.meshes import build_mesh
-from ..case.reader import Case
-from ..errors import InputError
-from ..io.series import write_atomically
-from ..limits import check_size
-from ..parallel import on_root
-from ..plots import plot_study
+from ..runs.plots import plot_study
 from ..solvers.presets import Solver
 from ..space import Space
+from ..storage.series import write_atomically
+from ..support.errors import InputError
+from ..support.limits import check_size
+from ..support.parallel import on_root
 from .convergence import converge_space, converge_time
 from .limit import limit
 from .tuning import tune

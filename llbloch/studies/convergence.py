@@ -9,10 +9,10 @@ import pandas as pd
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..errors import InputError
-from ..physics.interpolation import interpolator
 from ..simulation import Simulation
 from ..space import Space
+from ..support.errors import InputError
+from ..support.internals import interpolator
 from .lockstep import Run, lockstep
 from .manufactured import exact_field
 from .norms import Maxima, Norms, tabulate

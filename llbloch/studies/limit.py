@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
 from ..simulation import Simulation
+from ..support.errors import InputError
 from .lockstep import lockstep
 from .norms import Norms, tabulate
 

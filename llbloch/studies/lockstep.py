@@ -4,8 +4,8 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 
-from ..errors import InputError
 from ..simulation import Simulation, State
+from ..support.errors import InputError
 
 
 class Run:

@@ -9,9 +9,9 @@ from ufl import cross, div, grad
 from ufl.core.expr import Expr
 
 from ..physics.equation import Equation
-from ..physics.interpolation import interpolator
 from ..physics.model import Model
 from ..space import Space
+from ..support.internals import interpolator
 
 
 def exact_field(model: Model, space: Space, u: Expr) -> Expr:

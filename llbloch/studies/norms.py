@@ -9,8 +9,8 @@ from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..physics.interpolation import interpolator
 from ..space import Space
+from ..support.internals import interpolator
 
 
 class Norms:

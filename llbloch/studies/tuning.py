@@ -10,10 +10,10 @@ import pandas as pd
 from firedrake import PETSc
 from mpi4py import MPI
 
-from ..errors import InputError, RunError
-from ..limits import can_factorise
 from ..simulation import Simulation, State
 from ..solvers.presets import Solver
+from ..support.errors import InputError, RunError
+from ..support.limits import can_factorise
 
 #: A choice is given up once it has taken this many times as long as the best so far.
 PATIENCE = 4

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from pyop2 import compilation
 
-from ...parallel import together
 from ...physics.equation import Equation
 from ...physics.lookups import Lookup, Schedule
+from ...support.parallel import together
 from ..pointwise.graph import TIME, below, functions
 from ..pointwise.values import Values
 from . import matrices

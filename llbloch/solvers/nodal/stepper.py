@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from ...errors import RunError
 from ...physics.diagnostics import tabulate
 from ...physics.equation import Equation
+from ...support.errors import RunError
 from ..control import Control, Method, Sizes, Step, same
 from ..drive import Window
 from .kernel import Kernel

@@ -1,0 +1,18 @@
+"""A case, from its file to a Simulation."""
+
+from typing import TYPE_CHECKING
+
+from .reader import CheckedCase
+
+if TYPE_CHECKING:
+    from ..simulation import Simulation
+
+
+class Case(CheckedCase):
+    """A checked case. `overrides` maps dotted keys, such as "time.step", to values; None removes a key."""
+
+    def simulation(self) -> "Simulation":
+        """Builds the mesh, the model and the initial data. Under MPI every rank must call it."""
+        from .build import build_simulation  # Here, so that a mistake is reported without the wait for Firedrake.
+
+        return build_simulation(self)

@@ -1,0 +1,168 @@
+"""Figures from stored results. They use no global Matplotlib state, and so need no display."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .results import Results, load
+from ..storage.snapshot import Snapshot
+
+SYMBOLS = {"h": "$h$", "step": "$k$", "epsilon": r"$\varepsilon$"}
+NORMS = {"L2": "$L^2$", "H1": "$H^1$", "Linf": r"$L^\infty$", "Linf(H1)": r"$L^\infty(H^1)$", "L2(H2)": "$L^2(H^2)$",
+         "L2(L2)": "$L^2(L^2)$"}  # fmt: skip
+MARKERS = "osD^v<>"
+MAX_SNAPSHOTS = 6
+
+
+def grid_of_axes(rows: int, columns: int, width: float = 3.6, height: float = 3.0, **shared: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width * columns, height * rows), dpi=150, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def draw_slope(axes: Any, x: Any, y: Any, order: float, offset: float = 0.5) -> None:
+    """A reference line beside the last two points of a curve."""
+    x, y = np.asarray(x, dtype=float)[-2:], np.asarray(y, dtype=float)[-1]
+    line = offset * y * (x / x[-1]) ** order
+    axes.plot(x, line, "--", color="0.35", lw=1)
+    below = offset < 1
+    side = -1 if below != (order > 0) else 1
+    axes.annotate(f"{abs(order):g}", (np.sqrt(x.prod()), np.sqrt(line.prod())), xytext=(6 * side, -6 if below else 6),
+                  textcoords="offset points", ha="center", va="center", fontsize=8, color="0.25")  # fmt: skip
+
+
+def draw_vectors(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, arrows: int = 16) -> None:
+    """`values` is [x, y, component]: arrows for the first two components, and colour for the third."""
+    size = np.nanmax(np.linalg.norm(np.nan_to_num(values), axis=2)) or 1.0
+    image = axes.pcolormesh(x, y, values[..., 2].T, cmap="coolwarm", vmin=-size, vmax=size, shading="gouraud",
+                            rasterized=True)  # fmt: skip
+    pitch = max(np.ptp(x), np.ptp(y)) / arrows
+    i, j = (slice((n := max(min(round(pitch / (c[1] - c[0])), len(c) // 2), 1)) // 2, None, n) for c in (x, y))
+    axes.quiver(x[i], y[j], values[i, j, 0].T, values[i, j, 1].T, pivot="mid", angles="xy", scale_units="xy",
+                scale=size / pitch, units="inches", width=0.011, color="0.1", minlength=0)  # fmt: skip
+    axes.set(aspect="equal", xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes([1.03, 0, 0.05 * min(np.ptp(y) / np.ptp(x), 1), 1]))
+    bar.formatter.set_powerlimits((-2, 3))
+    bar.formatter.set_useMathText(True)
+    bar.ax.yaxis.set_offset_position("left")
+    bar.set_label(label)
+
+
+def plot_study(table: pd.DataFrame) -> Figure:
+    if "choice" in table:
+        figure, ((axes,),) = grid_of_axes(1, 1, 7, 4)
+        bars = axes.barh(
+            table.choice, table.seconds_per_step.fillna(0), color=np.where(table.status == "ok", "C0", "0.7")
+        )
+        axes.bar_label(bars, ["" if status == "ok" else status.partition(":")[0] for status in table.status], padding=3)
+        axes.invert_yaxis()
+        axes.set(xlabel="seconds per step", xmargin=0.25)
+        return figure
+    variable = next(name for name in SYMBOLS if name in table)
+    figure, (row,) = grid_of_axes(1, 2, 4, 4)
+    for axes, (field, rows) in zip(row, table.groupby("field", sort=False)):
+        for marker, (norm, curve) in zip(MARKERS, rows.groupby("norm")):
+            rate = curve.rate.iloc[-1]
+            axes.plot(
+                curve[variable],
+                curve.error,
+                marker=marker,
+                label=NORMS[norm] + (f", rate {rate:.2f}" if rate == rate else ""),
+            )
+        axes.set(xscale="log", yscale="log" if (rows.error > 0).all() else "linear")
+        axes.set(xlabel=SYMBOLS[variable], ylabel=f"difference in ${field}$")
+        axes.set_xticks(curve[variable], curve[variable].map("{:.3g}".format))
+        axes.set_xticks([], minor=True)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    return figure
+
+
+def plot_run(folder: Path) -> list[Path]:
+    """Draws the energy, the means and snapshots into the run's folder."""
+    results = load(folder)
+    figures = {"energy": plot_energy(results), "means": plot_means(results)}
+    if results.times:
+        figures["snapshots"] = plot_snapshots(results)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png")
+    return [folder / f"{name}.png" for name in figures]
+
+
+def _units(results: Results) -> tuple[tuple[float, str], tuple[float, str]]:
+    """The size and the label of the units of time and of length."""
+    if "material" not in results.info["case"]:
+        return (1.0, ""), (1.0, "")
+    return (1e-12, "ps") if results.history.t.iloc[-1] < 2e-9 else (1e-9, "ns"), (1e-9, "nm")
+
+
+def _label(symbol: str, unit: str) -> str:
+    return f"{symbol} ({unit})" if unit else symbol
+
+
+def plot_energy(results: Results) -> Figure:
+    history, ((second, unit), _) = results.history, _units(results)
+    figure, ((axes,),) = grid_of_axes(1, 1, 6, 3.6)
+    for name in history.filter(like="energy_"):
+        axes.plot(history.t / second, history[name], lw=1, label=name.removeprefix("energy_"))
+    axes.plot(history.t / second, history.energy, "k", label="total")
+    dim = results.frame(0).points.shape[1] if unit and results.times else 0
+    axes.set(xlabel=_label("$t$", unit), ylabel=_label("energy", ["", "J/m²", "J/m", "J"][dim]))
+    axes.legend()
+    return figure
+
+
+def plot_means(results: Results) -> Figure:
+    history, ((second, unit), _) = results.history, _units(results)
+    figure, ((axes,),) = grid_of_axes(1, 1, 6, 3.6)
+    for name, label in {"ux": "$u_x$", "uy": "$u_y$", "uz": "$u_z$", "u_length": "$|u|$"}.items():
+        axes.plot(history.t / second, history[name], "--" if name == "u_length" else "-", label=label)
+    axes.set(xlabel=_label("$t$", unit), ylabel="volume mean")
+    if "temperature" in history:
+        twin = axes.twinx()
+        twin.plot(history.t / second, history.temperature, ":k", label="$T$")
+        twin.set_ylabel("mean temperature (K)")
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def plot_snapshots(results: Results) -> Figure:
+    numbers = np.unique(np.linspace(0, len(results.times) - 1, MAX_SNAPSHOTS).round().astype(int))
+    (second, time_unit), length = _units(results)
+    extent = np.ptp(results.frame(0).points, axis=0)
+    # In 3D each time gets three slices through the middle. The last axis named is the normal.
+    planes = [(0, 1, 2), (0, 2, 1), (1, 2, 0)] if len(extent) == 3 else [(0, 1, 2)]
+    aspect = extent[1] / extent[0] if len(extent) > 1 else 0.7
+    columns = 3 if len(extent) == 3 else 1 if aspect < 0.35 else min(3, len(numbers))
+    width = 8 if columns == 1 and aspect < 0.35 else 3.8
+    rows = -(-len(numbers) * len(planes) // columns)
+    figure, grid = grid_of_axes(rows, columns, width, 0.7 + 0.62 * width * min(aspect, 1.5))
+    panels = iter(grid.flat)
+    for number in numbers:
+        frame = results.frame(number)
+        for plane, axes in zip(planes, panels):
+            _draw_profile(axes, frame, length) if len(extent) == 1 else _draw_slice(axes, frame, plane, length)
+            axes.set_title(f"$t$ = {frame.t / second:.4g} {time_unit}", fontsize=10)
+    for axes in panels:
+        axes.remove()
+    return figure
+
+
+def _draw_profile(axes: Any, frame: Snapshot, length: tuple[float, str]) -> None:
+    x = np.linspace(frame.points.min(), frame.points.max(), 1000)
+    axes.plot(x / length[0], frame.evaluate(x[:, None]), label=["$u_x$", "$u_y$", "$u_z$"])
+    axes.set_xlabel(_label("$x$", length[1]))
+    axes.legend(fontsize=8)
+
+
+def _draw_slice(axes: Any, frame: Snapshot, plane: tuple[int, int, int], length: tuple[float, str]) -> None:
+    low, extent, (i, j, normal) = frame.points.min(axis=0), np.ptp(frame.points, axis=0), plane
+    counts = [max(round(200 * extent[n] / extent[[i, j]].max()), 8) for n in (i, j)]
+    x, y = (low[n] + extent[n] * (np.arange(count) + 0.5) / count for n, count in zip((i, j), counts))
+    points = np.tile(low + extent / 2, (len(x), len(y), 1))
+    points[..., i], points[..., j] = x[:, None], y
+    values = frame.evaluate(points.reshape(-1, len(low))).reshape(len(x), len(y), 3)[..., list(plane)]
+    arrows = 40 if len(y) < 70 else 16
+    draw_vectors(axes, x / length[0], y / length[0], values, f"$u_{'xyz'[normal]}$", arrows)
+    axes.set(xlabel=_label(f"${'xyz'[i]}$", length[1]), ylabel=_label(f"${'xyz'[j]}$", length[1]))

@@ -1,0 +1,83 @@
+"""What run.json says about a case, and whether another case may continue it."""
+
+import hashlib
+import platform
+import warnings
+from importlib import metadata
+from typing import Any
+
+from .. import __version__
+from ..support.errors import AccuracyWarning, InputError
+from ..case.formulas import Formula
+from ..case.case import Case
+
+#: What a resumed run may change.
+FREE = ("time.end", "time.step", "time.tolerance", "time.max_step", "output.", "solver.", "format")
+
+
+def _flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in data.items():
+        flat |= _flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return flat
+
+
+def _digests(case: Case) -> dict[str, str]:
+    """Input files are known by their contents, so that they can move but not change."""
+    tables = {"mesh": case.tables.mesh, "initial": case.tables.initial, case.kind: case.physics}
+    digests = {}
+    for prefix, table in (tables | {f"regions.{name}": table for name, table in case.regions.items()}).items():
+        for name, value in table:
+            path = value if name == "file" else getattr(value, "path", None)
+            if path and path.is_file():
+                with open(path, "rb") as file:
+                    digests[f"{prefix}.{name}"] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+def describe(case: Case) -> dict[str, Any]:
+    versions = {"llbloch": __version__, "python": platform.python_version()}
+    for name in ("firedrake", "petsc4py", "fenics-ufl", "mpi4py", "numpy", "scipy"):
+        versions[name] = next((found.version for found in metadata.distributions(name=name)), "unknown")
+    return {"case": case.resolved(), "inputs": _digests(case), "versions": versions}
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    try:
+        return a == b or (isinstance(a, str) and isinstance(b, str) and Formula(a) == Formula(b))
+    except InputError:
+        return False
+
+
+def check_continues(case: Case, record: dict[str, Any]) -> None:
+    old, new, inputs = _flatten(record["case"]), _flatten(case.resolved()), _digests(case)
+    for key in sorted(old.keys() | new.keys()):
+        if key in inputs and key in record["inputs"]:
+            change = "" if inputs[key] == record["inputs"][key] else "the file has changed"
+        elif key == "initial.file" and key in old and key in new and key not in inputs:
+            # It is not read again, so it may be gone, or have moved with the case.
+            change = "" if old[key].rpartition("/")[2] == new[key].rpartition("/")[2] else f"was {old[key]}"
+        else:
+            same = key.startswith(FREE) or _same(old.get(key), new.get(key))
+            change = "" if same else f"was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
+        if change:
+            raise InputError(f"{case.path}: {key}: {change}, but --resume needs the same physics; to go on with other "
+                             "physics, give the folder as initial.file of a new run")  # fmt: skip
+
+
+def warn_of_corrections(case: Case, record: dict[str, Any]) -> None:
+    """Release 0.1 had other forms of `llb`'s easy axis and torque."""
+    if not record.get("versions", {}).get("llbloch", "").startswith("0.1.") or case.kind != "material":
+        return
+    tables: list[Any] = [case.physics, *case.regions.values()]
+    changed = {
+        "an easy axis no longer lengthens u": any(isinstance(t.K, Formula) or t.K > 0 for t in tables),
+        "a current acts on the direction of u": any(any(t.current or ()) for t in tables),
+    }
+    if tables[0].equation == "llb" and any(changed.values()):
+        causes = " and ".join(cause for cause, applies in changed.items() if applies)
+        warnings.warn(f"This run was begun by llbloch 0.1, and goes on with a corrected equation: {causes}. "
+                      "Run it again with --overwrite for results that are right from the start.",
+                      AccuracyWarning, stacklevel=2)  # fmt: skip

@@ -1,0 +1,78 @@
+"""Starts or resumes a case in a folder, touching nothing there until the input has proved good."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..case.build import build_simulation
+from ..case.checks import warn_of_long_step
+from ..case.case import Case
+from .record import check_continues, warn_of_corrections
+from ..support.errors import InputError, RunError
+from . import checkpoints
+from .folder import Folder
+from ..storage.series import Entry
+from ..support.parallel import on_root
+from .recorder import Recorder, outputs_reached
+from ..simulation import State
+
+
+def run(case: Case, out: str | Path, *, resume: bool = False, overwrite: bool = False, progress: bool = False) -> State:
+    """Does what `llbloch run` does, and returns the last state. Under MPI every rank must call it."""
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other; give one")
+    comm, folder, output = MPI.COMM_WORLD, Folder(Path(out)), case.tables.output
+
+    def claim() -> Entry | None:
+        folder.lock()
+        if overwrite or not folder.has_results():
+            return None
+        if not resume:
+            raise InputError(f"{out}: holds earlier results; add --resume or --overwrite, or choose another --out")
+        check_continues(case, folder.read_record())
+        entry = folder.last_checkpoint()
+        if entry and entry.meta["t"] > case.tables.time.end * (1 + 1e-12):
+            raise InputError(f"{case.path}: time.end: the run in {out} is already at {entry.meta['t']:g}; raise it")
+        return entry
+
+    def stop(t: float) -> float:
+        intervals = filter(None, (output.fields_every, output.checkpoint_every))
+        times = [(outputs_reached(t, every) + 1) * every for every in intervals]
+        return min((time for time in times if time < case.tables.time.end * (1 - 1e-12)), default=math.inf)
+
+    with contextlib.closing(folder):
+        entry = on_root(comm, lambda: claim() if folder.path.exists() else None)
+        simulation = build_simulation(case, resuming=entry is not None)
+        start = checkpoints.restore(entry, simulation.space) if entry else None
+        if start:
+            warn_of_long_step(case, simulation, start.u)
+            warn_of_corrections(case, on_root(comm, folder.read_record))
+        with case.blame():
+            states = _looking_ahead(simulation.states(start, stop))
+        if on_root(comm, claim) != entry:
+            raise InputError(f"{out}: another run has just written to it; run the command again")
+        try:
+            with case.blame():
+                return Recorder(case, simulation, folder, entry).follow(states, progress and comm.rank == 0)
+        except OSError as error:
+            raise RunError(f"{out}: writing failed ({error.strerror or error}). Earlier output is intact: "
+                           "make room, and continue with --resume.") from None  # fmt: skip
+
+
+def _looking_ahead(states: Iterator[State]) -> Iterator[State]:
+    """Takes the first step at once. Only that shows some bad input, which must not cost earlier results."""
+    taken = [next(states)]
+
+    def failing(error: RunError) -> Iterator[State]:
+        yield from taken
+        raise error
+
+    try:
+        taken.extend(itertools.islice(states, 1))
+    except RunError as error:
+        return failing(error)
+    return itertools.chain((taken.pop(0) for _ in range(len(taken))), states)

@@ -1,0 +1,215 @@
+"""The implicit path of the adaptive scheme: drives PETSc's TS one accepted step at a time."""
+
+import functools
+import math
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+from firedrake.assemble import get_assembler
+
+from ...physics.equation import Equation
+from ...support.coefficients import as_matrix
+from ...support.errors import RunError
+from ...support.petsc_options import inserted, warn_of_unused
+from ..control import Control, Method, Step, lengths, same
+from ..drive import Window
+from ..presets import INTEGRATOR, Solver
+from .newton import Newton, Reason, choose_preset, preset_options, reason_name
+from .system import System, halves, load
+
+
+def integrator_options(equation: Equation, solver: Solver, tolerance: float) -> dict[str, Any]:
+    # The stages are solved relative to the step's change, or their errors could make a small wave grow.
+    stages = min(1e-6, tolerance)
+    accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_rtol": stages, "snes_stol": 100 * stages}
+    preset = preset_options(equation, choose_preset(equation.space, solver))
+    return preset | INTEGRATOR | accuracy | dict(solver.options)
+
+
+class Integrator:
+    def __init__(self, system: System, w_dot: fd.Function, solver: Solver, tolerance: float) -> None:
+        self.system, self.w_dot, self.unused = system, w_dot, set(solver.options) - {"llbloch_path"}
+        self.model, self.lent = system.equation.model, integrator_options(system.equation, solver, tolerance)
+        self.x, self.work, self.bounds = (system.layout.duplicate() for _ in range(3))
+        self.u, self.proposal, self.can_interpolate = np.empty(0), 0.0, True
+        self.ts = ts = PETSc.TS().create(system.comm)
+        ts.setEquationType(ts.EquationType.DAE_IMPLICIT_INDEX1)
+        ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
+        ts.setMaxTime(1e300)  # The caller ends the run.
+        ts.setTimeStep(0.0)
+        with inserted(self.lent, self.unused):
+            self.newton = Newton(system, ts.getSNES())
+            ts.setIFunction(self._residual, self.x.duplicate())
+            ts.setIJacobian(self._jacobian, self.newton.J)
+            self.newton.configure(ts)
+        self.newton.snes.setConvergenceTest(self._test)
+        self.first_step, self.starting = ts.getTimeStep(), False
+        # Fainter nodes than this drown in the error of an iterative solve.
+        self.control = Control(system.space, sum(ts.getTolerances()) / 2, Method(order=2, faint=1e-3, rounding=2))
+        # The bounds follow each stage. H has no equation of motion, so it stays out of the error norm.
+        self.bounds.set(1e100)
+        ts.setTolerances(rtol=0, atol=self.bounds)
+        u, H = fd.split(system.w)
+        self.dissipation = get_assembler(system.equation.relaxation(u, H, H))
+
+    def rate(self, t: float, u: np.ndarray) -> np.ndarray:
+        """∂t u, with the mass taken for diagonal and uniform, which is near enough for an estimate."""
+        system, x = self.system, self.bounds.duplicate()
+        self.model.set_time(t)
+        system.row_scales = np.ones(2) / system.typical[0]
+        self.w_dot.dat.zero()
+        halves(x.array_w)[:] = u, 0 * u
+        system.residual(x, self.work)
+        halves(x.array)[1] = -halves(self.work.array_r)[0]
+        system.residual(x, self.work)
+        x.destroy()
+        return halves(self.work.array_r)[1].copy()
+
+    def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
+        ts, self.t, self.window = self.ts, t, window
+        if window.earliest > t or not same(u, self.u, self.system.comm):
+            self._restart(u, H)
+        first = self.first_step if t == 0 else 0.0
+        k, lands = window.fit(t, min(first or self.proposal, ts.getStepLimits()[1]))
+        rejections = ts.getStepRejections()
+        self._step(u, k)
+        landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
+        after = window.stop if landed else ts.getTime()
+        self.proposal = max(ts.getTimeStep(), self.proposal) if landed else ts.getTimeStep()
+        dissipation = self._mean_dissipation(t, after)
+        if self._keeps_length is not None:
+            self._keep_length(u, after)
+        self.u, H = (half.copy() for half in halves(self.x.array_r))
+        # A held node makes the next step start anew.
+        new = self.u if self.held is None else np.where(self.held[:, None], u, self.u)
+        nonlinear, linear = self.newton.iterations.tolist()
+        return Step(after, new, H, dissipation, nonlinear, linear, ts.getStepRejections() - rejections)
+
+    def _load(self, t: float, u: np.ndarray, H: np.ndarray) -> None:
+        halves(self.x.array_w)[:] = u, H
+        load(self.x, self.system.w)
+        self.model.set_time(t)
+
+    def _restart(self, u: np.ndarray, H: np.ndarray) -> None:
+        """∂t u is found again, from the H that belongs to u on this side of any jump."""
+        system = self.system
+        self._load(self.window.clamp(self.t), u, H)
+        system.residual(self.x, self.work)
+        halves(self.x.array)[1] -= self._solve_mass(halves(self.work.array_r)[0] / system.row_scales[0])
+        self.ts.setSolution(self.x)
+        self.ts.restartStep()
+
+    def _step(self, u: np.ndarray, k: float) -> None:
+        ts, t = self.ts, self.t
+        ts.setTime(t)
+        ts.setTimeStep(k)
+        ts.setConvergedReason(ts.ConvergedReason.CONVERGED_ITERATING)
+        load(self.x, self.system.w)
+        self.model.set_time(self.window.clamp(t))
+        self.newton.begin_step(u, k / 2)
+        self.held: np.ndarray | None = None
+        with inserted(self.lent, self.unused):
+            if ts.getStepNumber() == 0:
+                ts.setUp()
+                ts.monitor(0, t, self.x)
+            ts.step()
+            if ts.getConvergedReason() < 0 or not ts.getTime() > t:
+                self.u = np.empty(0)
+                reason = reason_name(ts.ConvergedReason, ts.getConvergedReason())
+                reason += f"; the last solve: {self.newton.failure()}"
+                raise RunError(f"No step from t = {t:g} converged, however short ({reason}). Check that the "
+                               "coefficients are finite there, or try a larger time.tolerance.")  # fmt: skip
+            ts.monitor(ts.getStepNumber(), ts.getTime(), self.x)
+            if ts.getStepNumber() == 1:
+                ts.viewFromOptions("-ts_view")
+        if self.newton.iterations[0]:
+            warn_of_unused(self.unused)
+
+    def _mean_dissipation(self, start: float, end: float) -> float:
+        """By Radau's rule, which leaves out the start, where stiff data have a spike."""
+
+        def rate(t: float, x: PETSc.Vec) -> float:
+            load(x, self.system.w)
+            self.model.set_time(self.window.clamp(t))
+            return float(self.dissipation.assemble())
+
+        at_end, third = rate(end, self.x), start + (end - start) / 3
+        try:
+            if self.can_interpolate:
+                self.ts.interpolate(third, self.work)
+                return (3 * rate(third, self.work) + at_end) / 4
+        except PETSc.Error:
+            self.can_interpolate = False
+        return at_end
+
+    @functools.cached_property
+    def _keeps_length(self) -> Any:
+        """Assembles each node's damping, if nothing else can change the length of u there."""
+        equation = self.system.equation
+        if equation.space.quadrature != "nodal" or equation.has_lambda_e or self.model.sources:
+            return None
+        damping = fd.tr(as_matrix(self.model.damping(self.system.carrier)))
+        return get_assembler(damping * fd.TestFunction(equation.space.scalar) * equation.space.dx)
+
+    def _keep_length(self, old: np.ndarray, t: float) -> None:
+        """With no damping, nothing would pull back the error in the length."""
+        load(self.x, self.system.w)
+        undamped = np.ones(len(old), dtype=bool)
+        for time in (t, (self.t + t) / 2, self.t):
+            self.model.set_time(self.window.clamp(time))
+            undamped &= self._keeps_length.assemble().dat.data_ro == 0
+            if not self.system.comm.allreduce(int(undamped.any())):
+                return
+        u = halves(self.x.array)[0]
+        before, after = np.linalg.norm(old, axis=1), np.linalg.norm(u, axis=1)
+        u *= np.divide(before, after, out=np.ones(len(u)), where=undamped & (after > 0))[:, None]
+
+    def _solve_mass(self, functional: np.ndarray) -> np.ndarray:
+        source, solve = self._mass
+        source.dat.data_wo[:] = functional
+        return solve().dat.data_ro
+
+    @functools.cached_property
+    def _mass(self) -> tuple[fd.Cofunction, Any]:
+        space = self.system.space
+        source = fd.Cofunction(space.V.dual())
+        return source, space.riesz(source, self.system.equation.weight)
+
+    def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
+        # A method with an explicit first stage begins by solving for ∂t u, without passing the right time. Before
+        # that it looks for rows with no time derivative, and takes the unknowns in their places for algebraic ones.
+        probing = t == self.t and ts.getType() in ("arkimex", "dirk")
+        self.starting = x_dot == self.newton.snes.getSolution()
+        self.model.set_time(self.window.clamp(self.t if self.starting else t))
+        load(x_dot, self.w_dot)
+        self.system.residual(x, f)
+        if self.starting or probing:  # The rows must then be in the order of the unknowns.
+            halves(f.array)[:] = halves(f.array_r)[::-1].copy()
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        if self.starting:
+            # PETSc would need an assembled Jacobian for this, but it is only a mass solve.
+            defect = halves(snes.getFunction()[0].array_r)[0] / self.system.row_scales[1]
+            halves(snes.getSolution().array)[0] += self._solve_mass(defect)
+            return Reason.CONVERGED_ITS
+        k = self.ts.getTimeStep()
+        reason = self.newton.test(snes, iteration, norms, self.control.noise(k))
+        if reason > 0:
+            u, H = halves(snes.getSolution().array_r)
+            # Steps cannot close in on a jump further than t resolves.
+            instant = 1e5 * math.ulp(self.t)
+            old, growth = self.newton.u_start, np.einsum("ni,ni->n", u, H)
+            bounds, self.held = self.control.bounds(k, old, u, self.control.measure(old, u), growth, instant)
+            # TS bounds each component, so one gets the looser bound as far as it lies along u. A short u turns freely.
+            length = lengths(u)[:, None]
+            along = np.where(length > 0.1, np.abs(u) / np.maximum(length, 0.1), 1)
+            halves(self.bounds.array)[0] = np.maximum(along * bounds[:, :1], bounds[:, 1:])
+        return reason
+
+    def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
+        self.system.k.assign(1 / shift)
+        if self.newton.preconditioner and self.newton.ksp.getConvergedReason() < 0:
+            self.newton.preconditioner.give_up_scalar()
+        self.newton.linearise(x)

@@ -1,0 +1,120 @@
+"""A step's nonlinear system, as the vectors and matrices that PETSc asks for."""
+
+import functools
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+from firedrake.assemble import FormAssembler, get_assembler
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from ...physics.equation import Equation
+from ...support.coefficients import as_matrix
+
+
+def halves(array: np.ndarray) -> np.ndarray:
+    """Views a rank's share of a mixed vector as [u or H, node, component]."""
+    return array.reshape(2, -1, 3)
+
+
+def norm(array: np.ndarray, comm: MPI.Comm) -> float:
+    return comm.allreduce(float(np.vdot(array, array))) ** 0.5
+
+
+def load(x: PETSc.Vec, function: fd.Function) -> None:
+    for part, values in zip(function.dat, halves(x.array_r)):
+        part.data_wo[:] = values
+
+
+@dataclass(eq=False)
+class System:
+    """Rows are the field equation and then the motion; columns are u and then H.
+
+    Both kinds of row are scaled to the units of u, so that tolerances mean the same in any units.
+    """
+
+    equation: Equation
+    w: fd.Function
+    residual_form: fd.Form
+    jacobian_form: fd.Form
+    #: The Jacobian's time derivative is 1/k, the u of its u×H is `carrier`, and its exchange is theta α.
+    k: fd.Constant
+    carrier: Expr
+    theta: float
+
+    def __post_init__(self) -> None:
+        self.space = self.equation.space
+        self.comm = self.space.comm
+        W = self.w.function_space()
+        self._direction, self._result = fd.Function(W), fd.Cofunction(W.dual())
+        self._residual = get_assembler(self.residual_form)
+        self.layout = W.dof_dset.layout_vec
+        self.row_scales = np.ones(2)
+        self._actions: dict[bool, FormAssembler] = {}
+
+    @functools.cached_property
+    def typical(self) -> tuple[float, float, float]:
+        """The mass of a node, and the means of the mobility's size and of √(λe/θα), at the start."""
+        equation, V = self.equation, fd.VectorFunctionSpace(self.space.mesh, "DG", 0, dim=3)
+        mobility = equation.mobility(self.carrier)
+        smoothing = fd.tr(as_matrix(equation.lambda_e)) / 3 / (self.theta * equation.alpha)
+        # With no damping and u = 0 the mobility vanishes, and the rows still need a scale.
+        size = fd.sqrt(fd.inner(mobility, mobility) / 3)
+        density = fd.as_vector([1, fd.conditional(size > 0, size, abs(equation.gamma)), fd.sqrt(smoothing)])
+        cells = fd.assemble(equation.weight * fd.dot(density, fd.TestFunction(V)) * fd.dx(degree=1))
+        mass, size, root = self.comm.allreduce(cells.dat.data_ro.sum(axis=0))
+        return mass / self.space.scalar.dim(), size / mass, root / mass
+
+    def response(self, k: float) -> float:
+        """The typical change of u in a step k, per unit of H: the `a` of the preconditioner."""
+        _, mobility, root = self.typical
+        return k * mobility + k**0.5 * root
+
+    def scale_rows(self, k: float) -> None:
+        self.row_scales = np.array([self.response(k), k]) / self.typical[0]
+
+    def residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        load(x, self.w)
+        self._assemble(self._residual, f)
+
+    def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec, rough: bool) -> None:
+        """At `w`, and with no matrix, whose assembly would cost some thirty of these.
+
+        `rough` integrates it less exactly, which costs Newton nothing while the nonlinear terms are mild.
+        """
+        load(x, self._direction)
+        self._assemble(self._action(rough), y)
+
+    @functools.cached_property
+    def matrix(self) -> fd.Matrix:
+        return self._jacobian.allocate()
+
+    def assemble_matrix(self) -> None:
+        self._jacobian.assemble(tensor=self.matrix)
+        scales = self.layout.duplicate()
+        halves(scales.array)[:] = self.row_scales[:, None, None]
+        self.matrix.petscmat.diagonalScale(scales)
+        scales.destroy()
+
+    @functools.cached_property
+    def _jacobian(self) -> FormAssembler:
+        return get_assembler(self.jacobian_form, mat_type="aij")
+
+    def _action(self, rough: bool) -> FormAssembler:
+        rough = rough and self.space.quadrature == "exact"
+        if rough not in self._actions:
+            # The rule for the mass matrix has a third of the points.
+            full, mass = self.space.dx.metadata(), {"quadrature_degree": 2 * self.space.degree}
+            integrals = [
+                integral.reconstruct(metadata=mass) if rough and integral.metadata() == full else integral
+                for integral in fd.action(self.jacobian_form, self._direction).integrals()
+            ]
+            self._actions[rough] = get_assembler(fd.Form(integrals))
+        return self._actions[rough]
+
+    def _assemble(self, assembler: FormAssembler, y: PETSc.Vec) -> None:
+        assembler.assemble(tensor=self._result)
+        for rows, part, scale in zip(halves(y.array_w), self._result.dat, self.row_scales):
+            np.multiply(part.data_ro, scale, out=rows)
