@@ -13,18 +13,15 @@ import pandas as pd
 from drawing import FIGURES
 
 import llbloch
+from llbloch.solvers.presets import REUSED_FACTORS
 
 HERE, SYSTEM_PYTHON = Path(__file__).parent, "/usr/bin/python3"
 SOLVERS = {
     "default": {},
     "direct": {"preset": "direct"},
-    # The best direct solver that we know: LU factors of an earlier Jacobian precondition GMRES.
-    "direct, factors reused": {
-        "preset": "direct",
-        "options": {"ksp_type": "gmres", "ksp_rtol": 1e-3, "snes_lag_preconditioner": 10,
-                    "snes_lag_preconditioner_persists": True},
-    },
-}  # fmt: skip
+    # The best direct solver that we know.
+    "direct, factors reused": {"preset": "direct", "options": REUSED_FACTORS | {"ksp_rtol": 1e-3}},
+}
 
 
 def last_line(command: list[str], **environment: str) -> dict:

@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .support.coefficients import as_ufl, validate
 from .support.errors import AccuracyWarning, InputError, RunError
+from .support.keys import VECTOR, Key
 from .support.petsc_options import inserted
 
 #: The highest degree at which simplices of each dimension have a mass-lumping element.
@@ -63,7 +64,7 @@ class Space:
         Ritz keeps the mean on each connected piece. It sees only the gradient, so it loses jumps. It is the
         default, except for data with a conditional or a Function in them, which are interpolated.
         """
-        validate("u", u, (3,))
+        validate("u", u, Key("", shapes=VECTOR))
         u = as_ufl(u)
         projection = projection or ("interpolate" if _may_jump(u) else "ritz")
         if projection not in ("ritz", "l2", "interpolate"):

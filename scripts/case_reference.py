@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from llbloch.case.reader import TABLES
+from llbloch.support.keys import REQUIRED
 
 PAGE = Path(__file__).parents[1] / "docs" / "case.md"
 
@@ -12,10 +13,10 @@ PAGE = Path(__file__).parents[1] / "docs" / "case.md"
 def updated() -> str:
     lines = []
     for table, kind in TABLES.items():
-        lines += ["", f"### `[{table}]`", "", "| key | default | meaning |", "|---|---|---|"]
-        for key, field in kind.model_fields.items():
-            given = "" if field.is_required() or field.default in (None, {}) else f"`{json.dumps(field.default)}`"
-            lines.append(f"| `{key}` | {'required' if field.is_required() else given} | {field.description} |")
+        lines += ["", f"### `[{table}]`", "", "| key | default | unit | meaning |", "|---|---|---|---|"]
+        for name, key in kind.declared().items():
+            default = "required" if key.default is REQUIRED else f"`{json.dumps(key.default)}`"
+            lines.append(f"| `{name}` | {'' if key.default in (None, {}) else default} | {key.unit} | {key.about} |")
     text = "\n".join(["<!-- keys -->", *lines, "", "<!-- end -->"])
     return re.sub(r"(?s)<!-- keys -->.*?<!-- end -->", lambda _: text, PAGE.read_text("utf-8"))
 

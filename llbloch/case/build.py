@@ -1,5 +1,6 @@
 """Turns a checked case into a Simulation."""
 
+from collections.abc import Container
 from typing import Any
 
 import firedrake as fd
@@ -20,7 +21,8 @@ from .fields import translate
 from .initial import initial_data
 from .meshes import build_mesh
 from .reader import CheckedCase
-from .schema import Table, TimeTable
+from .schema import TimeTable
+from .table import Table
 from .values import TableFile
 
 
@@ -50,17 +52,17 @@ def _scheme(time: TimeTable) -> Scheme:
 def _model(case: CheckedCase, space: Space) -> Model:
     time, mesh = fd.Constant(0.0), space.mesh
 
-    def arguments(table: Table) -> dict[str, Any]:
-        return {name: translate(value, mesh, time) for name, value in table if value is not None}
+    def arguments(table: Table, names: Container[str]) -> dict[str, Any]:
+        return {name: translate(value, mesh, time) for name, value in table if value is not None and name in names}
 
-    base = arguments(case.physics)
+    base = arguments(case.physics, case.physics.declared())
     regions = {
-        number: base | {key: value for key, value in arguments(table).items() if key in case.tables.regions[name]}
+        number: base | arguments(table, case.tables.regions[name])
         for number, (name, table) in enumerate(case.regions.items(), 1)
     }
     if case.kind == "model":
         if any("current" in values for values in regions.values()):
-            base = {"current": [0.0] * space.dim, "zhang_li": [0.0, 0.0]} | base
+            base = {"current": [0.0] * space.dim} | base
         return Model(time=time, **{
             name: piecewise(mesh, value, {number: values.get(name, value) for number, values in regions.items()})
             for name, value in base.items()

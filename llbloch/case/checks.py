@@ -8,13 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ..physics.equation import Equation
-from ..physics.material import MU_0
 from ..simulation import Simulation
 from ..space import Space
 from ..support.coefficients import as_ufl
+from ..support.constants import MU_0
 from ..support.errors import AccuracyWarning, InputError
+from ..support.keys import Key
 from ..support.parallel import together
-from ..support.ranges import check
+from ..support.simplices import extents
 from .fields import evaluate, parts
 from .formulas import Formula
 from .reader import CheckedCase
@@ -29,7 +30,7 @@ def _variables(value: Any) -> set[str]:
     return set().union(*map(_variables, value)) if isinstance(value, list) else getattr(value, "variables", set())
 
 
-def _check_value(key: str, value: Any, points: np.ndarray, times: np.ndarray, si: bool = False) -> None:
+def _check_value(key: str, declared: Key, value: Any, points: np.ndarray, times: np.ndarray) -> None:
     variables, dim = _variables(value), points.shape[1]
     if missing := sorted(variables & set("xyz"[dim:])):
         raise InputError(f"{key}: uses {missing[0]}, but the mesh is {dim}D; use only {', '.join('xyz'[:dim])} and t")
@@ -40,7 +41,7 @@ def _check_value(key: str, value: Any, points: np.ndarray, times: np.ndarray, si
     points = points if variables - {"t"} else np.zeros((1, dim))
     for t in times if "t" in variables else [0.0]:
         try:
-            check(key, evaluate(value, points, t), si)
+            declared.check(key, evaluate(value, points, t))
         except InputError as error:
             raise InputError(f"{error} (at t = {t:g})" if "t" in variables else str(error)) from None
 
@@ -66,18 +67,18 @@ def check_values(case: CheckedCase, space: Space) -> None:
                 own = region is not None and name in case.tables.regions[region]
                 key = f"regions.{region}.{name}" if own else f"{case.kind}.{name}"
                 if isinstance(value, float | list | Formula):
-                    _check_value(key, value, points, times, si=case.kind == "material")
+                    _check_value(key, table.declared()[name], value, points, times)
                 elif name == "temperature" and value:
                     _check_clock(key, value, end)
             if case.tables.initial.u:
-                _check_value("initial.u", case.tables.initial.u, points, times[:1])
+                _check_value("initial.u", Key(""), case.tables.initial.u, points, times[:1])
 
 
 def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
     nodes, worst = space.nodes, (0.0, 0.0, 0.0, "")
     for _, table, cells in parts(case, space) if case.kind == "material" else []:
         if len(cells):
-            spacing, centres = np.ptp(nodes[cells], axis=1).max(axis=1) / space.degree, nodes[cells].mean(axis=1)
+            spacing, centres = extents(nodes, cells) / space.degree, nodes[cells].mean(axis=1)
             Ms, A, K = (evaluate(value, centres) for value in (table.Ms, table.A, table.K))
             for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", np.abs(K))):
                 ratio = spacing * np.sqrt(energy / A)

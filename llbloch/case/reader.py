@@ -15,7 +15,8 @@ from ..formats.text import plain, read_text
 from ..support.errors import InputError
 from ..support.suggest import suggest
 from .formulas import Formula
-from .schema import FORMAT, MaterialTable, ModelTable, Table, Tables
+from .schema import FORMAT, MaterialTable, ModelTable, Tables
+from .table import Table
 from .values import TableFile
 
 MAX_BYTES = 2**20

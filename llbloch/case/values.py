@@ -2,15 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import AfterValidator, PlainValidator, ValidationInfo
 
 from ..support.errors import InputError
+from ..support.keys import SCALAR, Key
 from ..support.suggest import suggest
 from .formulas import Formula
 
@@ -21,6 +21,44 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 class TableFile:
     path: Path
     columns: tuple[np.ndarray, np.ndarray] = field(repr=False, compare=False)
+
+
+def read(key: Key, value: Any, folder: Path) -> Any:
+    """Paths are relative to `folder`."""
+    if callable(key.kind):
+        return key.kind(value)
+    if key.table and (key.kind == "table" or _names_a_table(value)):
+        from ..formats.tables import read_table  # Here, since few cases need it.
+
+        file = path(value, folder)
+        return TableFile(file, read_table(file, key.table))
+    if key.kind == "choice":
+        return choice(value, key.choices)
+    if key.kind == "path":
+        return path(value, folder)
+    result = _shaped(key, value, {"coefficient": scalar, "number": number, "count": count}[key.kind])
+    if key.kind != "coefficient" and (problem := key.problem(np.array([result], dtype=float))):
+        raise InputError(problem)
+    return result
+
+
+def _names_a_table(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower().endswith(TABLE_SUFFIXES)
+
+
+def _shaped(key: Key, value: Any, entry: Callable[[Any], Any]) -> Any:
+    if key.shapes == SCALAR or (() in key.shapes and not isinstance(value, list)):
+        return entry(value)
+    if matrix := next((shape for shape in key.shapes if len(shape) == 2), None):
+        if not isinstance(value, list) or [isinstance(r, list) and len(r) for r in value] != [matrix[1]] * matrix[0]:
+            raise InputError(f"expected {'a number, or ' * (() in key.shapes)}{matrix[0]} rows of {matrix[1]} entries")
+        return [[entry(item) for item in row] for row in value]
+    if (1,) in key.shapes and not isinstance(value, list):
+        value = [value]
+    if not isinstance(value, list) or (len(value),) not in key.shapes:
+        lengths = " or ".join(str(length) for (length,) in key.shapes)
+        raise InputError(f"expected a list of {lengths} entries, but got {value!r:.60}")
+    return [entry(item) for item in value]
 
 
 def scalar(value: Any) -> float | Formula:
@@ -41,55 +79,26 @@ def number(value: Any) -> float:
     return result
 
 
-def positive(value: Any) -> float:
-    if (result := number(value)) <= 0:
-        raise InputError(f"is {result:g}, but must be above 0")
-    return result
-
-
 def count(value: Any) -> int:
-    if not math.isclose(result := positive(value), round(result), rel_tol=1e-12):
+    if not math.isclose(result := number(value), round(result), rel_tol=1e-12):
         raise InputError(f"is {result:g}, but must be a whole number")
     return round(result)
 
 
-def vector(entry: Callable, *lengths: int) -> Callable:
-    def read(value: Any) -> list:
-        if 1 in lengths and not isinstance(value, list):
-            value = [value]
-        if not isinstance(value, list) or len(value) not in lengths:
-            raise InputError(f"expected a list of {' or '.join(map(str, lengths))} entries, but got {value!r:.60}")
-        return [entry(item) for item in value]
-
-    return read
-
-
-def tensor(value: Any) -> Any:
-    if not isinstance(value, list):
-        return scalar(value)
-    if len(value) != 3 or not all(isinstance(row, list) and len(row) == 3 for row in value):
-        raise InputError("expected a number, or a matrix as three rows of three entries")
-    return [[scalar(entry) for entry in row] for row in value]
-
-
-def choice(*names: str) -> Callable:
-    def read(value: Any) -> str:
-        name = "-".join(str(value).lower().translate(str.maketrans("_-–—‑−", "      ")).split())
-        if name not in names:
-            raise InputError(f"{value!r:.60} is unknown; {suggest(name, names)}")
-        return name
-
-    return read
+def choice(value: Any, names: Sequence[str]) -> str:
+    name = "-".join(str(value).lower().translate(str.maketrans("_-–—‑−", "      ")).split())
+    if name not in names:
+        raise InputError(f"{value!r:.60} is unknown; {suggest(name, names)}")
+    return name
 
 
 def formats(value: Any) -> list[str]:
-    return sorted({choice("vtk", "ovf")(name) for name in (value if isinstance(value, list) else [value])})
+    return sorted({choice(name, ("vtk", "ovf")) for name in (value if isinstance(value, list) else [value])})
 
 
-def path(value: Any, info: ValidationInfo) -> Path:
+def path(value: Any, folder: Path) -> Path:
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"expected a path in quotes, but got {value!r:.60}")
-    folder = (info.context or {}).get("folder", Path())
     try:
         given, windows = (folder / Path(text.strip()).expanduser() for text in (value, value.replace("\\", "/")))
         return (given if given.exists() else windows).resolve()
@@ -97,20 +106,10 @@ def path(value: Any, info: ValidationInfo) -> Path:
         raise InputError(f"{value!r:.60} is no usable path ({error})") from None
 
 
-def table_or(other: Callable | None, *columns: str) -> Callable:
-    def read(value: Any, info: ValidationInfo) -> Any:
-        if other and not (isinstance(value, str) and value.strip().lower().endswith(TABLE_SUFFIXES)):
-            return other(value)
-        from ..formats.tables import read_table  # Here, since it may import pandas, which few cases need.
-
-        file = path(value, info)
-        return TableFile(file, read_table(file, (columns[0], columns[1])))
-
-    return read
-
-
-def petsc_options(table: dict[str, Any]) -> dict[str, Any]:
+def petsc_options(table: Any) -> dict[str, Any]:
     """Flattens nested tables into prefixes, as Firedrake does."""
+    if not isinstance(table, dict):
+        raise InputError("must be a table; start it with the line [solver.options]")
     flat: dict[str, Any] = {}
     for key, value in table.items():
         name = key.strip().lstrip("-")
@@ -125,13 +124,3 @@ def petsc_options(table: dict[str, Any]) -> dict[str, Any]:
         else:
             raise InputError(f"{key} must be a number, a string, true or false")
     return flat
-
-
-Scalar = Annotated[Any, PlainValidator(scalar)]
-Positive = Annotated[float, PlainValidator(positive)]
-Count = Annotated[int, PlainValidator(count)]
-Vector = Annotated[list, PlainValidator(vector(scalar, 3))]
-PerDimension = Annotated[list, PlainValidator(vector(scalar, 1, 2, 3))]
-Tensor = Annotated[Any, PlainValidator(tensor)]
-File = Annotated[Path, PlainValidator(path)]
-Options = Annotated[dict[str, Any], AfterValidator(petsc_options)]

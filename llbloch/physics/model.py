@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 import firedrake as fd
 from ufl.core.expr import Expr
 
-from ..support.coefficients import Coefficient, as_ufl, is_zero, numbers, validate
+from ..support.coefficients import Coefficient, as_ufl, is_zero, numbers, validate, validate_keys
 from ..support.errors import InputError
+from ..support.keys import Key
+from ..support.ranges import POSITIVE
 from .dmi import BulkDMI, InterfacialDMI
+from .keys import ModelKeys
 from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Term, Zeeman
 
 #: Maps u to a vector that is added to ∂t u.
@@ -30,31 +33,16 @@ def zhang_li_torque(current: Expr, strengths: Expr, unit: bool) -> Source:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Model:
+class Model(ModelKeys):
     """The equation, with the symbols of docs/method.md:
 
         ∂t u = λr H − ∇·(λe ∇H) − γ u×H + Λ1 u×(u×(j·∇)u) + Λ2 u×(j·∇)u
         H    = ∇·(α ∇u) + κμ u − κ|u|² u − β (e·u) e − β2 (e·u)³ e + B
 
-    A coefficient is a number or a UFL expression in the coordinates and in the Constant `time`.
-    `dataclasses.replace` makes a variant.
+    A coefficient is a number or a UFL expression in the coordinates and in the Constant `time`. `lambda_r` may also
+    be a function of u. `dataclasses.replace` makes a variant.
     """
 
-    #: A scalar, a symmetric 3×3 matrix, or a function that maps u to either.
-    lambda_r: Coefficient
-    gamma: Coefficient
-    kappa: Coefficient
-    mu: Coefficient
-    lambda_e: Coefficient = 0.0
-    alpha: Coefficient = 1.0
-    beta: Coefficient = 0.0
-    beta2: Coefficient = 0.0
-    axis: Coefficient = (0.0, 0.0, 1.0)
-    applied_field: Coefficient = (0.0, 0.0, 0.0)
-    current: Coefficient = None
-    zhang_li: Coefficient = (0.0, 0.0)
-    D_interfacial: Coefficient = 0.0
-    D_bulk: Coefficient = 0.0
     #: Weights every integral, and must not change in time. It is μ0 Ms in SI units.
     weight: Coefficient = 1.0
     #: As in Garanin's equation: anisotropy leaves the length along an easy axis alone, and torques have û for u.
@@ -68,16 +56,8 @@ class Model:
     observables: Mapping[str, Expr] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("gamma", "kappa", "mu", "alpha", "beta", "beta2", "D_interfacial", "D_bulk", "weight"):
-            validate(name, getattr(self, name), ())
-        if isinstance(self.lambda_r, Expr) or not callable(self.lambda_r):
-            validate("lambda_r", self.lambda_r, (), (3, 3))
-        validate("lambda_e", self.lambda_e, (), (3, 3))
-        validate("axis", self.axis, (3,))
-        validate("applied_field", self.applied_field, (3,))
-        validate("zhang_li", self.zhang_li, (2,))
-        if self.current is not None:
-            validate("current", self.current, (1,), (2,), (3,))
+        validate_keys(self, skip=["lambda_r"] * self._damping_depends_on_u)
+        validate("weight", self.weight, Key("", range=POSITIVE))
         if not all(isinstance(term, Term) for term in self.terms):
             raise InputError("terms: each must be an instance of a subclass of llbloch.Term")
 
@@ -88,8 +68,11 @@ class Model:
 
     def damping(self, u: Expr) -> Expr:
         """λr at the state u."""
-        depends_on_u = callable(self.lambda_r) and not isinstance(self.lambda_r, Expr)
-        return as_ufl(self.lambda_r(u) if depends_on_u else self.lambda_r)
+        return as_ufl(self.lambda_r(u) if self._damping_depends_on_u else self.lambda_r)
+
+    @property
+    def _damping_depends_on_u(self) -> bool:
+        return callable(self.lambda_r) and not isinstance(self.lambda_r, Expr)
 
     def energy_terms(self) -> list[Term]:
         alpha, kappa, mu = as_ufl(self.alpha), as_ufl(self.kappa), as_ufl(self.mu)

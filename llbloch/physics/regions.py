@@ -1,6 +1,8 @@
 """Coefficients that differ between the regions of a mesh."""
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -38,3 +40,19 @@ def piecewise(mesh: fd.MeshGeometry, default: Coefficient, regions: Mapping[int,
         if values[i] is not default:
             result = fd.conditional(abs(index - i) < 0.5, pieces[i], result)
     return result
+
+
+class ByRegion:
+    """Objects with keys, one for each region and one for the rest, seen as coefficients over the whole mesh."""
+
+    def __init__(self, mesh: fd.MeshGeometry, default: Any, regions: Mapping[int, Any]) -> None:
+        self.mesh, self.default, self.regions = mesh, default, regions
+        self.all = [default, *regions.values()]
+
+    def __call__(self, get: str | Callable[[Any], Coefficient], missing: Coefficient = None) -> Any:
+        """A key, or a function of the object. It is a float if it is one, so that a zero stays a known zero."""
+        read = operator.attrgetter(get) if isinstance(get, str) else get
+        default, *others = (missing if (value := read(owner)) is None else value for owner in self.all)
+        value = piecewise(self.mesh, default, dict(zip(self.regions, others)))
+        array = numbers(value)
+        return as_ufl(value) if array is None else float(array) if array.ndim == 0 else array

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..case.case import Case
+from ..support.simplices import extents
 from ..support.parallel import on_root, together
 from ..space import Space
 from ..formats import vtk
@@ -65,7 +66,7 @@ def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool) ->
     """
     low, extent, dim = snapshot.points.min(axis=0), np.ptp(snapshot.points, axis=0), snapshot.points.shape[1]
     if cells is None:
-        spacing = np.median(np.ptp(snapshot.points[snapshot.cells], axis=1).max(axis=1))
+        spacing = np.median(extents(snapshot.points, snapshot.cells))
         spacing = max(spacing, (extent.prod() / MAX_GRID_CELLS) ** (1 / dim))
         cells = np.maximum((extent / spacing).round(), 1).astype(int).tolist()
     step = extent / cells

@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import __version__
 from ..support.errors import AccuracyWarning, InputError
+from ..case.reader import TABLES
 from ..case.formulas import Formula
 from ..case.case import Case
 
@@ -51,8 +52,14 @@ def _same(a: Any, b: Any) -> bool:
         return False
 
 
+def _with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
+    """A record lacks the keys that came after its release, whose defaults leave its meaning alone."""
+    tables = {name: kind for name, kind in TABLES.items() if name in stored}
+    return stored | {name: kind.defaults() | stored[name] for name, kind in tables.items()}
+
+
 def check_continues(case: Case, record: dict[str, Any]) -> None:
-    old, new, inputs = _flatten(record["case"]), _flatten(case.resolved()), _digests(case)
+    old, new, inputs = _flatten(_with_defaults(record["case"])), _flatten(case.resolved()), _digests(case)
     for key in sorted(old.keys() | new.keys()):
         if key in inputs and key in record["inputs"]:
             change = "" if inputs[key] == record["inputs"][key] else "the file has changed"

@@ -21,16 +21,11 @@ from .folder import Folder
 from .frames import Frames
 from ..storage.series import Entry
 from ..support.parallel import on_root
-from ..schemes.fixed import SLACK
+from ..support.multiples import reached
 from ..simulation import Simulation, State
 
 #: At most this much work is lost to a crash, whatever `checkpoint_every` says.
 CHECKPOINT_SECONDS = 300
-
-
-def outputs_reached(t: float, every: float | None) -> int:
-    """How many output times t has reached."""
-    return math.floor(t / every + SLACK) if every else 0
 
 
 @contextlib.contextmanager
@@ -110,7 +105,7 @@ class Recorder:
             return (
                 state.index == 0
                 or state.t >= self.simulation.end
-                or outputs_reached(state.t, every) > outputs_reached(state.t - state.step, every)
+                or reached(state.t, every) > reached(state.t - state.step, every)
             )
 
         if state.index <= self.written:

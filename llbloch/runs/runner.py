@@ -17,7 +17,8 @@ from . import checkpoints
 from .folder import Folder
 from ..storage.series import Entry
 from ..support.parallel import on_root
-from .recorder import Recorder, outputs_reached
+from ..support.multiples import next_stop
+from .recorder import Recorder
 from ..simulation import State
 
 
@@ -40,9 +41,7 @@ def run(case: Case, out: str | Path, *, resume: bool = False, overwrite: bool = 
         return entry
 
     def stop(t: float) -> float:
-        intervals = filter(None, (output.fields_every, output.checkpoint_every))
-        times = [(outputs_reached(t, every) + 1) * every for every in intervals]
-        return min((time for time in times if time < case.tables.time.end * (1 - 1e-12)), default=math.inf)
+        return next_stop(t, (output.fields_every, output.checkpoint_every), case.tables.time.end)
 
     with contextlib.closing(folder):
         entry = on_root(comm, lambda: claim() if folder.path.exists() else None)

@@ -1,6 +1,5 @@
 """The machinery that the schemes with given steps share. Each of them adds only its variational form."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -18,10 +17,8 @@ from ..solvers.implicit.guess import Predictor
 from ..solvers.implicit.system import System
 from ..solvers.presets import Solver
 from ..support.errors import RunError
+from ..support.multiples import SLACK, reached
 from .base import Level, require_positive
-
-#: A part of a step so small that it can only be rounding.
-SLACK = 1e-6
 
 
 class Past(NamedTuple):
@@ -57,7 +54,7 @@ class FixedStepScheme:
         else:
             # Multiples of the step do not drift, and a resumed run finds the same ones.
             k = self.step
-            after = (math.floor(t / k + SLACK) + 1) * k
+            after = (reached(t, k) + 1) * k
         return end if after > end - SLACK * k else after
 
     def stepper(self, equation: Equation, solver: Solver, end: float) -> "FixedStepper":

@@ -51,6 +51,10 @@ DIRECT = NEWTON | {
     "mat_mumps_icntl_14": 60,
 }
 
+#: Added to the direct preset: LU factors of an earlier Jacobian precondition GMRES.
+REUSED_FACTORS = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "snes_lag_preconditioner": 10,
+                  "snes_lag_preconditioner_persists": True}  # fmt: skip
+
 #: Added to the fieldsplit preset for a step that has defeated it.
 SAFE = {"llbloch_blocks": "coupled", "ksp_max_it": 240, "ksp_gmres_restart": 60}
 

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 
 import firedrake as fd
-import numpy as np
 import pandas as pd
 from mpi4py import MPI
 from ufl.core.expr import Expr
@@ -13,6 +12,7 @@ from ..simulation import Simulation
 from ..space import Space
 from ..support.errors import InputError
 from ..support.internals import interpolator
+from ..support.simplices import extents
 from .lockstep import Run, lockstep
 from .manufactured import exact_field
 from .norms import Maxima, Norms, tabulate
@@ -51,7 +51,7 @@ def _step(run: Run) -> float:
 
 def _mesh_size(space: Space) -> float:
     """The largest extent of a cell along an axis."""
-    sizes = np.ptp(space.nodes[space.scalar.cell_node_list], axis=1)
+    sizes = extents(space.nodes, space.scalar.cell_node_list)
     return space.comm.allreduce(sizes.max(initial=0), op=MPI.MAX)
 
 

@@ -1,20 +1,17 @@
 """Advances several runs side by side, so that a study keeps no more than two states of each."""
 
-import math
 import time
 from collections.abc import Iterator, Sequence
 
 from ..simulation import Simulation, State
 from ..support.errors import InputError
+from ..support.multiples import next_stop
 
 
 class Run:
     def __init__(self, simulation: Simulation, samples: int) -> None:
-        every = simulation.end / samples
-
         def stop(t: float) -> float:
-            count = math.floor(t / every + 1e-6) + 1
-            return count * every if count < samples else math.inf
+            return next_stop(t, [simulation.end / samples], simulation.end)
 
         self.simulation, self._states = simulation, simulation.states(stop=stop)
         self.state: State = next(self._states)

@@ -11,7 +11,7 @@ from firedrake import PETSc
 from mpi4py import MPI
 
 from ..simulation import Simulation, State
-from ..solvers.presets import Solver
+from ..solvers.presets import REUSED_FACTORS, Solver
 from ..support.errors import InputError, RunError
 from ..support.limits import can_factorise
 
@@ -35,10 +35,8 @@ CHOICES = {
     "no coarse grids": Solver("fieldsplit", _in_blocks({"pc_type": "sor"})),
     "GAMG on the blocks": Solver("fieldsplit", _in_blocks({"pc_type": "gamg"})),
     "direct": Solver("direct"),
-    "direct, factors reused": Solver(
-        "direct", {"ksp_type": "gmres", "ksp_rtol": 1e-6, "snes_lag_preconditioner": 10,
-                   "snes_lag_preconditioner_persists": True}),
-}  # fmt: skip
+    "direct, factors reused": Solver("direct", REUSED_FACTORS),
+}
 
 
 def tune(simulation: Simulation, steps: int = 4, extra: Mapping[str, Solver] | None = None) -> pd.DataFrame:

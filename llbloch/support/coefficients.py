@@ -1,5 +1,6 @@
 """Turns what users give as a coefficient into UFL, and checks the ranges of those that are numbers."""
 
+from collections.abc import Container
 from typing import Any
 
 import firedrake as fd
@@ -7,7 +8,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from .errors import InputError
-from .ranges import check
+from .keys import Key, keys
 
 #: A number, a UFL expression, or a vector or matrix of them as nested sequences.
 Coefficient = Any
@@ -16,7 +17,9 @@ Coefficient = Any
 def numbers(value: Coefficient) -> np.ndarray | None:
     """The value as an array, if it holds nothing but numbers."""
     if isinstance(value, list | tuple):
-        return np.array(value, dtype=float) if all(numbers(entry) is not None for entry in value) else None
+        entries = [numbers(entry) for entry in value]
+        shapes = {None if entry is None else entry.shape for entry in entries}
+        return np.array(value, dtype=float) if None not in shapes and len(shapes) < 2 else None
     return np.array(value, dtype=float) if isinstance(value, int | float | np.number | np.ndarray) else None
 
 
@@ -36,12 +39,47 @@ def as_matrix(value: Expr) -> Expr:
     return value if value.ufl_shape else value * fd.Identity(3)
 
 
-def validate(name: str, value: Coefficient, *shapes: tuple[int, ...], si: bool = False) -> None:
+def is_table(value: Any) -> bool:
+    """Whether it is a pair of arrays, the first of which increases."""
+    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
+        return False
+    if (first := numbers(value[0])) is None or first.ndim != 1 or not hasattr(value[1], "__len__"):
+        return False
+    return len(first) == len(value[1]) > 1 and bool((np.diff(first) > 0).all())
+
+
+def validate(name: str, value: Coefficient, key: Key) -> None:
+    array = numbers(value)
     try:
-        shape = as_ufl(value).ufl_shape
+        shape = as_ufl(value).ufl_shape if array is None else array.shape
     except (AttributeError, TypeError, ValueError):
         raise InputError(f"{name}: expected numbers or UFL expressions, but got {value!r}") from None
-    if shape not in shapes:
-        raise InputError(f"{name}: has shape {shape}, but must have {' or '.join(map(str, shapes))}")
-    if (array := numbers(value)) is not None:
-        check(name, array[np.newaxis], si)
+    if shape not in key.shapes:
+        raise InputError(f"{name}: has shape {shape}, but must have {' or '.join(map(str, key.shapes))}")
+    if array is not None:
+        key.check(name, array[np.newaxis])
+
+
+def validate_keys(owner: Any, skip: Container[str] = ()) -> None:
+    """Checks each field of a dataclass that has a key."""
+    for name, key in keys(owner).items():
+        value = getattr(owner, name)
+        if name in skip or (value is None and key.default is None) or (key.table and is_table(value)):
+            continue
+        if key.kind == "table":
+            raise InputError(
+                f"{name}: must be a table: increasing values of the {key.table and key.table[0]}, and its own"
+            )
+        if key.kind == "choice" and value not in key.choices:
+            raise InputError(f"{name}: must be {' or '.join(map(repr, key.choices))}, but is {value!r}")
+        if key.kind in ("coefficient", "number"):
+            validate(name, value, key)
+
+
+def scaled(value: Coefficient, factor: Coefficient) -> Coefficient:
+    """The product. A zero stays a known zero, and other numbers stay out of the generated code."""
+    if is_zero(value):
+        return value
+    return (
+        value * factor if numbers(value) is not None and numbers(factor) is not None else as_ufl(value) * as_ufl(factor)
+    )

@@ -1,5 +1,6 @@
 """Solves a step whose length is given, with ever safer methods until one converges."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,7 @@ class FallbackSolver:
 
     def __init__(self, system: System, solver: Solver) -> None:
         self.system, self.user = system, dict(solver.options)
-        self.preset = choose_preset(system.space, solver)
-        self.lent = preset_options(system.equation, self.preset) | self.user
+        self.lent = preset_options(system.equation, choose_preset(system.space, solver)) | self.user
         self.options = in_force(self.lent)
         self.x = system.layout.duplicate()
         self.unused = set(self.user)
@@ -32,21 +32,18 @@ class FallbackSolver:
     def solve(self, start: np.ndarray, guess: np.ndarray) -> tuple[int, int, int]:
         """Leaves the solution of the step from start = (u, H) in system.w. Returns the iterations and the retries."""
         self.failures: list[str] = []
-        self.work, self.linear_failure = np.zeros(2, dtype=int), False
-        if not self._attempt(self.fast, self.lent, start, guess):
-            split = self.fast.preconditioner is not None
-            solved = self._continue("safe", self.lent | (SAFE if split else {}) | self.user, start)
-            space = self.system.space
-            if (
-                not solved
-                and split
-                and self.linear_failure
-                and can_factorise(space.dim, space.scalar.dim(), space.comm)
-            ):
-                solved = self._continue("direct", preset_options(self.system.equation, "direct") | self.user, start)
-            if not solved:
-                raise RunError(" or ".join(dict.fromkeys(self.failures)))
+        self.work = np.zeros(2, dtype=int)
+        solved = self._attempt(self.fast, self.lent, start, guess)
+        if not (solved or any(self._continue(*reserve, start) for reserve in self._safer())):
+            raise RunError(" or ".join(dict.fromkeys(self.failures)))
         return int(self.work[0]), int(self.work[1]), len(self.failures)
+
+    def _safer(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        space, iterative = self.system.space, self.fast.preconditioner is not None
+        yield "safe", self.lent | (SAFE if iterative else {}) | self.user
+        is_linear = any(failure.startswith("DIVERGED_LINEAR_SOLVE") for failure in self.failures)
+        if iterative and is_linear and can_factorise(space.dim, space.scalar.dim(), space.comm):
+            yield "direct", preset_options(self.system.equation, "direct") | self.user
 
     def _attempt(self, newton: Newton, options: dict[str, Any], start: np.ndarray, guess: np.ndarray) -> bool:
         halves(self.x.array_w)[:] = guess
@@ -62,7 +59,6 @@ class FallbackSolver:
         if reason < 0:
             self.failures.append(newton.failure())
         if reason == Reason.DIVERGED_LINEAR_SOLVE and newton.preconditioner:
-            self.linear_failure = True
             newton.preconditioner.give_up_scalar()
         return reason > 0
 

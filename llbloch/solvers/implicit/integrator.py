@@ -16,7 +16,8 @@ from ...support.petsc_options import inserted, warn_of_unused
 from ..control import Control, Method, Step, lengths, same
 from ..drive import Window
 from ..presets import INTEGRATOR, Solver
-from .newton import Newton, Reason, choose_preset, preset_options, reason_name
+from .newton import choose_preset, preset_options, reason_name
+from .stages import Stages
 from .system import System, halves, load
 
 
@@ -40,12 +41,8 @@ class Integrator:
         ts.setMaxTime(1e300)  # The caller ends the run.
         ts.setTimeStep(0.0)
         with inserted(self.lent, self.unused):
-            self.newton = Newton(system, ts.getSNES())
-            ts.setIFunction(self._residual, self.x.duplicate())
-            ts.setIJacobian(self._jacobian, self.newton.J)
-            self.newton.configure(ts)
-        self.newton.snes.setConvergenceTest(self._test)
-        self.first_step, self.starting = ts.getTimeStep(), False
+            self.stages = Stages(system, w_dot, ts, self._test)
+        self.newton, self.first_step = self.stages.newton, ts.getTimeStep()
         # Fainter nodes than this drown in the error of an iterative solve.
         self.control = Control(system.space, sum(ts.getTolerances()) / 2, Method(order=2, faint=1e-3, rounding=2))
         # The bounds follow each stage. H has no equation of motion, so it stays out of the error norm.
@@ -68,16 +65,10 @@ class Integrator:
         return halves(self.work.array_r)[1].copy()
 
     def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
-        ts, self.t, self.window = self.ts, t, window
+        self.t, self.window, rejections = t, window, self.ts.getStepRejections()
         if window.earliest > t or not same(u, self.u, self.system.comm):
             self._restart(u, H)
-        first = self.first_step if t == 0 else 0.0
-        k, lands = window.fit(t, min(first or self.proposal, ts.getStepLimits()[1]))
-        rejections = ts.getStepRejections()
-        self._step(u, k)
-        landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
-        after = window.stop if landed else ts.getTime()
-        self.proposal = max(ts.getTimeStep(), self.proposal) if landed else ts.getTimeStep()
+        after = self._advance(u)
         dissipation = self._mean_dissipation(t, after)
         if self._keeps_length is not None:
             self._keep_length(u, after)
@@ -85,7 +76,17 @@ class Integrator:
         # A held node makes the next step start anew.
         new = self.u if self.held is None else np.where(self.held[:, None], u, self.u)
         nonlinear, linear = self.newton.iterations.tolist()
-        return Step(after, new, H, dissipation, nonlinear, linear, ts.getStepRejections() - rejections)
+        return Step(after, new, H, dissipation, nonlinear, linear, self.ts.getStepRejections() - rejections)
+
+    def _advance(self, u: np.ndarray) -> float:
+        """Takes the step that fits the window, proposes the next one, and returns the time reached."""
+        ts, t = self.ts, self.t
+        first = self.first_step if t == 0 else 0.0
+        k, lands = self.window.fit(t, min(first or self.proposal, ts.getStepLimits()[1]))
+        self._step(u, k)
+        landed = lands and ts.getTime() >= t + k * (1 - 1e-9)
+        self.proposal = max(ts.getTimeStep(), self.proposal) if landed else ts.getTimeStep()
+        return self.window.stop if landed else ts.getTime()
 
     def _load(self, t: float, u: np.ndarray, H: np.ndarray) -> None:
         halves(self.x.array_w)[:] = u, H
@@ -97,7 +98,7 @@ class Integrator:
         system = self.system
         self._load(self.window.clamp(self.t), u, H)
         system.residual(self.x, self.work)
-        halves(self.x.array)[1] -= self._solve_mass(halves(self.work.array_r)[0] / system.row_scales[0])
+        halves(self.x.array)[1] -= self.stages.solve_mass(halves(self.work.array_r)[0] / system.row_scales[0])
         self.ts.setSolution(self.x)
         self.ts.restartStep()
 
@@ -107,7 +108,7 @@ class Integrator:
         ts.setTimeStep(k)
         ts.setConvergedReason(ts.ConvergedReason.CONVERGED_ITERATING)
         load(self.x, self.system.w)
-        self.model.set_time(self.window.clamp(t))
+        self.stages.begin_step(t, self.window.clamp)
         self.newton.begin_step(u, k / 2)
         self.held: np.ndarray | None = None
         with inserted(self.lent, self.unused):
@@ -166,34 +167,8 @@ class Integrator:
         before, after = np.linalg.norm(old, axis=1), np.linalg.norm(u, axis=1)
         u *= np.divide(before, after, out=np.ones(len(u)), where=undamped & (after > 0))[:, None]
 
-    def _solve_mass(self, functional: np.ndarray) -> np.ndarray:
-        source, solve = self._mass
-        source.dat.data_wo[:] = functional
-        return solve().dat.data_ro
-
-    @functools.cached_property
-    def _mass(self) -> tuple[fd.Cofunction, Any]:
-        space = self.system.space
-        source = fd.Cofunction(space.V.dual())
-        return source, space.riesz(source, self.system.equation.weight)
-
-    def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
-        # A method with an explicit first stage begins by solving for ∂t u, without passing the right time. Before
-        # that it looks for rows with no time derivative, and takes the unknowns in their places for algebraic ones.
-        probing = t == self.t and ts.getType() in ("arkimex", "dirk")
-        self.starting = x_dot == self.newton.snes.getSolution()
-        self.model.set_time(self.window.clamp(self.t if self.starting else t))
-        load(x_dot, self.w_dot)
-        self.system.residual(x, f)
-        if self.starting or probing:  # The rows must then be in the order of the unknowns.
-            halves(f.array)[:] = halves(f.array_r)[::-1].copy()
-
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        if self.starting:
-            # PETSc would need an assembled Jacobian for this, but it is only a mass solve.
-            defect = halves(snes.getFunction()[0].array_r)[0] / self.system.row_scales[1]
-            halves(snes.getSolution().array)[0] += self._solve_mass(defect)
-            return Reason.CONVERGED_ITS
+        """Newton's test. Once a stage is solved, it also sets the bounds on the step's error."""
         k = self.ts.getTimeStep()
         reason = self.newton.test(snes, iteration, norms, self.control.noise(k))
         if reason > 0:
@@ -207,9 +182,3 @@ class Integrator:
             along = np.where(length > 0.1, np.abs(u) / np.maximum(length, 0.1), 1)
             halves(self.bounds.array)[0] = np.maximum(along * bounds[:, :1], bounds[:, 1:])
         return reason
-
-    def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
-        self.system.k.assign(1 / shift)
-        if self.newton.preconditioner and self.newton.ksp.getConvergedReason() < 0:
-            self.newton.preconditioner.give_up_scalar()
-        self.newton.linearise(x)

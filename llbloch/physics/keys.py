@@ -1,0 +1,89 @@
+"""The keys of [model] and [material]. Nothing here imports Firedrake, so that a case is checked at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..support.errors import InputError
+from ..support.keys import PAIR, PER_DIMENSION, TENSOR, VECTOR, is_given, key, need
+from ..support.ranges import NON_NEGATIVE, POSITIVE, direction, positive, within
+
+GAMMA = within(1e-300, 1e9, "must be above 0, and in m/(A s), where the electron's is 2.211e5; "
+               "multiply a value in rad/(T s) by μ0")  # fmt: skip
+FRACTION = within(-1, 1, "must lie between -1 and 1; give a fraction, not a percentage")
+KELVIN = positive(" K; give it in kelvin")
+Z, ZERO = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelKeys:
+    lambda_r: Any = key(
+        "Relativistic damping λr > 0: a scalar or a symmetric 3×3 matrix.", shapes=TENSOR, range=POSITIVE
+    )
+    gamma: Any = key("The gyromagnetic ratio γ.")
+    kappa: Any = key("The longitudinal stiffness κ ≥ 0.", range=NON_NEGATIVE)
+    mu: Any = key("μ: positive below the Curie point, negative above it.")
+    lambda_e: Any = key("Exchange damping λe ≥ 0, in the same forms as λr.", 0.0, shapes=TENSOR, range=NON_NEGATIVE)
+    alpha: Any = key("Exchange α > 0.", 1.0, range=POSITIVE)
+    beta: Any = key("Anisotropy β: negative for an easy axis.", 0.0)
+    beta2: Any = key("Fourth-order anisotropy β2 ≥ 0.", 0.0, range=NON_NEGATIVE)
+    axis: Any = key("The anisotropy axis e, of any length.", Z, shapes=VECTOR, range=direction)
+    applied_field: Any = key("The applied field B.", ZERO, shapes=VECTOR)
+    current: Any = key("The current j, with one entry per dimension. Needs `zhang_li`.", None, shapes=PER_DIMENSION)
+    zhang_li: Any = key("The torque's strengths `[Λ1, Λ2]`.", (0.0, 0.0), shapes=PAIR)
+    D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0)
+    D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MaterialKeys:
+    equation: str = key(
+        "`llbar`, or `llb` for Garanin's equation at a temperature.", "llbar", kind="choice", choices=("llbar", "llb")
+    )
+    Ms: Any = key(
+        "Saturation magnetisation; at 0 K for `llb`, like `A` and `K`. Constant in time.",
+        unit="A/m", range=positive("; leave non-magnetic parts out of the mesh"),
+    )  # fmt: skip
+    A: Any = key("Exchange stiffness.", unit="J/m", range=POSITIVE)
+    damping: Any = key("The Gilbert constant, which may be 0.", range=NON_NEGATIVE)
+    K: Any = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, unit="J/m³")
+    axis: Any = key("The anisotropy axis, of any length.", Z, shapes=VECTOR, range=direction)
+    gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", range=GAMMA)
+    applied_field: Any = key("The applied field.", ZERO, shapes=VECTOR, unit="A/m")
+    current: Any = key("Current density, one entry per dimension.", None, shapes=PER_DIMENSION, unit="A/m²")
+    polarization: Any = key("The current's spin polarisation. Needed with `current`.", None, range=FRACTION)
+    xi: Any = key("The non-adiabaticity of the Zhang–Li torque.", 0.0)
+    D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²")
+    D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²")
+    chi: Any = key(
+        "The longitudinal susceptibility. `llbar` needs it. For `llb`, an optional table against temperature.",
+        None, range=POSITIVE, table=("temperature", "chi"),
+    )  # fmt: skip
+    exchange_damping: Any = key("`llbar`: Baryakhtar's damping.", 0.0, unit="m²", range=NON_NEGATIVE)
+    Tc: Any = key("`llb`: the Curie temperature.", None, unit="K", range=KELVIN)
+    atomic_moment: Any = key(
+        "`llb`: the atomic moment. Not needed with a table `chi`.", None, unit="μB", range=POSITIVE
+    )
+    temperature: Any = key(
+        "`llb`: the temperature, or a table against time.", None, unit="K", range=KELVIN, table=("time", "temperature")
+    )
+    m_equilibrium: Any = key(
+        "`llb`: an optional table of the equilibrium M/Ms against temperature.",
+        None, kind="table", table=("temperature", "m_equilibrium"),
+    )  # fmt: skip
+
+
+def check_material(material: Any, chi_is_table: bool) -> None:
+    """Which keys go together, in a Material or in a case's table."""
+    context = f'equation = "{material.equation}"'
+    if material.equation == "llbar":
+        needed, unused = ["chi"], ["Tc", "atomic_moment", "temperature", "m_equilibrium"]
+    else:
+        needed, unused = ["Tc", "temperature", *["atomic_moment"] * (material.chi is None)], ["exchange_damping"]
+    for name in unused:
+        if is_given(getattr(material, name)):
+            raise InputError(f"{name} does not go with {context}; remove one of the two")
+    need(material, context, *needed)
+    if material.chi is not None and chi_is_table != (material.equation == "llb"):
+        raise InputError("chi must be a number or a formula for llbar, and a table for llb")
+    if is_given(material.current):
+        need(material, "a current", "polarization")
