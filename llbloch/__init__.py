@@ -12,6 +12,7 @@ _HOMES = {
     "Material": "physics.material",
     "Term": "physics.terms",
     "Space": "space",
+    "magnetic_part": "support.cells",
     "Euler": "schemes.euler",
     "CrankNicolson": "schemes.crank_nicolson",
     "Adaptive": "schemes.adaptive",

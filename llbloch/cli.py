@@ -4,8 +4,10 @@ import argparse
 import contextlib
 import io
 import itertools
+import math
 import os
 import re
+import signal
 import sys
 import time
 import traceback
@@ -15,10 +17,12 @@ from pathlib import Path
 from typing import Any
 
 from . import __version__
+from .runs.stopping import noting, seconds
 from .support.errors import AccuracyWarning, InputError, RunError
 
 #: How many seconds a rank that has failed waits for the others to do so.
 PATIENCE = 15
+STARTED = time.monotonic()
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -42,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("run", "Run a case.", "the folder for the results")
     add("--resume", action="store_true", help="continue from the last checkpoint, or start if there is none")
+    add("--wall-time", metavar="TIME", help="stop with a checkpoint within this time: 600 (seconds), 90min or 01:30:00")
     add("--quiet", action="store_true", help="show no progress bar")
     command("example", "List the packaged cases, or print one.")("name", nargs="?")
     command("plot", "Draw a finished or running case into its folder.")("folder", type=Path, metavar="DIR")
@@ -117,9 +122,11 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     case = Case(arguments.case, dict(map(parse_setting, arguments.set)))
     out = arguments.out or Path("runs") / arguments.case.stem
     if arguments.command == "run":
+        limit = seconds(arguments.wall_time) if arguments.wall_time else math.inf
         from .runs.runner import run
 
-        last = run(case, out, resume=arguments.resume, overwrite=arguments.overwrite, progress=not arguments.quiet)
+        keywords = {"resume": arguments.resume, "overwrite": arguments.overwrite, "progress": not arguments.quiet}
+        last = run(case, out, **keywords, wall_time=limit - (time.monotonic() - STARTED))
         return _say(f"Reached t = {last.t:g} in {last.index} steps, with energy {last.energy:.8g}. Results: {out}")
 
     from .studies.commands import study
@@ -171,7 +178,9 @@ def main() -> int:
         return int(stop.code or 0) if _is_root() else 0
     together = arguments.command != "plot"
     try:
-        _dispatch(arguments)
+        # A batch system may send this before the first step.
+        with noting(*[signal.SIGUSR1] * (arguments.command == "run")):
+            _dispatch(arguments)
     except (InputError, RunError, OSError) as error:
         return _fail(str(error), 2 if isinstance(error, InputError) else 1, together)
     except KeyboardInterrupt:

@@ -1,7 +1,7 @@
 """The time loop: an iterator over states, which writes and prints nothing."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from .physics.equation import Equation
 from .physics.model import Model
+from .physics.readings import Readings
 from .schemes.base import Level, Nodal, Scheme, require_positive
 from .solvers.presets import Solver
 from .space import Space
@@ -19,6 +20,8 @@ from .support.errors import InputError, RunError
 if TYPE_CHECKING:
     import pandas as pd
 
+LATER = "Hx", "Hy", "Hz"
+
 
 @dataclass(frozen=True, eq=False)
 class State(Level):
@@ -26,6 +29,8 @@ class State(Level):
 
     #: The energy, each term's share of it, and the volume means.
     integrals: dict[str, float] = field(default_factory=dict)
+    #: The topological charge, and u at each probe and in each region.
+    readings: dict[str, float] = field(default_factory=dict)
 
     @property
     def energy(self) -> float:
@@ -35,7 +40,10 @@ class State(Level):
         """Its row of the history."""
         work = {name: getattr(self, name) for name in ("nonlinear_iterations", "linear_iterations", "retries")}
         first = {"t": self.t, "energy": self.energy, "dissipation": self.dissipation}
-        return first | self.integrals | {"step": self.step} | work
+        # A script may find the columns of release 0.1 by their places, so later ones follow them.
+        early = {name: value for name, value in self.integrals.items() if name not in LATER}
+        late = {name: self.integrals[name] for name in LATER if name in self.integrals}
+        return first | early | {"step": self.step} | work | late | self.readings
 
 
 def _is_in(space: Space, u: Any) -> bool:
@@ -45,11 +53,21 @@ def _is_in(space: Space, u: Any) -> bool:
 class Simulation:
     """Iterating over it gives the State at t = 0 and after each step. Under MPI every rank must iterate.
 
-    `initial` is a Function in `space.V`, or anything that `space.project` takes.
+    `initial` is a Function in `space.V`, or anything that `space.project` takes. `probes` are points, and
+    `regions` are subdomain numbers, by the names under which the history has their u.
     """
 
     def __init__(
-        self, model: Model, space: Space, initial: Any, scheme: Scheme, end: float, solver: Solver | None = None
+        self,
+        model: Model,
+        space: Space,
+        initial: Any,
+        scheme: Scheme,
+        end: float,
+        solver: Solver | None = None,
+        *,
+        probes: Mapping[str, Sequence[float]] | None = None,
+        regions: Mapping[str, int] | None = None,
     ) -> None:
         require_positive("end", end)
         self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
@@ -59,6 +77,7 @@ class Simulation:
             model.set_time(0.0)
             initial = space.project(initial)
         self.initial = initial
+        self._readings = Readings(space, probes or {}, regions or {})
         self._stepper = scheme.stepper(equation, self.solver, end)
         self._diagnostics = self._stepper.diagnostics
 
@@ -83,7 +102,11 @@ class Simulation:
         level = start or self._first_level()
         while True:
             self.model.time.dat.data[:] = level.t
-            found: dict[str, Any] = {"integrals": self._diagnostics.integrals(level.t, level.fields["u"].values)}
+            u = level.fields["u"].values
+            found: dict[str, Any] = {
+                "integrals": self._diagnostics.integrals(level.t, u),
+                "readings": self._readings(u),
+            }
             state = State(**vars(level) | found)
             if not math.isfinite(state.energy):
                 raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")

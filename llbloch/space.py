@@ -8,14 +8,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake import dot, grad, inner
+from mpi4py import MPI
 from ufl.classes import Conditional
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .support.coefficients import as_ufl, validate
+from .support.coefficients import as_ufl, from_values, validate
 from .support.errors import AccuracyWarning, InputError, RunError
+from .support.exchange import Exchange
+from .support.internals import Assembler
 from .support.keys import VECTOR, Key
 from .support.petsc_options import inserted
+from .support.ranges import POSITIVE
 
 #: The highest degree at which simplices of each dimension have a mass-lumping element.
 MAX_NODAL_DEGREE = {2: 6, 3: 3}
@@ -31,9 +35,18 @@ class Space:
     """Continuous piecewise polynomials with three components, on a mesh of intervals, triangles or tetrahedra.
 
     `quadrature="nodal"` evaluates the terms without derivatives at the nodes, so that stiff materials do not lock.
+    A 2D mesh may have a `thickness`, and a 1D one an `area`, by which the energy is then multiplied.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, degree: int = 1, quadrature: str = "exact") -> None:
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        degree: int = 1,
+        quadrature: str = "exact",
+        *,
+        thickness: float | None = None,
+        area: float | None = None,
+    ) -> None:
         self.mesh, self.degree, self.quadrature, self.comm = mesh, degree, quadrature, mesh.comm
         self.dim = mesh.geometric_dimension
         if not mesh.ufl_cell().is_simplex or mesh.topological_dimension != self.dim:
@@ -42,6 +55,13 @@ class Space:
             raise InputError(f"degree: must be a whole number from 1 up, but is {degree!r}")
         if quadrature not in ("exact", "nodal"):
             raise InputError(f"quadrature: must be 'exact' or 'nodal', but is {quadrature!r}")
+        for name, value, dim in (("thickness", thickness, 2), ("area", area, 1)):
+            if value is not None:
+                validate(name, value, Key("", range=POSITIVE))
+                if self.dim != dim:
+                    raise InputError(f"{name}: belongs to a {dim}D mesh, but this one is {self.dim}D; remove it")
+        #: The sample's extent along the axes that the mesh lacks, if it is known.
+        self.section = thickness or area
         nodal = quadrature == "nodal"
         if nodal and degree > MAX_NODAL_DEGREE.get(self.dim, degree):
             raise InputError(f"quadrature: 'nodal' goes up to degree {MAX_NODAL_DEGREE[self.dim]} in {self.dim}D; "
@@ -86,6 +106,11 @@ class Space:
             return result
         return result.assign(self.riesz(dot(u, fd.TestFunction(self.V)) * self.dx_fine, dx=self.dx_fine)())
 
+    def random(self, seed: int = 0) -> fd.Function:
+        """A unit vector of random direction at each node. A seed gives the same ones on any number of ranks."""
+        vectors = np.random.Generator(np.random.Philox(seed)).standard_normal((self.scalar.dim(), 3))[self.labels]
+        return from_values(self.V, vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
     def laplacian(self, u: fd.Function) -> fd.Function:
         """The discrete Laplacian: ⟨Δu, φ⟩ = −⟨∇u, ∇φ⟩ for all φ."""
         source, solve = self._laplacian
@@ -96,7 +121,8 @@ class Space:
         """Returns a function that finds the v with ⟨weight v, φ⟩ = functional(φ)."""
         mass = weight * fd.TrialFunction(self.scalar) * fd.TestFunction(self.scalar) * (dx or self.dx)
         solve = self._componentwise(mass, MASS_OPTIONS, "mass_")
-        return lambda: solve(fd.assemble(functional))
+        load = Assembler(functional)
+        return lambda: solve(load.assemble())
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
@@ -106,6 +132,51 @@ class Space:
             return vertices.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
         x = fd.Function(X).interpolate(fd.SpatialCoordinate(self.mesh))
         return x.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
+
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """The nodes of each of this rank's own cells."""
+        return self.scalar.cell_node_list[: self.mesh.cell_set.size]
+
+    @property
+    def vertices(self) -> np.ndarray:
+        """The coordinates [cell, vertex, axis] of those cells."""
+        x = self.mesh.coordinates
+        return x.dat.data_ro_with_halos.reshape(-1, self.dim)[x.function_space().cell_node_list[: len(self.cells)]]
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        """A number for each of this rank's own nodes, from their order in space, so that the ranks do not matter."""
+        low, high = self.bounds
+        nodes, centres = (np.round((x - low) / (high - low) * 2**24) for x in (self.nodes, self.vertices.mean(axis=1)))
+        # Nodes in one place, on the two sides of a cut, differ in their cells.
+        around = np.zeros_like(nodes)
+        np.add.at(around, self.cells, centres[:, None])
+        around = self.to_owners(around, MPI.SUM)
+        keys, parts = self.comm.gather(np.hstack([around, nodes[: len(around)]])), None
+        if keys:
+            parts = np.split(np.lexsort(np.concatenate(keys).T).argsort(), np.cumsum(list(map(len, keys)))[:-1])
+        return self.comm.scatter(parts)
+
+    def with_halo(self, values: np.ndarray) -> np.ndarray:
+        """Adds rows for the halo to those of this rank's own nodes."""
+        if self.comm.size == 1:
+            return values
+        result = np.empty((len(self.nodes), values.shape[1]))
+        result[: len(values)] = values
+        self._halo.fetch(result[: len(values)], result[len(values) :])
+        return result
+
+    def to_owners(self, values: np.ndarray, op: MPI.Op) -> np.ndarray:
+        """The rows of this rank's own nodes, each combined with its copies in other ranks' halos."""
+        own, copies = np.split(np.array(values, dtype=float), [self.scalar.node_set.size])
+        self._halo.combine(copies, own, op)
+        return own
+
+    @functools.cached_property
+    def _halo(self) -> Exchange:
+        owned = self.scalar.node_set.size
+        return Exchange(self.comm, owned, self.scalar.dof_dset.lgmap.indices[owned:])
 
     def interior_points(self) -> np.ndarray:
         """For each node that this rank owns, a point just inside one of its cells. It tells touching grains apart."""

@@ -76,10 +76,6 @@ exec 9>"$venv/lock"
 flock -n 9 || { echo "Waiting for another build in $venv"; flock 9; }
 trap 'trap - INT TERM; kill 0' INT TERM
 [[ -e $venv/done.firedrake ]] && exit
-if ! "$python" -c "import sys; sys.exit(sys.version_info < (3, 11))"; then
-  echo "Python 3.11 or later is needed. Install one and run: make install PYTHON=python3.11" >&2
-  exit 1
-fi
 echo "Building Firedrake $firedrake once, in $venv: about 12 minutes on two cores. Log: $log"
 unset PETSC_DIR PETSC_ARCH
 export PATH=$venv/bin:$PATH

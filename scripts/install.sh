@@ -5,12 +5,17 @@ cd "$(dirname "$0")/.."
 python=${PYTHON:-python3}
 export OMP_NUM_THREADS=1
 
+if ! "$python" -c "import sys; sys.exit(sys.version_info < (3, 11))"; then
+  echo "llbloch needs Python 3.11 or later, and $python is older or missing. On Ubuntu 22.04, run:" \
+    "sudo apt-get install python3.11 && make install PYTHON=python3.11" >&2
+  exit 1
+fi
 if "$python" -c "import importlib.util as u, sys; sys.exit(not u.find_spec('firedrake'))" 2>/dev/null; then
   echo "Using the Firedrake of $(command -v "$python")"
 else
   root=${LLBLOCH_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/llbloch}
   mkdir -p "$root"
-  bash scripts/system_packages.sh "$root/apt.log"
+  PYTHON=$python bash scripts/system_packages.sh "$root/apt.log"
   # PETSc is compiled for this processor, and home folders are often shared between machines.
   processor=$(grep -m1 -E '^(flags|Features)' /proc/cpuinfo 2>/dev/null | cksum | cut -d' ' -f1 || true)
   version=$(sed -n 's/^firedrake=//p' scripts/build_firedrake.sh)

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Installs the Debian or Ubuntu packages that Firedrake's build needs, if any are missing. Logs to the file $1.
 set -euo pipefail
-packages=(build-essential python3-dev python3-venv gfortran libopenmpi-dev openmpi-bin libopenblas-dev
+packages=(build-essential gfortran libopenmpi-dev openmpi-bin libopenblas-dev
   libhdf5-openmpi-dev libmumps-dev libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev libmetis-dev
   libhwloc-dev zlib1g-dev pkg-config ninja-build flex bison)
 missing=()
@@ -12,7 +12,11 @@ if ! command -v dpkg-query >/dev/null; then
     "https://www.firedrakeproject.org/install.html says, activate it and run this again." >&2
   exit 1
 fi
-for package in "${packages[@]}"; do
+# python3-dev and python3-venv serve only the default Python. One from pyenv or conda needs neither.
+read -ra own < <("${PYTHON:-python3}" -c "import importlib.util as u, os, sys, sysconfig
+has = {'dev': os.path.exists(sysconfig.get_path('include') + '/Python.h'), 'venv': u.find_spec('ensurepip')}
+print(*('python%d.%d-%s' % (*sys.version_info[:2], part) for part in has if not has[part]))")
+for package in "${own[@]}" "${packages[@]}"; do
   [[ $(dpkg-query -W -f='${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
 done
 ((${#missing[@]})) || exit 0

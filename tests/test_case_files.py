@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import llbloch
-from llbloch.case.meshes import build_mesh
+from llbloch.case.meshes import build_geometry
 from llbloch.case.reader import examples, parse_setting
 from llbloch.formats.grid import Grid
 from llbloch.formats.ovf import write_ovf
@@ -117,7 +117,7 @@ def test_defaults_follow_the_kind_of_case():
 
 
 def test_a_disk_is_centred_and_has_its_cells_across():
-    mesh = build_mesh(case("skyrmion", mesh__cells=[10]))
+    mesh = build_geometry(case("skyrmion", mesh__cells=[10])).mesh
     points = mesh.coordinates.dat.data_ro
     assert np.linalg.norm(points, axis=1).max() == pytest.approx(40e-9, abs=1e-20)
     assert (np.abs(points[:, 1]) < 1e-20).sum() > 10
@@ -150,7 +150,7 @@ def test_regions_have_their_energy_and_keep_both_laws(strip):
     [
         ({"regions": {"hart": {}}}, "regions.hart.*did you mean 'hard'"),
         ({"regions.2": {"K": 0}}, "shares cells"),
-        ({"regions.hard.Ms": 0}, "regions.hard.Ms: is 0"),
+        ({"regions.hard.Ms": -1}, "regions.hard.Ms: is -1"),
         ({"regions.hard.Mss": 1}, "did you mean 'Ms'"),
         ({"mesh.scale": None}, "mesh.scale"),
         ({"mesh.file": "strip.toml"}, "mesh.file"),
@@ -214,7 +214,7 @@ def test_a_bad_region_on_one_rank_leaves_none_hanging(strip, tmp_path):
 )  # fmt: skip
 def test_meshes_of_other_programs(name, region, volume):
     overrides = {"mesh": {"file": str(DATA / f"{name}.msh")}, "regions": {region: {}} if region else {}}
-    mesh = build_mesh(llbloch.Case(EXAMPLES / "llbar_2d.toml", overrides))
+    mesh = build_geometry(llbloch.Case(EXAMPLES / "llbar_2d.toml", overrides)).mesh
     cells = mesh.coordinates.function_space().cell_node_list[mesh.cell_subset(1).indices if region else slice(None)]
     corners = mesh.coordinates.dat.data_ro[cells]
     measure = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / (2 if corners.shape[1] == 3 else 6)

@@ -149,9 +149,10 @@ def test_unusable_files(read, form, old, new, cause):
 @given(st.sampled_from(FORMATS), st.integers(1, 3), st.integers(-12, 6), st.integers(0, 1000))
 def test_round_trip(read, form, dim, exponent, seed):
     rng = np.random.default_rng(seed)
-    points = rng.normal(size=(8, 3)) * 10.0**exponent * (np.arange(3) < dim)
-    tags = rng.choice(10**6, 8, replace=False) + 1
-    cells = np.arange(4)[:, None] + np.arange(dim + 1)
+    # Each cell has a box of its own, so that none overlap.
+    points = (rng.random((16, 3)) + np.arange(16)[:, None] // 4) * 10.0**exponent * (np.arange(3) < dim)
+    tags = rng.choice(10**6, 16, replace=False) + 1
+    cells = 4 * np.arange(4)[:, None] + np.arange(dim + 1)
     nodes = dict(zip(tags.tolist(), points.tolist()))
     mesh = read(encode(form, nodes, [(dim, 2 ** (dim - 1), [3], tags[cells].tolist())]))
     assert np.array_equal(mesh.points[mesh.cells], points[cells][..., :dim])
@@ -186,3 +187,15 @@ def test_files_of_other_programs():
     assert volumes(mesh)[mesh.groups[mesh.names["CircleSurface"]]].sum() == pytest.approx(3.061467)
     with pytest.raises(InputError, match="periodicity"):
         read_gmsh(DATA / "p2d.msh")
+
+
+@every_format
+def test_overlapping_parts_are_refused(read, form):
+    nodes = NODES | {20: (1, 0.1, 0), 21: (3, 0.1, 0), 22: (1, 0.9, 0)}
+    with pytest.raises(InputError, match="BooleanFragments"):
+        read(encode(form, nodes, [*BLOCKS, (2, 2, [4], [[20, 21, 22]])]))
+
+
+def test_a_part_that_gmsh_left_out_is_warned_of(read):
+    with pytest.warns(UserWarning, match="Surface 5 .*Physical Surface"):
+        assert len(read(encode(("4.1", None), blocks=[*BLOCKS, (2, 2, [], [])])).cells) == 2

@@ -195,3 +195,42 @@ def test_sampling_refusals_and_layers(path):
     with pytest.raises(InputError, match="every vector is zero"):
         unit_grid(np.zeros((1, 1, 1, 3))).sample(np.zeros((1, 3)))
     assert unit_grid([[[[1, 0, 0], [1.0002, 0, 0]]]]).sample(np.ones((1, 2)))[0] == pytest.approx([1.0001, 0, 0])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_scalar_is_named_even_if_the_header_does_not_say(path, form):
+    with pytest.raises(InputError, match="scalar"):
+        read(path, encode(form, range(6)))
+
+
+@pytest.mark.parametrize(
+    "title", ["Total field", "Oxs_Demag::Field", "B_eff", "H", "Oxs_RungeKuttaEvolve:evolver:dm/dt"]
+)
+def test_a_field_is_refused(path, title):
+    with pytest.raises(InputError, match="holds a field"):
+        read(path, encode(title=title))
+
+
+@pytest.mark.parametrize("title", ["Field", "m", "Oxs_TimeDriver::Magnetization", "Bloch wall", "zero field state"])
+def test_a_magnetisation_is_not_taken_for_one(path, title):
+    assert np.array_equal(read(path, encode(title=title)).values, VALUES)
+
+
+@pytest.mark.filterwarnings("error")
+def test_placing_a_grid_on_a_mesh():
+    values = np.zeros((40, 30, 1, 3))
+    values[10:30, 5:15] = 1
+    grid = Grid(np.array([-20.0, -15, 0]), np.ones(3), values)
+
+    def origin(low, high, thickness=None):
+        return grid.placed([(np.array(low), np.array(high))], thickness).origin[:2].tolist()
+
+    assert origin([100, 0], [140, 30]) == [100, 0]
+    assert origin([0, 0], [20, 10]) == [-10, -5]
+    assert origin([-9.5, -10], [10.2, 0]) == [-20, -15]
+    with pytest.raises(UserWarning, match="measures 40 x 30 m, but the mesh 5 x 5 m"):
+        origin([0, 0], [5, 5])
+    with pytest.raises(UserWarning, match="1 m thick"):
+        origin([0, 0], [40, 30], 3)
+    with pytest.raises(InputError, match="sizes must agree"):
+        origin([0, 0], [80, 30])

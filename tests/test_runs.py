@@ -21,6 +21,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 import llbloch
 from llbloch.cli import split_arguments
 from llbloch.formats.ovf import read_ovf
+from llbloch.runs.plots import plot_run
 from llbloch.storage.series import Series
 
 CASE = """
@@ -208,8 +209,12 @@ def test_a_crash_while_overwriting_does_not_resume_the_old_run(path, tmp_path, m
 def test_a_folder_of_format_1_loads_and_resumes(tmp_path):
     stored = shutil.copytree(Path(__file__).parent / "stored" / "format_1", tmp_path / "stored")
     assert llbloch.load(stored / "run").frame(0).evaluate([[0.25]])[0] == pytest.approx([0.55, 0.6, 0.0625])
-    case = llbloch.Case(stored / "case.toml", {"time.end": 0.04})
+    case, before = llbloch.Case(stored / "case.toml", {"time.end": 0.04}), llbloch.load(stored / "run").history
+    assert len(plot_run(stored / "run")) == 3
     llbloch.run(case, stored / "run", resume=True)
+    after = llbloch.load(stored / "run").history
+    pd.testing.assert_frame_equal(after.iloc[: len(before), : before.shape[1]], before, check_exact=True)
+    assert after.Hx.iloc[-1] == 0 and len(plot_run(stored / "run")) == 3
     assert np.allclose(llbloch.load(stored / "run").history.energy, case.simulation().history().energy, rtol=1e-8)
 
 

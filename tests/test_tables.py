@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.constants import mu_0
 
 from llbloch.formats.tables import read_table
 from llbloch.support.errors import InputError
@@ -14,9 +15,9 @@ PULSE = ("time", "temperature")
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "table.csv"
 
-    def read(text, columns=PULSE, encoding="utf-8"):
+    def read(text, columns=PULSE, encoding="utf-8", components=()):
         path.write_bytes(text.encode(encoding))
-        return read_table(path, columns)
+        return read_table(path, columns, components)[:2]
 
     return read
 
@@ -70,7 +71,7 @@ def test_spellings_of_one_table(read, text):
         ("0,300\n1,-20\n", "line 2: .*0 K"),
         ("t (days),T\n0,300\n1,400\n", "line 1: .*'days'"),
         ("time_days,T\n0,300\n1,400\n", "line 1: .*'days'"),
-        ("t,T/Tc\n0,0.5\n1,0.9\n", "line 1: .*'tc'"),
+        ("t,T/Tc\n0,0.5\n1,0.9\n", "line 1: .*'Tc'"),
         ("t,T\ndays,K\n0,300\n1,400\n", "line 2: .*'days'"),
         ("t (ps),T\nns,K\n0,300\n1,400\n", "line 2: .*contradicts"),
         ("# times are in ps\n0,300\n1,400\n", "line 1: .*'ps'"),
@@ -98,7 +99,7 @@ def test_material_tables(read):
     assert np.array_equal(read("χ,T\n0,0\ninf,650\n0.002,700\n", chi), [[0, 650, 700], [0, np.inf, 0.002]])
     for header in ("temperature,m_equilibrium", "T (K),M/Ms", "T,m_e\nK,1", "T,m [-]"):
         assert np.array_equal(read(f"{header}\n0,1\n650,0\n", m), [[0, 650], [1, 0]])
-    for header, columns in [("T,chi", m), ("T,M (A/m)", m), ("T,1/chi", chi), ("T,chi (emu/mol)", chi)]:
+    for header, columns in [("T,chi", m), ("T,M (emu)", m), ("T,M (G)", m), ("T,1/chi", chi), ("T,chi (emu/mol)", chi)]:
         with pytest.raises(InputError, match="line 1"):
             read(f"{header}\n0,1\n650,0\n", columns)
 
@@ -125,3 +126,63 @@ def test_mutations_are_read_or_refused(read, start, length, patch):
     except InputError:
         return
     assert (np.diff(time) > 0).all() and np.isfinite([time, temperature]).all()
+
+
+@pytest.mark.parametrize(
+    "header, factor",
+    [("M[A/m]", 1), ("Ms (kA/m)", 1e3), ("M (MA/m)", 1e6), ("µ0M (T)", 1 / mu_0), ("M [T]", 1 / mu_0),
+     ("M (emu/cm³)", 1e3), ("Magnetization (EMU/CC)", 1e3), ("4πM (G)", 1e-4 / mu_0), ("M / (kA/m)", 1e3)],
+)  # fmt: skip
+def test_a_magnetisation_as_instruments_write_it(read, header, factor):
+    assert read(f"T (K),{header}\n0,2\n650,0\n", ("temperature", "m_equilibrium"))[1] == pytest.approx([2 * factor, 0])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"0 0 0 0\n1e-12 0 {2e-3 / mu_0} {-4e-3 / mu_0}",
+        "t (ps),Bx (mT),By (mT),Bz (mT)\n0,0,0,0\n1,0,2,-4",
+        "T (PS);HZ (MT);HY (MT)\n0;0;0\n1;-4;2",
+        "# t (s)\tmx ()\tB_extx (T)\tB_exty (T)\tB_extz (T)\n0\t1\t0\t0\t0\n1e-12\t1\t0\t0.002\t-0.004",
+        "time,H_x,H_y,H_z\nfs,Oe,Oe,kOe\n0,0,0,0\n1000,0,20,-0.04",
+        "time_ps,x (mT),y (mT),z (mT)\n0,0,0,0\n1,0,2,-4",
+        "time_ps,µ0Hy_mT,µ0Hz_mT\n0,0,0\n1,2,-4",
+    ],
+)
+def test_spellings_of_one_vector(read, text):
+    time, field = read(text, ("time", "field"), components=[3])
+    assert time * 1e12 == pytest.approx([0, 1]) and field[1] * mu_0 == pytest.approx([0, 2e-3, -4e-3])
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("t,H\n0,0\n1,1", "which component"),
+        ("t,Hx (T),Hy,Hz\n0,0,0,0\n1,1,1,1", "only some"),
+        ("t,Hx,Bx\n0,0,0\n1,1,1", "could both be"),
+        ("t,Hx (J),Hy (J),Hz (J)\n0,0,0,0\n1,1,1,1", "not a known unit of field"),
+        ("# fields in mT\n0,0,0,0\n1,1,1,1", "mentions 'mT'"),
+        ("0,0,0\n1,1,1", "missing"),
+    ],
+)
+def test_refusals_of_a_vector(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text, ("time", "field"), components=[3])
+
+
+@seeded
+@given(
+    st.dictionaries(st.integers(0, 999), st.tuples(*[st.floats(-1e6, 1e6)] * 3), min_size=2, max_size=5),
+    st.permutations(range(4)),
+    st.sampled_from([("A/m²", 1), ("MA/cm2", 1e10), ("mA/cm^2", 10), ("A m-2", 1)]),
+    st.sampled_from(",;\t"),
+)
+def test_round_trip_of_a_vector_in_any_order_of_columns(read, table, order, unit, delimiter):
+    rows = [
+        ["t (ns)", *(f"j_{axis} [{unit[0]}]" for axis in "xyz")],
+        *([t, *(f"{v:.17e}" for v in j)] for t, j in table.items()),
+    ]
+    text = "\n".join(delimiter.join(str(row[i]) for i in order) for row in rows)
+    time, current = read(text, ("time", "current"), components=[1, 2, 3])
+    assert time * 1e9 == pytest.approx(sorted(table))
+    assert current / unit[1] == pytest.approx(np.array([table[t] for t in sorted(table)]))

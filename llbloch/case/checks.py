@@ -19,31 +19,23 @@ from ..support.simplices import extents
 from .fields import evaluate, parts
 from .formulas import Formula
 from .reader import CheckedCase
-from .values import TableFile
+from .values import TableFile, entries
 
 
 def sample_times(end: float, nodes: int) -> np.ndarray:
     return np.linspace(0, end, int(np.clip(5e6 // nodes, 5, 201)))
 
 
-def _variables(value: Any) -> set[str]:
-    return set().union(*map(_variables, value)) if isinstance(value, list) else getattr(value, "variables", set())
-
-
 def _check_value(key: str, declared: Key, value: Any, points: np.ndarray, times: np.ndarray) -> None:
-    variables, dim = _variables(value), points.shape[1]
+    variables, dim = set().union(*(getattr(entry, "variables", ()) for entry in entries(value))), points.shape[1]
     if missing := sorted(variables & set("xyz"[dim:])):
         raise InputError(f"{key}: uses {missing[0]}, but the mesh is {dim}D; use only {', '.join('xyz'[:dim])} and t")
-    if key.endswith(".current") and len(value) != dim:
-        raise InputError(f"{key}: has {len(value)} entries, but needs one per dimension of the mesh, which is {dim}D")
     if key.endswith(".Ms") and "t" in variables:
         raise InputError(f'{key}: cannot depend on t; to change it with temperature use equation = "llb"')
     points = points if variables - {"t"} else np.zeros((1, dim))
     for t in times if "t" in variables else [0.0]:
-        try:
-            declared.check(key, evaluate(value, points, t))
-        except InputError as error:
-            raise InputError(f"{error} (at t = {t:g})" if "t" in variables else str(error)) from None
+        if problem := declared.problem(evaluate(value, points, t)):
+            raise InputError(f"{key}: {problem}" + f" (at t = {t:g})" * ("t" in variables))
 
 
 def _check_clock(key: str, table: TableFile, end: float) -> None:
@@ -58,27 +50,31 @@ def _check_clock(key: str, table: TableFile, end: float) -> None:
 
 def check_values(case: CheckedCase, space: Space) -> None:
     """Looks at the nodes and the centre of every cell, at times throughout the run."""
-    nodes, end = space.nodes, case.tables.time.end
+    nodes, centres, end = space.nodes, space.vertices.mean(axis=1), case.tables.time.end
     times, regions = sample_times(end, space.scalar.dim()), parts(case, space)
     with together(space.comm):
-        for region, table, cells in regions:
-            points = np.concatenate([nodes[np.unique(cells)], nodes[cells].mean(axis=1)])
-            for name, value in table:
-                own = region is not None and name in case.tables.regions[region]
+        for region, _, table, cells in regions:
+            points = np.concatenate([nodes[np.unique(space.cells[cells])], centres[cells]])
+            for name, declared in table.declared().items():
+                value, own = getattr(table, name), name in case.tables.regions.get(region or "", ())
                 key = f"regions.{region}.{name}" if own else f"{case.kind}.{name}"
+                if files := [entry for entry in entries(value) if isinstance(entry, TableFile)]:
+                    for file in files if declared.table[0] == "time" else []:
+                        _check_clock(key, file, end)
+                    value = [0.0 if entry in files else entry for entry in value] if isinstance(value, list) else None
                 if isinstance(value, float | list | Formula):
-                    _check_value(key, table.declared()[name], value, points, times)
-                elif name == "temperature" and value:
-                    _check_clock(key, value, end)
-            if case.tables.initial.u:
-                _check_value("initial.u", Key(""), case.tables.initial.u, points, times[:1])
+                    _check_value(key, declared, value, points, times)
+            if isinstance(start := case.starts.get(region or "", case.tables.initial.u), list):
+                _check_value(
+                    f"regions.{region}.u" if region in case.starts else "initial.u", Key(""), start, points, times[:1]
+                )
 
 
 def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
-    nodes, worst = space.nodes, (0.0, 0.0, 0.0, "")
-    for _, table, cells in parts(case, space) if case.kind == "material" else []:
+    vertices, worst = space.vertices, (0.0, 0.0, 0.0, "")
+    for _, _, table, cells in parts(case, space) if case.kind == "material" else []:
         if len(cells):
-            spacing, centres = extents(nodes, cells) / space.degree, nodes[cells].mean(axis=1)
+            spacing, centres = extents(vertices[cells]) / space.degree, vertices[cells].mean(axis=1)
             Ms, A, K = (evaluate(value, centres) for value in (table.Ms, table.A, table.K))
             for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", np.abs(K))):
                 ratio = spacing * np.sqrt(energy / A)

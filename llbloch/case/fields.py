@@ -1,12 +1,13 @@
 """A case's values on its mesh: as UFL, or as numbers at points."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from ufl.classes import ScalarValue, Zero
 
 from ..space import Space
+from ..support.cells import cells_in, subdomains
 from .formulas import Formula
 from .reader import CheckedCase
 from .values import TableFile
@@ -30,15 +31,21 @@ def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:
     return value(points, t) if isinstance(value, Formula) else np.full(len(points), value)
 
 
-def parts(case: CheckedCase, space: Space) -> list[tuple[str | None, Any, np.ndarray]]:
-    """Each region's name, its table, and the nodes of its cells on this rank. The cells of no region come last.
+class Part(NamedTuple):
+    """A region, or with no name the cells of none."""
 
-    Every rank must call it.
-    """
-    nodes, found = space.scalar.cell_node_list, []
-    rest = np.ones(len(nodes), dtype=bool)
+    name: str | None
+    number: int
+    table: Any
+    #: This rank's own cells in it.
+    cells: np.ndarray
+
+
+def parts(case: CheckedCase, space: Space) -> list[Part]:
+    """Those that have cells on any rank, the one with no name last. Every rank must call it."""
+    found, rest, present = [], np.ones(len(space.cells), dtype=bool), subdomains(space.mesh)
     for number, (name, table) in enumerate(case.regions.items(), 1):
-        cells = space.mesh.cell_subset(number).indices
-        rest[cells] = False
-        found.append((name, table, nodes[cells]))
-    return [*found, (None, case.physics, nodes[rest])]
+        if number in present:
+            found.append(Part(name, number, table, cells_in(space.mesh, number)))
+            rest[found[-1].cells] = False
+    return found + [Part(None, 0, case.physics, np.flatnonzero(rest))] * bool(space.comm.allreduce(int(rest.any())))

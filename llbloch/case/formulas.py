@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..formats.text import plain
+from ..support.constants import MU_0
 from ..support.errors import InputError
 from ..support.suggest import suggest
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 60
 VARIABLES = ("x", "y", "z", "t")
-CONSTANTS = {"pi": math.pi}
+CONSTANTS = {"pi": math.pi, "mu0": MU_0}
 OPERATORS = {
     ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power",
     ast.USub: "negative", ast.UAdd: "positive", ast.Not: "logical_not", ast.And: "logical_and", ast.Or: "logical_or",
@@ -29,10 +30,13 @@ FUNCTIONS = {
     **{name: (name, 1) for name in "sin cos tan sinh cosh tanh exp log log10 log2 sqrt abs sign erf".split()},  # noqa: SIM905
     **{a + name: ("arc" + name, 1) for a in ("a", "arc") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "ln": ("log", 1), "atan2": ("arctan2", 2), "arctan2": ("arctan2", 2), "hypot": ("hypot", 2), "pow": ("power", 2),
-    "min": ("minimum", 0), "max": ("maximum", 0), "where": ("where", 3),
+    "min": ("minimum", 0), "max": ("maximum", 0), "where": ("where", 3), "sinc": ("sinc", 1),
 }  # fmt: skip
 JUMPS = {"where", "sign", "less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "logical_not",
          "logical_and", "logical_or", "arctan2"}  # fmt: skip
+
+#: What stands in for the 0 of sin(s)/s. A true pole then gives more than POLE.
+NEXT_TO_ZERO, POLE = 1e-75, 1e45
 
 #: A number, the name of a variable, or an operation's name in NumPy followed by its operands.
 Tree = float | str | tuple
@@ -40,6 +44,8 @@ Tree = float | str | tuple
 
 def _numpy(name: str, *operands: Any) -> Any:
     with np.errstate(all="ignore"):
+        if name == "nonzero":
+            return np.where(operands[0] == 0, NEXT_TO_ZERO, operands[0])
         if name == "erf":
             return np.vectorize(math.erf, otypes=[float])(*operands)
         return np.asarray(getattr(np, name)(*operands), dtype=float)
@@ -62,6 +68,7 @@ def _ufl_operations() -> dict[str, Callable]:
         # UFL differentiates tanh through cosh, which overflows far from a wall. It is ±1 there to rounding.
         "tanh": lambda a: ufl.tanh(ufl.max_value(ufl.min_value(a, 40.0), -40.0)),
         "erf": lambda a: ufl.erf(ufl.max_value(a, -40.0)),  # UFL would take a bare Constant for a fixed number.
+        "nonzero": lambda a: ufl.conditional(ufl.eq(a, 0), NEXT_TO_ZERO, a),
         "log": ufl.ln, "log10": lambda a: ufl.ln(a) / math.log(10), "log2": lambda a: ufl.ln(a) / math.log(2),
         "arcsin": ufl.asin, "arccos": ufl.acos, "arctan": ufl.atan, "arctan2": ufl.atan2,
         "arcsinh": lambda a: ufl.conditional(a < 0, -1.0, 1.0) * ufl.ln(abs(a) + ufl.sqrt(a**2 + 1)),
@@ -78,15 +85,41 @@ def _ufl_operations() -> dict[str, Callable]:
 
 def _operation(name: str, *operands: Tree) -> Tree:
     """Folds constants in floating point, where even 9**9**9 takes no time."""
+    if name == "sinc":
+        argument = _operation("nonzero", *operands)
+        return _operation("divide", _operation("sin", argument), argument)
     if all(isinstance(operand, float) for operand in operands):
         return float(_numpy(name, *operands))
     if name == "where" and isinstance(operands[0], float):
         return operands[1] if operands[0] else operands[2]
+    if name == "divide" and isinstance(operands[0], tuple):
+        operands = _without_zero_over_zero(*operands)
     if name == "divide" and operands[1] == 0.0:
         raise InputError("divides by zero")
     if any(isinstance(operand, float) and not math.isfinite(operand) for operand in operands):
         raise InputError("has a constant part that is not finite")
     return (name, *operands)
+
+
+def _without_zero_over_zero(top: Tree, bottom: Tree) -> tuple[Tree, Tree]:
+    """Keeps each factor of the denominator that is also in the numerator from being exactly 0."""
+
+    def factors(tree: Tree) -> list[Tree]:
+        if isinstance(tree, tuple) and tree[0] in ("multiply", "divide", "power", "negative"):
+            return [factor for operand in tree[1 : 3 if tree[0] == "multiply" else 2] for factor in factors(operand)]
+        return [] if isinstance(tree, float) or tree[0] == "nonzero" else [tree]
+
+    def guard(tree: Tree, factor: Tree) -> Tree:
+        if tree == factor:
+            return ("nonzero", tree)
+        if not isinstance(tree, tuple) or tree[0] == "nonzero" or tree[0] in JUMPS:
+            return tree
+        return (tree[0], *(guard(operand, factor) for operand in tree[1:]))
+
+    for factor in dict.fromkeys(factors(bottom)):
+        if (guarded := guard(top, factor)) != top:
+            top, bottom = guarded, guard(bottom, factor)
+    return top, bottom
 
 
 def _translate(node: ast.AST, depth: int) -> Tree:
@@ -128,7 +161,7 @@ def _translate(node: ast.AST, depth: int) -> Tree:
             return _operation(operation, *below(arguments)) if count else chain(operation, below(arguments))
         case ast.Tuple():
             raise InputError("has a comma outside a function; write decimals with a point")
-    raise InputError("may hold only numbers, x, y, z, t, pi, arithmetic, comparisons and elementary functions")
+    raise InputError("may hold only numbers, x, y, z, t, pi, mu0, arithmetic, comparisons and elementary functions")
 
 
 def _words(tree: Tree) -> set[str]:
@@ -159,7 +192,7 @@ class Formula:
                 node = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(f"{shown} is no number or formula; check its brackets, write products with *, "
-                             "and leave out units") from None  # fmt: skip
+                             "and give a unit only to a plain number") from None  # fmt: skip
         try:
             self.tree = _translate(node, 0)
             if isinstance(self.tree, float) and not math.isfinite(self.tree):
@@ -167,6 +200,7 @@ class Formula:
         except InputError as error:
             raise InputError(f"{shown} {error}") from None
         self.variables = _words(self.tree) & set(VARIABLES)
+        self._is_guarded = "nonzero" in _words(self.tree)
         self.may_jump = bool(_words(self.tree) & JUMPS)
 
     def __eq__(self, other: object) -> bool:
@@ -175,6 +209,8 @@ class Formula:
     def __call__(self, points: np.ndarray, t: float | np.ndarray) -> np.ndarray:
         """The values at points of shape (n, dimension)."""
         values = _evaluate(self.tree, dict(zip("xyz", points.T), t=t), _numpy)
+        if self._is_guarded:
+            values = np.where(np.abs(values) > POLE, np.inf, values)
         return np.broadcast_to(values, len(points))
 
     def ufl(self, coordinates: Any, t: Any, constant: Callable[[float], Any] = float) -> Any:

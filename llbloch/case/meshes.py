@@ -1,45 +1,118 @@
-"""Builds a case's mesh. The cells of its n-th region, counted from 1, get the subdomain number n."""
+"""Builds a case's mesh, which holds only its magnetic cells.
+
+The cells of its n-th region, counted from 1, get the subdomain number n. Other named groups get the next numbers.
+"""
 
 import math
+import re
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from firedrake.cython.dmcommon import CELL_SETS_LABEL
-from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
 from ..formats.gmsh import GmshMesh, read_gmsh
+from ..space import Space
+from ..support.cells import Cells, distribute, gather
 from ..support.errors import InputError
 from ..support.limits import check_size
 from ..support.parallel import on_root, together
 from ..support.suggest import suggest
+from .fields import evaluate
+from .formulas import Formula
 from .reader import CheckedCase
 from .schema import DIMENSIONS
 
 #: The sizes in metres between which a mesh is plausible for a [material].
 SMALLEST, LARGEST = 1e-11, 1e-3
+#: With more named groups than this, only those that have a table in the case get columns in the history.
+MAX_GROUPS = 20
 
 
-def build_mesh(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
+class Geometry(NamedTuple):
+    mesh: fd.MeshGeometry
+    #: The subdomain number of each magnetic region, by the name of its columns.
+    regions: dict[str, int]
+    #: The corners of the box around all cells, if some were left out.
+    bounds: tuple[np.ndarray, np.ndarray] | None
+
+
+def build_space(case: CheckedCase, mesh: fd.MeshGeometry) -> Space:
     table = case.tables.mesh
-    if table.file:
-        return _from_gmsh(case, comm)
+    with case.blame("mesh"):
+        return Space(mesh, table.degree, str(table.quadrature), thickness=table.thickness, area=table.area)
+
+
+def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geometry:
+    whole, names = None, list[str]()
+    if case.tables.mesh.file:
+        with together(comm):
+            whole, names = _from_gmsh(case) if comm.rank == 0 else (None, [])
+    else:
+        shape, Ms = _shape(case, comm), getattr(case.physics, "Ms", 1)
+        if Ms and not isinstance(Ms, Formula):
+            return Geometry(shape, {}, None)
+        whole = gather(shape)
+    with together(comm):
+        magnet = whole and whole.select(_is_magnetic(case, whole))
+
+    def describe() -> tuple[int, int, dict[str, int], tuple[np.ndarray, np.ndarray] | None]:
+        assert whole and magnet
+        bounds = (whole.points.min(axis=0), whole.points.max(axis=0)) if len(magnet.cells) < len(whole.cells) else None
+        return magnet.points.shape[1], len(magnet.cells), _columns(names, magnet), bounds
+
+    dim, count, regions, bounds = on_root(comm, describe)
+    with case.blame("mesh.file"):
+        check_size(dim, count, case.tables.mesh.degree, comm)
+    return Geometry(distribute(magnet, comm) if bounds or case.tables.mesh.file else shape, regions, bounds)
+
+
+def _is_magnetic(case: CheckedCase, whole: Cells) -> np.ndarray:
+    """Whether Ms is other than 0 at each cell's centre."""
+    centres, magnetic = whole.points[whole.cells].mean(axis=1), np.ones(len(whole.cells), dtype=bool)
+    parts: list = [(slice(None), case.physics)]
+    parts += [(whole.groups[number], table) for number, table in enumerate(case.regions.values(), 1)]
+    for cells, table in parts if case.kind == "material" else []:
+        # A formula in a coordinate that the mesh lacks is refused later.
+        magnetic[cells] = evaluate(table.Ms, np.pad(centres[cells], [(0, 0), (0, 3 - centres.shape[1])])) != 0
+    if not magnetic.any():
+        raise InputError("material.Ms: is 0 everywhere, so there is no magnet")
+    return magnetic
+
+
+def _columns(names: list[str], magnet: Cells) -> dict[str, int]:
+    """A group's name becomes a word that no spreadsheet takes for a formula."""
+    columns: dict[str, int] = {}
+    for number, name in enumerate(names, 1):
+        if len(magnet.groups[number]):
+            word = re.sub(r"^-|[^\w-]", "_", name)
+            columns[f"{word}_{number}" if word in columns else word] = number
+    return columns
+
+
+def _shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
+    table = case.tables.mesh
     size, cells, dim = [side * table.scale for side in table.size], table.cells, DIMENSIONS[str(table.shape)]
     _check_extent(case, max(size))
     if min(size) < 1e-12 * max(size):
         raise InputError("mesh.size: the sides differ by more than a factor of 1e12; give them in one unit")
+    origin = table.scale * np.array(table.origin or [0.0] * dim)
+    if np.abs(origin).max() > 1e5 * max(size):
+        raise InputError("mesh.origin: is over 1e5 times the size; give it in the units of mesh.size")
     level = max(math.ceil(math.log2(cells[0])) - 1, 0)  # The coarsest disk is two cells across.
     with case.blame("mesh.cells"):
         counts = [2.0 ** (level + 1)] * 2 if table.shape == "disk" else map(float, cells)
         check_size(dim, math.factorial(dim) * math.prod(counts), table.degree, comm)
     if table.shape == "disk":
-        mesh = fd.UnitDiskMesh(level, comm=comm)
-        mesh.coordinates.dat.data[:] *= size[0] / 2
-        mesh.topology_dm.getCoordinatesLocal().scale(size[0] / 2)  # Refinement starts from these.
-        return mesh
-    if dim == 2:
-        return fd.RectangleMesh(*cells, *size, diagonal="right", comm=comm)  # The paper's diagonals.
-    return (fd.IntervalMesh if dim == 1 else fd.BoxMesh)(*cells, *size, comm=comm)
+        mesh, stretch = fd.UnitDiskMesh(level, comm=comm), size[0] / 2
+    elif dim == 2:
+        mesh, stretch = fd.RectangleMesh(*cells, *size, diagonal="right", comm=comm), 1  # The paper's diagonals.
+    else:
+        mesh, stretch = (fd.IntervalMesh if dim == 1 else fd.BoxMesh)(*cells, *size, comm=comm), 1
+    # Refinement starts from PETSc's copy.
+    for points in (mesh.coordinates.dat.data, mesh.topology_dm.getCoordinatesLocal().array):
+        points.reshape(-1, dim)[:] = stretch * points.reshape(-1, dim) + origin
+    return mesh
 
 
 def _check_extent(case: CheckedCase, extent: float) -> None:
@@ -50,28 +123,22 @@ def _check_extent(case: CheckedCase, extent: float) -> None:
         raise InputError(f"mesh: is {extent:g} across, outside the limits of 1e-30 and 1e30; check size and scale")
 
 
-def _from_gmsh(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
+def _from_gmsh(case: CheckedCase) -> tuple[Cells, list[str]]:
+    """The cells, and the names of their subdomains."""
     table = case.tables.mesh
-    points, cells, regions = np.empty((0, 1)), np.empty((0, 2), dtype=np.int32), np.empty(0, dtype=int)
-    with together(comm):
-        if comm.rank == 0 and table.file:
-            with case.blame("mesh.file"):
-                file = read_gmsh(table.file)
-            points, cells, regions = file.points * table.scale, file.cells, _mark_regions(case, file)
-            _check_extent(case, np.ptp(points, axis=0).max())
-    dim, count = on_root(comm, lambda: (points.shape[1], len(cells)))
     with case.blame("mesh.file"):
-        check_size(dim, count, table.degree, comm)
-    plex = plex_from_cell_list(dim, *((cells, points) if comm.rank == 0 else (None, None)), comm)
-    plex.createLabel(CELL_SETS_LABEL)
-    for number in np.unique(regions[regions > 0]):
-        members = np.flatnonzero(regions == number).astype(fd.PETSc.IntType)
-        plex.getLabel(CELL_SETS_LABEL).setStratumIS(number, fd.PETSc.IS().createGeneral(members, comm=MPI.COMM_SELF))
-    return fd.Mesh(plex, comm=comm)
+        file = read_gmsh(table.file or case.path)
+    numbers = _regions(case, file)
+    if len(file.names) <= MAX_GROUPS:
+        numbers |= {name: number for name, number in file.names.items() if number not in numbers.values()}
+    _check_extent(case, table.scale * np.ptp(file.points, axis=0).max())
+    groups = {position: file.groups[number] for position, number in enumerate(numbers.values(), 1)}
+    return Cells(file.points * table.scale, file.cells, groups), list(numbers)
 
 
-def _mark_regions(case: CheckedCase, file: GmshMesh) -> np.ndarray:
-    marks, names = np.zeros(len(file.cells), dtype=int), list(case.regions)
+def _regions(case: CheckedCase, file: GmshMesh) -> dict[str, int]:
+    """The physical group of each of the case's regions."""
+    marks, names, numbers = np.zeros(len(file.cells), dtype=int), list(case.regions), {}
     for position, name in enumerate(names, 1):
         number = file.names.get(name, int(name) if name.isdecimal() and len(name) < 12 else None)
         if number not in file.groups:
@@ -84,5 +151,5 @@ def _mark_regions(case: CheckedCase, file: GmshMesh) -> np.ndarray:
             raise InputError(f"regions.{name}: {cause}")
         if other := marks[file.groups[number]].max(initial=0):
             raise InputError(f"regions.{name}: shares cells with regions.{names[other - 1]}; a cell has one material")
-        marks[file.groups[number]] = position
-    return marks
+        marks[file.groups[number]], numbers[name] = position, number
+    return numbers

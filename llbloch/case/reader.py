@@ -15,7 +15,7 @@ from ..formats.text import plain, read_text
 from ..support.errors import InputError
 from ..support.suggest import suggest
 from .formulas import Formula
-from .schema import FORMAT, MaterialTable, ModelTable, Tables
+from .schema import FORMAT, InitialTable, MaterialTable, ModelTable, Tables
 from .table import Table
 from .values import TableFile
 
@@ -76,9 +76,9 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
         data[name] = value
 
 
-def _validate(kind: type[T], data: dict[str, Any], folder: Path, *prefix: str) -> T:
+def _validate(kind: type[T], data: dict[str, Any], context: dict[str, Any], *prefix: str) -> T:
     try:
-        return kind.model_validate(data, context={"folder": folder})
+        return kind.model_validate(data, context=context)
     except ValidationError as failure:
         # A misspelt key is also a missing one, and the misspelling is the cause.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
@@ -97,14 +97,14 @@ def _validate(kind: type[T], data: dict[str, Any], folder: Path, *prefix: str) -
     raise InputError(f"{key}: {cause}" if key else cause)
 
 
-def _plain_data(value: Any) -> Any:
+def plain_data(value: Any) -> Any:
     match value:
         case Table():
-            return {name: _plain_data(entry) for name, entry in value if entry is not None}
+            return {name: plain_data(entry) for name, entry in value if entry is not None}
         case dict():
-            return {name: _plain_data(entry) for name, entry in value.items()}
+            return {name: plain_data(entry) for name, entry in value.items()}
         case list():
-            return [_plain_data(entry) for entry in value]
+            return [plain_data(entry) for entry in value]
         case Formula():
             return value.text
         case TableFile() | Path():
@@ -131,10 +131,12 @@ class CheckedCase:
     def resolved(self) -> dict[str, Any]:
         """The case as plain data, with defaults filled in and paths made absolute."""
         regions = {
-            name: {key: _plain_data(getattr(self.regions[name], key)) for key in given}
+            name: {
+                key: plain_data(self.starts[name] if key == "u" else getattr(self.regions[name], key)) for key in given
+            }
             for name, given in self.tables.regions.items()
         }
-        return _plain_data(self.tables) | {"regions": regions}
+        return plain_data(self.tables) | {"regions": regions}
 
     @contextlib.contextmanager
     def blame(self, key: str = "") -> Iterator[None]:
@@ -152,16 +154,21 @@ class CheckedCase:
             raise InputError(
                 f"format: this release reads case format {FORMAT}, not {data['format']!r}; upgrade llbloch"
             )
-        self._data, folder = data, self.path.parent
-        self.tables = _validate(Tables, data, folder)
+        self._data, context = data, {"folder": self.path.parent, "si": "material" in data}
+        self.tables = _validate(Tables, data, context)
         self.kind = "model" if self.tables.model else "material"
         #: The table [model] or [material], and the same as it stands in each region.
         self.physics: ModelTable | MaterialTable = getattr(self.tables, self.kind)
         self.regions: dict[str, Any] = {}
+        #: The initial u of each region that has its own.
+        self.starts: dict[str, Any] = {}
         for name, given in self.tables.regions.items():
+            if "u" in given:
+                self.starts[name] = _validate(InitialTable, {"u": given["u"]}, context, "regions", name).u
+                given = {key: value for key, value in given.items() if key != "u"}
             if "equation" in given:
                 raise InputError(f"regions.{name}.equation: all regions share one equation; set it in [material]")
-            table = _validate(type(self.physics), data[self.kind] | given, folder, "regions", name)
+            table = _validate(type(self.physics), data[self.kind] | given, context, "regions", name)
             for key, value in table if getattr(table, "Tc", None) != getattr(self.physics, "Tc", None) else []:
                 if key in ("chi", "m_equilibrium") and value and key not in given:
                     raise InputError(f"regions.{name}.Tc: differs from the Tc of the table material.{key}; give the "

@@ -4,13 +4,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from ..physics.keys import MaterialKeys, ModelKeys, check_material
+from ..physics.keys import MaterialKeys, ModelKeys, check_material, in_dimensions
 from ..support.errors import InputError
-from ..support.keys import PER_DIMENSION, VECTOR, is_given, need
+from ..support.keys import PER_DIMENSION, is_given, need
 from ..support.ranges import POSITIVE
 from . import values
+from .options import read_options
 from .table import Table, setting, table_of
 
 FORMAT = 1
@@ -25,7 +26,7 @@ choice = partial(setting, kind="choice")
 
 class MeshTable(Table):
     shape: str | None = choice(
-        "`interval`, `rectangle` or `box`, which start at the origin, or `disk`, which is centred on it.",
+        "`interval`, `rectangle` or `box`, which start at `origin`, or `disk`, which is centred on it.",
         None, choices=tuple(DIMENSIONS),
     )  # fmt: skip
     size: Any = positive("The side lengths, or `[diameter]`.", None, shapes=PER_DIMENSION, unit="m")
@@ -33,8 +34,16 @@ class MeshTable(Table):
         "Cells along each side. A disk gets at least `[n]` across, rounded up to a power of two.",
         None, shapes=PER_DIMENSION,
     )  # fmt: skip
+    origin: Any = setting(
+        "Where a shape's low corner, or a disk's centre, lies, in the units of `size`; by default at zero.",
+        None, kind="number", shapes=PER_DIMENSION, unit="m",
+    )  # fmt: skip
     file: Path | None = setting("A Gmsh file, instead of a shape.", None, kind="path")
     scale: float = positive("Length per unit of the file or of `size`: `1e-9` for nanometres.", 1.0, unit="m")
+    thickness: float | None = positive(
+        "That of a 2D mesh, which puts energies in J.", None, unit="m", usual=(1e-11, 1e-3)
+    )
+    area: float | None = positive("That of a 1D mesh, which puts energies in J.", None, unit="m²", usual=(1e-21, 1e-6))
     degree: int = count("The polynomial degree of u and H.", 1)
     quadrature: str | None = choice(
         "`exact`, or `nodal` (mass lumping), which is the default for a `[material]` at degree 1.",
@@ -46,14 +55,20 @@ class MeshTable(Table):
         if self.degree > MAX_DEGREE:
             raise InputError(f"degree is past the limit of {MAX_DEGREE}; refine the mesh instead")
         if self.file:
-            self.refuse("file", "shape", "size", "cells")
+            self.refuse("file", "shape", "size", "cells", "origin")
             return self
         need(self, "a mesh with no file", "shape", "size", "cells")
         entries = 1 if self.shape == "disk" else DIMENSIONS[str(self.shape)]
         for name in ("size", "cells"):
             if len(getattr(self, name)) != entries:
                 raise InputError(f"{name} has {len(getattr(self, name))} entries, but the {self.shape} needs {entries}")
+        self.size = self.in_units(self.size)
+        self.origin = self.origin and self.in_units(in_dimensions("origin", self.origin, DIMENSIONS[str(self.shape)]))
         return self
+
+    def in_units(self, lengths: list[float]) -> list[float]:
+        """`scale` is to act on all of these, so one that has a unit is divided by it."""
+        return [values.Measured(x / self.scale) if isinstance(x, values.Measured) else x for x in lengths]
 
 
 class ModelTable(table_of(ModelKeys)):  # type: ignore[misc]
@@ -72,8 +87,14 @@ class MaterialTable(table_of(MaterialKeys)):  # type: ignore[misc]
 
 
 class InitialTable(Table):
-    u: Any = setting("The three components, taken as given and not normalised.", None, shapes=VECTOR)
+    u: Any = setting('The three components, or `"random"`. A region may have its own.', None, kind=values.start)
     file: Path | None = setting("An OVF file, or the folder of an earlier run, instead of `u`.", None, kind="path")
+    normalise: bool = setting(
+        "Scales u to a length of 1, or for `llb` to its equilibrium length, wherever it is not zero.",
+        False,
+        kind="flag",
+    )
+    seed: int = setting('The seed of `"random"`, which gives each node a unit vector.', 0, kind=values.seed)
     projection: str | None = choice(
         "`ritz`, the default for a `[model]`; `l2`; or `interpolate`, the default for a `[material]`, "
         "for files and for formulas that may jump.",
@@ -84,14 +105,12 @@ class InitialTable(Table):
     def _check(self) -> Self:
         if self.file:
             self.refuse("file", "u")
-        else:
-            need(self, "a start with no file", "u")
         return self
 
 
 class TimeTable(Table):
     scheme: str = choice("`euler`, `crank-nicolson` or `adaptive`.", choices=("euler", "crank-nicolson", "adaptive"))
-    end: float = positive("The time at which the run ends.", unit="s")
+    end: float = positive("The time at which the run ends.", unit="s", usual=(0, 1))
     step: float | None = positive("The fixed step. The adaptive scheme ignores it.", None, unit="s")
     tolerance: float = positive("Adaptive: the local error of u at a node, relative to its length and motion.", 1e-5)
     max_step: float | None = positive(
@@ -116,6 +135,11 @@ class OutputTable(Table):
     checkpoint_every: float | None = positive(
         "Time between checkpoints, besides those that are always written.", None, unit="s"
     )
+    history_every: float | None = positive("Time between rows of the history; by default every step.", None, unit="s")
+    probes: dict = setting(
+        "Points by name, in the units of `mesh.size`, at which the history records u: `{ centre = [0, 0] }`.",
+        {}, kind="points", shapes=PER_DIMENSION, unit="m",
+    )  # fmt: skip
     formats: list[str] = setting("Any of `vtk` (u and H) and `ovf` (u).", ("vtk",), kind=values.formats)
 
 
@@ -124,7 +148,7 @@ class SolverTable(Table):
         "`fieldsplit` or `direct`. By default `fieldsplit`, except where the problem is small.",
         None, choices=("fieldsplit", "direct"),
     )  # fmt: skip
-    options: dict = setting("A table of PETSc options, which override the preset's.", {}, kind=values.petsc_options)
+    options: dict = setting("A table of PETSc options, which override the preset's.", {}, kind=read_options)
 
 
 class Tables(Table):
@@ -133,9 +157,9 @@ class Tables(Table):
     model: ModelTable | None = None
     material: MaterialTable | None = None
     regions: dict[str, dict[str, Any]] = {}
-    initial: InitialTable
+    initial: InitialTable = Field(default_factory=lambda: InitialTable.model_validate({}))
     time: TimeTable
-    output: OutputTable = OutputTable()
+    output: OutputTable = Field(default_factory=OutputTable)
     solver: SolverTable = SolverTable()
 
     @model_validator(mode="after")
@@ -146,9 +170,15 @@ class Tables(Table):
             raise InputError("[regions] needs a Gmsh mesh.file; on a built-in shape use where(condition, a, b)")
         if self.time.end / (self.output.fields_every or self.time.end) > MAX_FRAMES:
             raise InputError(f"output.fields_every asks for more than the limit of {MAX_FRAMES} frames; raise it")
-        if self.time.end / (self.output.checkpoint_every or self.time.end) > MAX_STEPS:
-            raise InputError(f"output.checkpoint_every asks for more than {MAX_STEPS:.0e} checkpoints; raise it")
+        for name in ("checkpoint_every", "history_every"):
+            if self.time.end / (getattr(self.output, name) or self.time.end) > MAX_STEPS:
+                raise InputError(f"output.{name} is below 1/{MAX_STEPS:.0e} of the run; raise it")
+        if not (self.initial.u or self.initial.file or any("u" in region for region in self.regions.values())):
+            raise InputError("initial: u is missing; a start with no file needs it")
+        self.output.probes = {name: self.mesh.in_units(point) for name, point in self.output.probes.items()}
         self.mesh.quadrature = self.mesh.quadrature or ("nodal" if self.material and self.mesh.degree == 1 else "exact")
-        smooth = self.initial.u and not any(getattr(entry, "may_jump", False) for entry in self.initial.u)
+        smooth = isinstance(self.initial.u, list) and not any(
+            getattr(entry, "may_jump", False) for entry in self.initial.u
+        )
         self.initial.projection = self.initial.projection or ("ritz" if self.model and smooth else "interpolate")
         return self

@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..formats import units
+from ..formats.tables import read_table
 from ..support.errors import InputError
 from ..support.keys import SCALAR, Key
 from ..support.suggest import suggest
@@ -21,29 +23,80 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 class TableFile:
     path: Path
     columns: tuple[np.ndarray, np.ndarray] = field(repr=False, compare=False)
+    #: That of its values, as the header gives it.
+    unit: str = ""
+    #: Whether it is a magnetisation in A/m, which is still to be divided by Ms.
+    is_absolute: bool = False
 
 
-def read(key: Key, value: Any, folder: Path) -> Any:
-    """Paths are relative to `folder`."""
+class Measured(float):
+    """A number that was given with its unit, and is now in SI."""
+
+
+def read(key: Key, value: Any, folder: Path, si: bool) -> Any:
+    """Paths are relative to `folder`. Only a case that is in `si` has units."""
+    if key.kind == "points":
+        return _points(replace(key, kind="number"), value, folder, si)
     if callable(key.kind):
         return key.kind(value)
-    if key.table and (key.kind == "table" or _names_a_table(value)):
-        from ..formats.tables import read_table  # Here, since few cases need it.
-
-        file = path(value, folder)
-        return TableFile(file, read_table(file, key.table))
     if key.kind == "choice":
         return choice(value, key.choices)
     if key.kind == "path":
         return path(value, folder)
-    result = _shaped(key, value, {"coefficient": scalar, "number": number, "count": count}[key.kind])
+    if key.kind == "flag":
+        return flag(value)
+    if key.kind == "table" or (key.table and _names_a_table(value)):
+        return _table(key, path(value, folder), si, [shape[0] for shape in key.shapes if shape])
+
+    def entry(item: Any) -> Any:
+        if key.table and _names_a_table(item):
+            return _table(key, path(item, folder), si, [])
+        return {"coefficient": scalar, "number": number, "count": count}[str(key.kind)](_in_si(key, item, si))
+
+    result = _shaped(key, value, entry)
     if key.kind != "coefficient" and (problem := key.problem(np.array([result], dtype=float))):
         raise InputError(problem)
     return result
 
 
+def entries(value: Any) -> list:
+    """All that nested lists hold."""
+    return [entry for item in value for entry in entries(item)] if isinstance(value, list) else [value]
+
+
+def _points(key: Key, table: Any, folder: Path, si: bool) -> dict[str, list[float]]:
+    if not isinstance(table, dict):
+        raise InputError("must be a table of points by name, as in { centre = [0, 0] }")
+    for name in table:
+        if not re.fullmatch(r"\w[\w-]{,60}", name):
+            raise InputError(f"{name!r:.60} names columns, so it may hold only letters, digits, - and _")
+    return {name: read(key, point, folder, si) for name, point in table.items()}
+
+
 def _names_a_table(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower().endswith(TABLE_SUFFIXES)
+
+
+def _table(key: Key, file: Path, si: bool, components: list[int]) -> TableFile:
+    assert key.table
+    data = read_table(file, key.table, components)
+    if not si and (unit := data.x_unit or data.y_unit):
+        raise InputError(f"{file}: has the unit {unit!r}, but a [model] has none; remove it, or use [material]")
+    if si and data.needs_unit:
+        raise InputError(f"{file}: a column named B or μ0H needs its unit, as in 'B (mT)'")
+    return TableFile(file, (data.x, data.y), data.y_unit, data.is_absolute)
+
+
+def _in_si(key: Key, value: Any, si: bool) -> Any:
+    """Text that is a number and a unit becomes Measured."""
+    if not isinstance(value, str) or not (parts := units.split(value)):
+        return value
+    if not (conversion := units.conversion(parts[1], key.unit, key.is_magnetisation)):
+        return value
+    if not si:
+        raise InputError(f"{value!r} has a unit, but a [model] has none; remove it, or use [material]")
+    # Rounded, so that "5 nm" is 5e-9 exactly.
+    return Measured(f"{parts[0] * conversion[0] + conversion[1]:.15g}")
 
 
 def _shaped(key: Key, value: Any, entry: Callable[[Any], Any]) -> Any:
@@ -69,7 +122,7 @@ def scalar(value: Any) -> float | Formula:
         raise InputError(f"expected a number, but got {value!r:.60}")
     if not abs(value) < 1e308:
         raise InputError(f"must be a finite number, but is {value!r:.60}")
-    return float(value)
+    return value if isinstance(value, Measured) else float(value)
 
 
 def number(value: Any) -> float:
@@ -92,6 +145,28 @@ def choice(value: Any, names: Sequence[str]) -> str:
     return name
 
 
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"expected true or false, but got {value!r:.60}")
+    return value
+
+
+def start(value: Any) -> Any:
+    """An initial u."""
+    if isinstance(value, str) and value.strip().lower() == "random":
+        return "random"
+    if not isinstance(value, list) or len(value) != 3:
+        raise InputError(f'expected a list of 3 entries, or "random", but got {value!r:.60}')
+    return [scalar(entry) for entry in value]
+
+
+def seed(value: Any) -> int:
+    result = value if isinstance(value, int) and not isinstance(value, bool) else count(value)
+    if not 0 <= result < 2**63:
+        raise InputError(f"is {result}, but must be a whole number from 0 to 2^63 - 1")
+    return result
+
+
 def formats(value: Any) -> list[str]:
     return sorted({choice(name, ("vtk", "ovf")) for name in (value if isinstance(value, list) else [value])})
 
@@ -104,23 +179,3 @@ def path(value: Any, folder: Path) -> Path:
         return (given if given.exists() else windows).resolve()
     except (OSError, RuntimeError) as error:
         raise InputError(f"{value!r:.60} is no usable path ({error})") from None
-
-
-def petsc_options(table: Any) -> dict[str, Any]:
-    """Flattens nested tables into prefixes, as Firedrake does."""
-    if not isinstance(table, dict):
-        raise InputError("must be a table; start it with the line [solver.options]")
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        name = key.strip().lstrip("-")
-        if not re.fullmatch(r"[a-zA-Z]\w{,150}", name, re.ASCII):
-            raise InputError(f"{key!r} is no PETSc option; write one name for each key, as in ksp_rtol = 1e-6")
-        if "python" in name.lower():
-            raise InputError(f"{key} would run code, which a case file never does; give it on the command line")
-        if isinstance(value, dict):
-            flat |= {f"{name}_{inner}": entry for inner, entry in petsc_options(value).items()}
-        elif isinstance(value, str | int | float) and value == value and str(value).isprintable():
-            flat[name] = value
-        else:
-            raise InputError(f"{key} must be a number, a string, true or false")
-    return flat

@@ -1,17 +1,20 @@
 """Turning a Gmsh file into a checked mesh of simplices with its physical groups."""
 
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
+from ..support.simplices import Locator
 from .gmsh_format import ELEMENTS, Block, Content, damaged, parse
 from .text import read_bytes
 
 MAX_MESH_BYTES = 2**30
 MAX_MEMBERSHIPS = 100_000_000  # cells, counted once for each group they are in
+OVERLAP_SAMPLES = 50_000
 MAX_COORDINATE = 1e30
 FLATNESS = 1e-8  # distance from the plane or the axis, relative to the mesh's extent
 DEGENERACY = 1e-12  # determinant of a cell's edges, relative to the cell's extent
@@ -33,9 +36,16 @@ def read_gmsh(path: Path) -> GmshMesh:
     data = read_bytes(path, MAX_MESH_BYTES)
     try:
         with np.errstate(invalid="ignore"):  # Damaged binary data holds signalling NaNs.
-            return _mesh(parse(data))
+            mesh = _mesh(content := parse(data))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if missing := sorted(part for part in content.left_out if part[0] >= mesh.points.shape[1]):
+        kind = ["Point", "Curve", "Surface", "Volume"][missing[-1][0]]
+        numbers = ", ".join([str(number) for dim, number in missing if dim == missing[-1][0]][:10])
+        warnings.warn(f"{path}: {kind} {numbers} of the geometry has no cells, and is left out of the sample. Gmsh "
+                      f"saves only what is in a physical group: add it to a Physical {kind}.",
+                      AccuracyWarning, stacklevel=2)  # fmt: skip
+    return mesh
 
 
 def _mesh(content: Content) -> GmshMesh:
@@ -44,6 +54,7 @@ def _mesh(content: Content) -> GmshMesh:
     points = _flatten(content.points[used].astype(float), dim)
     cells, new_index = _deduplicate(cells)
     _check_volumes(points, cells)
+    _check_overlaps(points[cells])
     groups = _groups(blocks, new_index)
     names = _names(content.names, dim, groups)
     other_names = {name for (group_dim, _), name in content.names.items() if group_dim < dim}
@@ -122,6 +133,18 @@ def _check_volumes(points: np.ndarray, cells: np.ndarray) -> None:
         raise InputError(
             f"it has degenerate cells of no volume ({len(flat)}, the first at ({where})). "
             "Repair the geometry there and mesh it again."
+        )
+
+
+def _check_overlaps(vertices: np.ndarray) -> None:
+    """No cell's centre may lie in another cell. Grains that only touch along a curve pass."""
+    locator = Locator(vertices)
+    chosen = np.arange(0, len(vertices), 1 + len(vertices) // OVERLAP_SAMPLES)
+    near, _, depths = locator.near(locator.centres[chosen], 8)
+    if (inside := ((depths > -1e-9) & (near != chosen[:, None])).any(axis=1)).any():
+        where = ", ".join(f"{value:g}" for value in locator.centres[chosen[inside.argmax()]])
+        raise InputError(
+            f"its parts overlap, as at ({where}). Join them in Gmsh with BooleanFragments, and mesh again."
         )
 
 

@@ -65,6 +65,8 @@ class Content:
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     blocks: list[Block] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    #: The (dimension, number) of each part of the geometry that has no elements. Only version 4.1 tells.
+    left_out: set[tuple[int, int]] = field(default_factory=set)
 
 
 def damaged(cause: str) -> InputError:
@@ -150,7 +152,8 @@ def parse(data: bytes) -> Content:
     if version == "2.2":
         return Content(*_nodes_2(section("Nodes")), _elements_2(section("Elements")), names)
     entities = _entities(section("Entities")) if "Entities" in bodies else {}
-    return Content(*_nodes_4(section("Nodes")), _elements_4(section("Elements"), entities), names)
+    (tags, points), (blocks, meshed) = _nodes_4(section("Nodes")), _elements_4(section("Elements"), entities)
+    return Content(tags, points, blocks, names, entities.keys() - meshed)
 
 
 def _split(data: bytes, position: int) -> dict[str, bytes]:
@@ -267,16 +270,18 @@ def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(section: _Section, entities: dict[tuple[int, int], tuple[int, ...]]) -> list[Block]:
+def _elements_4(section: _Section, entities: dict[tuple[int, int], tuple[int, ...]]) -> tuple[list[Block], set]:
+    """The blocks, and the entities that have elements."""
     count, total, _, _ = section.sizes(4).tolist()
     _check_entities(count)
-    blocks = []
+    blocks, meshed = [], set()
     for _ in range(count):
         dim, entity, kind = section.ints(3).tolist()
         width = 1 + _node_count(kind)
         rows = section.sizes(section.size() * width).reshape(-1, width)
         blocks.append(Block(kind, rows[:, 1:], entities.get((dim, entity), ())))
+        meshed |= {(dim, entity)} if len(rows) else set()
     section.finish()
     if sum(len(block.nodes) for block in blocks) != total:
         raise section.mismatch()
-    return blocks
+    return blocks, meshed

@@ -1,13 +1,13 @@
 """A vector field on a regular grid, as finite difference codes store it, and its values at other points."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import binary_dilation
-from scipy.spatial import KDTree
 
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 
 MAX_UNIT_LENGTH = 1.5
 BOX_TOLERANCE = 1e-5  # of the box's size; some programs write only six digits
@@ -32,6 +32,32 @@ class Grid:
     def is_unit(self) -> bool:
         """Whether the values are a reduced magnetisation, not A/m. Headers are not reliable about this."""
         return bool(_length(self.values).max() <= MAX_UNIT_LENGTH)
+
+    def placed(self, boxes: Sequence[tuple[np.ndarray, np.ndarray]], thickness: float | None = None) -> "Grid":
+        """Moved onto the first of the boxes whose size the grid has, or its non-zero cells have. Or else left alone."""
+        dim, filled = len(boxes[0][0]), np.argwhere(self.values.any(axis=3))
+        if not len(filled):
+            return self
+        whole = self.origin + self.step * np.array([[0, 0, 0], self.values.shape[:3]])
+        sample = self.origin + self.step * np.array([filled.min(axis=0), filled.max(axis=0) + 1])
+        if thickness and abs((depth := sample[1, 2] - sample[0, 2]) - thickness) > 0.02 * thickness:
+            warnings.warn(f"{self.source} is {depth:g} m thick, but mesh.thickness is {thickness:g} m.",
+                          AccuracyWarning, stacklevel=2)  # fmt: skip
+        # A staircase fits a shape to a cell or two. A mesh of a curved shape may fall a little short of its box.
+        for own, cells, fraction in ((whole[:, :dim], 0.5, 0.02), (sample[:, :dim], 2, 0.15)):
+            for low, high in boxes:
+                slack = np.minimum(cells * self.step[:dim], fraction * (high - low))
+                if (np.abs(own[1] - own[0] - (high - low)) <= slack).all():
+                    shift = (low + high - own.sum(axis=0)) / 2
+                    covers = (whole[0, :dim] <= low + 1e-5 * slack) & (whole[1, :dim] >= high - 1e-5 * slack)
+                    shift[covers & (np.abs(shift) <= slack)] = 0
+                    return replace(self, origin=self.origin + np.pad(shift, (0, 3 - dim)))
+        low, high = boxes[0]
+        self._position(np.array([low, high]))
+        sizes = [" x ".join(f"{side:g}" for side in sides) for sides in (np.ptp(whole, axis=0)[:dim], high - low)]
+        warnings.warn(f"{self.source} measures {sizes[0]} m, but the mesh {sizes[1]} m, so only a part of it is used. "
+                      "Check its meshunit, and mesh.scale.", AccuracyWarning, stacklevel=2)  # fmt: skip
+        return self
 
     def sample(self, points: np.ndarray) -> np.ndarray:
         """Interpolate to `points` of shape (n, dim), giving (n, 3).
@@ -74,12 +100,15 @@ class Grid:
         if not ((points >= low - slack) & (points <= high + slack)).all():
             raise InputError(
                 f"{self.source}: it covers {_box(low, high)} m, but the mesh has points in "
-                f"{_box(points.min(axis=0), points.max(axis=0))}. Check mesh.scale and the mesh's position."
+                f"{_box(points.min(axis=0), points.max(axis=0))}. Their sizes must agree: check mesh.scale."
             )
         return np.clip((points - low) / step - 0.5, 0, shape - 1)
 
     def _nearest(self, values: np.ndarray, filled: np.ndarray, position: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Values for points just outside the sample, where a smooth mesh overhangs the grid's staircase."""
+        from scipy.ndimage import binary_dilation  # Here, since a run that only writes does not need them.
+        from scipy.spatial import KDTree
+
         rim = np.argwhere(filled & binary_dilation(~filled))
         distance, nearest = KDTree(rim).query(position)
         far = points[distance > REACH + 0.5]

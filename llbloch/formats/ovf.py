@@ -27,6 +27,14 @@ _BEGIN = re.compile(rb"^[ \t]*#[ \t]*begin[ \t]*:[ \t]*data[ \t]+(text|binary[ \
 _END = re.compile(rb"#[ \t]*end[ \t]*:[ \t]*data", re.I)
 _SEGMENT = re.compile(rb"#[ \t]*begin[ \t]*:[ \t]*(segment|data)", re.I)
 _AGAIN = "Export the file again."
+_FIELD = "a field, not a magnetisation. Give a file of m or M."
+_SCALAR = "it holds a scalar field (one component), but a magnetisation has three components. Give a file of m or M."
+# Ubermag calls any vector field just "Field".
+_FIELD_TITLE = re.compile(
+    r":(total )?field$|\b(total|effective|applied|external|zeeman|demag\w*|stray|exchange|anisotropy)[ _]field|"
+    r"^(?-i:[BH])(_\w+|eff|ext|demag)?\b|torque|d[mM]/dt",
+    re.I,
+)
 _SEVERAL = "it has several segments. Save the one to start from in a file of its own."
 
 
@@ -35,6 +43,8 @@ def read_ovf(path: Path) -> Grid:
     data = read_bytes(path, MAX_OVF_BYTES)
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # Whatever is not finite is refused.
+            if path.suffix.lower() in (".ohf", ".obf"):
+                raise InputError(f"its suffix says that it holds {_FIELD}")
             return Grid(*_parse(data), source=str(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -102,8 +112,10 @@ def _header(text: str) -> dict[str, str]:
     if _number(header, "segmentcount", 1) > 1:
         raise InputError(_SEVERAL)
     if (components := _number(header, "valuedim", 3)) != 3:
-        kind = "a scalar field (one component)" if components == 1 else f"a field of {components:g} components"
-        raise InputError(f"it holds {kind}, but a magnetisation has three components. Give a file of m or M.")
+        raise InputError(_SCALAR if components == 1 else f"it has {components:g} components, so it holds {_FIELD}")
+    for key in ("title", "valuelabels"):
+        if _FIELD_TITLE.search(header.get(key, "")):
+            raise InputError(f"its {key} {header[key][:40]!r} says that it holds {_FIELD}")
     return header
 
 
@@ -171,6 +183,8 @@ def _text(body: bytes, count: int) -> tuple[np.ndarray, bytes]:
     if not (end := _END.search(body)):
         raise InputError(f"there is no '# End: Data' line, so it is truncated. {_AGAIN}")
     values = parse_numbers(re.sub(rb"#[^\r\n]*", b"", body[: end.start()]))
+    if 3 * len(values) == count:  # Version 1.0 does not state its components.
+        raise InputError(_SCALAR)
     if len(values) != count:
         raise InputError(f"its header promises {count:,} numbers, but it holds {len(values):,}. {_AGAIN}")
     return values, body[end.end() :]
@@ -178,6 +192,8 @@ def _text(body: bytes, count: int) -> tuple[np.ndarray, bytes]:
 
 def _binary(body: bytes, count: int, width: int) -> tuple[np.ndarray, bytes]:
     size = (count + 1) * width
+    if _END.match(body[(count // 3 + 1) * width :][:100].lstrip()):
+        raise InputError(_SCALAR)
     if len(body) < size:
         raise InputError(f"it is truncated: its header promises {size:,} bytes, but {len(body):,} follow. {_AGAIN}")
     rest = body[size:].lstrip()

@@ -1,9 +1,11 @@
-"""Finds a table's two columns and their units, from whatever stands above its data."""
+"""Finds a table's columns and their units, from whatever stands above its data."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from ..support.errors import InputError
+from . import units
 from .table_rows import INFINITY, Row, is_number
 
 MAX_PREAMBLE_LINES = 500
@@ -34,18 +36,31 @@ UNITS = {
     "m_equilibrium": _RATIO | dict.fromkeys(["ms", "m0"], (1.0, 0.0)) | {"%": (0.01, 0.0)},  # as in M/Ms
     "chi": _RATIO,
 }
+#: These quantities take any unit that converts to the one given.
+SI = {"field": "A/m", "current": "A/m²", "source": "W/m³", "m_equilibrium": "A/m"}
+#: Headers are often all in one case. Nobody means megatesla.
+_RECASED = {u.lower(): u for u in "T mT uT Oe kOe G kG A/m kA/m A/m2 A/m^2 A/cm2 A/cm^2 emu/cm3 emu/cc W/m3".split()}  # noqa: SIM905
 _NAMES = {
-    "time": {"time", "times", "delay", "zeit", "temps", "tiempo"},
-    "temperature": {"temperature", "temperatures", "temp", "te", "temperatur", "température", "temperatura"},
-    "m_equilibrium": {"m", "me", "meq", "mequilibrium", "magnetisation", "magnetization"},
-    "chi": {"chi", "χ", "susceptibility"},
+    quantity: re.compile(pattern)
+    for quantity, pattern in {
+        "time": "times?|delay|zeit|temps|tiempo",
+        "temperature": "temp(eratures?|eratur|érature|eratura)?|te",
+        "m_equilibrium": "(m?u0|4pi)?(m|ms|me|meq)|mequilibrium|magneti[sz]ation",
+        "chi": "chi|χ|susceptibility",
+        "field": "((m?u0)?h|b)(ext|app|applied)?[xyz]?|fields?[xyz]?|feld",
+        "current": "(j|current)[xyz]?",
+        "source": "source|power|heating|q|p|s",
+    }.items()
 }
 # Any other word in a name without a unit might be a unit that is not known here.
 _QUALIFIERS = re.compile(
-    r"sample|elapsed|e|el|electron|lattice|spin|eq|equilibrium|reduced|normali[sz]ed|par|parallel|longitudinal|in"
+    r"sample|elapsed|e|el|electron|lattice|spin|eq|equilibrium|reduced|normali[sz]ed|par|parallel|longitudinal|in|"
+    r"(ext|app)?[xyz]|ext|external|app|applied|magnetic|density|heat|laser|pulse|m?u0"
 )
 _DERIVED = re.compile(r"delta|δ\w*|d|rise|change|diff\w*|inv|inverse|log\d*|ln|err|error|std|step|x?10+|x?1e\d*")
 _NOT_SI = {
+    "field": re.compile(r"(?<![\d.])(?<![\d.] )\b(mT|k?Oe|[kM]A/m|(?i:tesla|oersted|gauss))\b"),
+    "current": re.compile(r"(?<![\d.])(?<![\d.] )\b([mkM]?A/cm|[kMGT]A/m)"),
     "time": re.compile(r"(?<![\d.] )(?<![^\W_])([munpf]s|(milli|micro|nano|pico|femto)seconds?|minutes|hours)\b"),
     "temperature": re.compile(
         r"(?<![\d.])(?<![\d.] )(° ?[CF]|deg ?[CF]|(?i:celsius|fahrenheit)|(?<=[(\[])[CF](?=[)\]])|in C)\b"
@@ -58,20 +73,44 @@ class Column:
     quantity: str
     index: int
     unit: str = ""
+    #: Its name in the header, in lower case.
+    name: str = ""
+
+    @property
+    def axis(self) -> int | None:
+        """The component that it holds."""
+        match = re.search(r"(?:\b|[hbj]|ext|app|field|current)([xyz])\b", self.name)
+        return "xyz".index(match[1]) if match else None
+
+    @property
+    def conversion(self) -> tuple[float, float] | None:
+        """The factor and the offset to SI, if the unit is known."""
+        if not self.unit or (simple := _simple(self.unit)) in UNITS.get(self.quantity, ()):
+            return UNITS[self.quantity][simple] if self.unit else (1.0, 0.0)
+        if self.quantity not in SI:
+            return None
+        may_lack_4pi = self.quantity == "m_equilibrium" and not re.search("4 ?pi|u0", self.name)
+        try:
+            return units.conversion(_RECASED.get(self.unit.lower(), self.unit), SI[self.quantity], may_lack_4pi)
+        except InputError:
+            return None
 
 
 # The header
 
 
-def find_layout(rows: list[Row], quantities: tuple[str, str]) -> tuple[list[Column], int, int]:
-    """The two columns, the number of all columns, and the index of the first row after the header and the units."""
+def find_layout(rows: list[Row], quantities: tuple[str, str], widths: Sequence[int]) -> tuple[list[Column], int, int]:
+    """The wanted columns, the number of all columns, and the index of the first row after the header and the units.
+
+    The second quantity may have any of `widths` columns.
+    """
     columns: list[Column] = []
     header, best = -1, 0
     for start, row in enumerate(rows[:MAX_PREAMBLE_LINES]):
         # Above a header, a row such as "Range, 0, 100" is a setting of the instrument.
         if row.numbers() >= 2 and (columns or is_number(next(filter(None, row.cells)))):
             break
-        found, certainty = _identify(row, quantities)
+        found, certainty = _identify(row, quantities, widths)
         if found and certainty >= best:
             header, columns, best = start, found, certainty
     else:
@@ -84,8 +123,8 @@ def find_layout(rows: list[Row], quantities: tuple[str, str]) -> tuple[list[Colu
         for row in rows[header + 1 : start]:
             columns = _with_units(columns, row)
     else:
-        width = 2
-        columns = [Column(quantity, index) for index, quantity in enumerate(quantities)]
+        width = 1 + min(widths or [1], key=lambda n: abs(1 + n - len(rows[start].cells)))
+        columns = [Column(quantities[index > 0], index) for index in range(width)]
         _check_headerless(rows[:start], quantities)
     notes = rows[:start] + [row for row in rows[start:] if row.numbers() < 2]
     for column in columns:
@@ -94,72 +133,106 @@ def find_layout(rows: list[Row], quantities: tuple[str, str]) -> tuple[list[Colu
 
 
 def _unit(text: str) -> str:
-    return re.sub(r"^(°|deg(rees?)?)[ ._]*(?=\w)", "", text.lower().strip("()[] ")).strip("-")
+    text = text.strip()
+    return (text[1:-1] if text[:1] + text[-1:] in ("()", "[]") else text).strip().strip("-")
 
 
-def _label(cell: str, quantities: tuple[str, str]) -> tuple[str, str, int]:
-    """A header cell's quantity, its unit, and how sure that is: 2 by name, 1 by unit alone, 0 not at all."""
-    name, unit = cell[:200], ""
-    if match := re.fullmatch(r"([^(\[]*)[(\[](.*)[)\]]", name) or re.fullmatch(r"([^/]*)/(.*)", name):
+def _simple(unit: str) -> str:
+    return re.sub(r"^(°|deg(rees?)?)[ ._]*(?=\w)", "", unit.lower())
+
+
+def _label(cell: str, index: int, quantities: tuple[str, str]) -> tuple[Column, int]:
+    """A header cell's column, and how sure its quantity is: 2 by name, 1 by unit alone, 0 not at all."""
+    name, unit, names = cell[:200], "", {q: _NAMES[q] for q in ("time", "temperature", "chi", *quantities)}
+    if match := re.fullmatch(r"([^(\[/]*)/? ?([(\[].*[)\]])", name) or re.fullmatch(r"([^/]*)/(.*)", name):
         name, unit = match[1], _unit(match[2])
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
     words = [word for word in re.findall(r"[^\W_]+|[%/^]", name.lower()) if not re.fullmatch("deg(rees?)?", word)]
-    if not unit and words and any(words[-1] in units for units in UNITS.values()) and not words[-1].isdigit():
-        unit = words.pop()
+    if not unit and words and not words[-1].isdigit():
+        # A last word such as h may be a name or a unit.
+        is_name = names[quantities[1]].fullmatch(words[-1]) and not {"t", "time"} & set(words)
+        is_field = words[-1] in _RECASED and any(names[quantities[1]].fullmatch(word) for word in words[:-1])
+        if not is_name and (any(words[-1] in known for known in UNITS.values()) or (is_field and quantities[1] in SI)):
+            unit = words.pop()
+    column = Column("", index, unit, " ".join(words))
     if any(_DERIVED.fullmatch(word) or word in "/^" for word in words):
-        return "", unit, 0
-    by_unit = [quantity for quantity in ("time", "temperature") if unit in UNITS[quantity]]
-    named = [quantity for quantity, names in _NAMES.items() if names.intersection(words)]
+        return column, 0
+    by_unit = [quantity for quantity in ("time", "temperature") if _simple(unit) in UNITS[quantity]]
+    named = [quantity for quantity, pattern in names.items() if any(map(pattern.fullmatch, words))]
     if not named and "t" in words:  # The unit, or else the case, tells t from T.
-        named = by_unit or ["time" if "time" in quantities and re.search(r"\bt(\b|_)", name) else "temperature"]
+        is_time = "time" in quantities and ("temperature" not in quantities or re.search(r"\bt(\b|_)", name))
+        named = by_unit or ["time" if is_time else "temperature"]
     if len(named) == 1:
-        others = [word for word in words if word not in _NAMES[named[0]] | {"t"} and not _QUALIFIERS.fullmatch(word)]
-        return named[0], unit or " ".join(others), 2
+        others = [w for w in words if w != "t" and not names[named[0]].fullmatch(w) and not _QUALIFIERS.fullmatch(w)]
+        return replace(column, quantity=named[0], unit=unit or " ".join(others)), 2
     if by_unit and not named:
-        return by_unit[0], unit, 1
-    return {"x": quantities[0], "y": quantities[1], "value": quantities[1]}.get(" ".join(words), ""), unit, 1
+        return replace(column, quantity=by_unit[0]), 1
+    if unit and not named and quantities[1] in SI and replace(column, quantity=quantities[1]).conversion:
+        return replace(column, quantity=quantities[1]), 1
+    return replace(
+        column, quantity=dict(zip(("x", "y", "value"), (*quantities, quantities[1]))).get(column.name, "")
+    ), 1
 
 
-def _identify(row: Row, quantities: tuple[str, str]) -> tuple[list[Column], int]:
-    """The two columns if this row is a header, and how sure that is."""
-    labels = [_label(cell, quantities) for cell in row.cells]
-    needed = 1 if sum(map(bool, row.cells)) == 2 else 2
-    matches = [[i for i, label in enumerate(labels) if label[0] == q and label[2] >= needed] for q in quantities]
+def _identify(row: Row, quantities: tuple[str, str], widths: Sequence[int]) -> tuple[list[Column], int]:
+    """The columns if this row is a header, and how sure that is."""
+    labels = [_label(cell, index, quantities) for index, cell in enumerate(row.cells)]
+    if widths and [column.name for column, _ in labels[1:]] == list("xyz")[: len(labels) - 1]:
+        labels[1:] = [(replace(column, quantity=quantities[1]), 1) for column, _ in labels[1:]]
+    needed = 1 if sum(map(bool, row.cells)) - 1 in (1, *widths) else 2
+    matches = [[column for column, sure in labels if column.quantity == q and sure >= needed] for q in quantities]
     if not all(matches):
         return [], 0
-    columns = []
-    for quantity, indices in zip(quantities, matches):
-        indices = [i for i in indices if not labels[i][1] or labels[i][1] in UNITS[quantity]] or indices
-        if len(indices) > 1:
-            names = " and ".join(repr(row.cells[i][:30]) for i in indices[:2])
-            raise row.refuse(f"{names} could both be the {quantity}. Remove or rename one.")
-        columns.append(Column(quantity, indices[0], labels[indices[0]][1]))
-    return columns, sum(labels[column.index][2] for column in columns)
+    times, values = matches
+    columns = [_only(row, times), *(_components(row, values, widths) if widths else [_only(row, values)])]
+    return columns, sum(labels[column.index][1] for column in columns[:2])
+
+
+def _only(row: Row, columns: list[Column]) -> Column:
+    columns = [column for column in columns if column.conversion] or columns
+    if len(columns) > 1:
+        names = " and ".join(repr(row.cells[column.index][:30]) for column in columns[:2])
+        raise row.refuse(f"{names} could both be the {columns[0].quantity}. Remove or rename one.")
+    return columns[0]
+
+
+def _components(row: Row, columns: list[Column], widths: Sequence[int]) -> list[Column]:
+    """Either each names its axis, or they are all there, in order."""
+    if named := [column for column in columns if column.axis is not None]:
+        return [_only(row, [c for c in named if c.axis == axis]) for axis in dict.fromkeys(c.axis for c in named)]
+    if len(columns) not in widths or len(columns) != len(row.cells) - 1:
+        raise row.refuse(f"cannot tell which component of the {columns[0].quantity} each column holds. End their names "
+                         'in x, y and z, or give the table as one entry, as in [0, "table.csv", 0].')  # fmt: skip
+    return columns
 
 
 def _with_units(columns: list[Column], row: Row) -> list[Column]:
     """Apply a row between the header and the data, which must be a row of units or a comment."""
     result = []
     for column in columns:
-        cell, known = row.cell(column.index), UNITS[column.quantity]
-        unit = _unit(cell)
-        if unit and unit not in known:
+        cell = row.cell(column.index)
+        stated = replace(column, unit=_unit(cell))
+        if not stated.conversion:
             if row.comment:
                 return columns
             if any(is_number(row.cell(other.index)) for other in columns):
-                raise next(filter(None, (bad_cell(row, other) for other in columns)))
+                raise next(filter(None, (bad_cell(row, other) for other in columns)), row.refuse("is no row of units."))
             raise row.refuse(_unknown_unit(cell, column.quantity))
-        if unit and column.unit in known and known[unit] != known[column.unit]:
+        if stated.unit and column.unit and column.conversion not in (None, stated.conversion):
             raise row.refuse(f"the unit {cell!r} contradicts the header's {column.unit!r}. Remove one of them.")
-        result.append(Column(column.quantity, column.index, unit or column.unit))
+        result.append(stated if stated.unit else column)
     return result
 
 
 def _unknown_unit(unit: str, quantity: str) -> str:
-    choices = {"time": "s, ms, us, ns, ps or fs", "temperature": "K or °C"}.get(quantity, "1 (dimensionless, in SI)")
-    return (
-        f"{unit[:30]!r} is not a known unit of {quantity}. Use {choices}, as in '{quantity} ({choices.split()[0][0]})'."
-    )
+    choices = {
+        "time": "s, ms, us, ns, ps or fs",
+        "temperature": "K or °C",
+        "field": "A/m, kA/m, T, mT or Oe",
+        "m_equilibrium": "kA/m, A/m, emu/cm³, T for μ0 M, or 1 for M/Ms",
+    }.get(quantity, SI.get(quantity, "1 (dimensionless, in SI)"))
+    example = choices.split()[0].rstrip(",")
+    return f"{unit[:30]!r} is not a known unit of {quantity}. Use {choices}, as in '{quantity} ({example})'."
 
 
 def _check_headerless(above: list[Row], quantities: tuple[str, str]) -> None:
@@ -169,7 +242,7 @@ def _check_headerless(above: list[Row], quantities: tuple[str, str]) -> None:
         damaged = last and (re.match(r"[+-]?\.?\d", row.cells[0]) or (row.numbers() and len(row.cells) == 2))
         if damaged or (not row.comment and is_number(row.cells[0])):
             raise row.refuse("a value is missing or is no number. Mend the row, or start it with # if it is a comment.")
-        named = any(_label(cell, quantities)[2] == 2 for cell in row.cells)
+        named = any(_label(cell, 0, quantities)[1] == 2 for cell in row.cells)
         if len(row.cells) >= 2 and (last or (named and (row is above[-1] or len(row.cells) == 2))):
             raise row.refuse(
                 f"cannot tell the columns from {', '.join(row.cells)[:60]!r}. "
@@ -178,7 +251,7 @@ def _check_headerless(above: list[Row], quantities: tuple[str, str]) -> None:
 
 
 def _check_unit(column: Column, notes: list[Row], header: Row) -> None:
-    if column.unit and column.unit not in UNITS[column.quantity]:
+    if not column.conversion:
         raise header.refuse(_unknown_unit(column.unit, column.quantity))
     if not column.unit and column.quantity in _NOT_SI:  # A note such as "times in ps" must not be ignored.
         for row in notes:

@@ -1,11 +1,13 @@
-"""Two-column tables as instruments and spreadsheets save them.
+"""Tables as instruments and spreadsheets save them.
 
 The reader finds the delimiter, then the header and its units, then the rows. It skips only what is clearly no data,
 and refuses what could be read in two ways.
 """
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,23 +23,35 @@ _PROSE = re.compile(rf"(?!{MISSING}|[+-]?inf(inity)?\b)\W*(\d+ )?[^\W\d]{{2}}", 
 _SYMBOLS = str.maketrans({"µ": "u", "μ": "u", "º": "°", "˚": "°", "℃": "°C", "℉": "°F"})
 
 
-def read_table(path: Path, columns: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
-    """The two quantities named by `columns` (keys of `UNITS`) in SI, by strictly increasing first quantity.
+class Data(NamedTuple):
+    """Two quantities in SI, by strictly increasing x. A vector's components are the columns of y."""
+
+    x: np.ndarray
+    y: np.ndarray
+    x_unit: str
+    y_unit: str
+    #: Whether y is a magnetisation in A/m, and whether its name suggests teslas but it has no unit.
+    is_absolute: bool
+    needs_unit: bool
+
+
+def read_table(path: Path, columns: tuple[str, str], components: Sequence[int] = ()) -> Data:
+    """The two quantities named by `columns`. The second is a vector if it may have some numbers of `components`.
 
     Without a header the columns are in this order, and without a unit they are in SI.
     """
     text = read_text(path, MAX_TABLE_BYTES)
     try:
-        return _table(plain(text).translate(_SYMBOLS), columns)
+        return _table(plain(text).translate(_SYMBOLS), columns, components)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _table(text: str, quantities: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
+def _table(text: str, quantities: tuple[str, str], components: Sequence[int]) -> Data:
     if text.count("\n") > MAX_LINES:
         raise InputError(f"it has more than {MAX_LINES:,} lines. Thin the table out.")
     delimiter, rows = split_rows(text)
-    columns, width, start = find_layout(rows, quantities)
+    columns, width, start = find_layout(rows, quantities, components)
     data = _data(rows[start:], columns)
     for row in data:
         # With spaces as the delimiter, an empty cell would shift the others.
@@ -49,19 +63,36 @@ def _table(text: str, quantities: tuple[str, str]) -> tuple[np.ndarray, np.ndarr
     if len(data) < 2:
         raise InputError("it has fewer than two rows of numbers. Give at least two, to interpolate between.")
     mark = _decimal_mark(data, columns, delimiter)
-    x, y = (np.array([_value(row, column, mark) for row in data]) for column in columns)
+    x, *values = (_values(data, column, mark) for column in columns)
+    y = _vector(columns[1:], values) if components else values[0]
     if quantities[1] == "temperature" and y.min() <= 0:
         raise data[y.argmin()].refuse("the temperature is at or below 0 K. If it is in °C, say so in the header.")
     if quantities[0] == "temperature" and x.min() < 0:
         raise data[x.argmin()].refuse("the temperature is below 0 K. If it is in °C, say so in the header.")
+    x, y = _increasing(data, x, y, quantities[0])
+    unit = next((column.unit for column in columns[1:] if column.unit), "")
+    is_absolute = quantities[1] == "m_equilibrium" and unit.lower() not in ("", *UNITS["m_equilibrium"])
+    needs_unit = quantities[1] == "field" and any(re.match("b|m?u0", c.name) and not c.unit for c in columns[1:])
+    return Data(x, y, columns[0].unit, unit, is_absolute, needs_unit)
+
+
+def _vector(columns: list[Column], values: list[np.ndarray]) -> np.ndarray:
+    """Components that a header leaves out are zero."""
+    if len({bool(column.unit) for column in columns}) > 1:
+        raise InputError("only some of its components have a unit. Give one to each.")
+    if columns[0].axis is None:
+        return np.column_stack(values)
+    by_axis = {column.axis: value for column, value in zip(columns, values)}
+    return np.column_stack([by_axis.get(axis, 0 * values[0]) for axis in range(3)])
+
+
+def _increasing(data: list[Row], x: np.ndarray, y: np.ndarray, quantity: str) -> tuple[np.ndarray, np.ndarray]:
     _, first, inverse = np.unique(x, return_index=True, return_inverse=True)
-    if (clash := y != y[first][inverse]).any():
+    if (clash := (y != y[first][inverse]).reshape(len(x), -1).any(axis=1)).any():
         line = data[first[inverse[clash.argmax()]]].line
-        raise data[clash.argmax()].refuse(
-            f"it repeats the {quantities[0]} of line {line} with another value. Keep one."
-        )
+        raise data[clash.argmax()].refuse(f"it repeats the {quantity} of line {line} with another value. Keep one.")
     if len(first) < 2:
-        raise InputError(f"all rows have the same {quantities[0]}. Give at least two different rows.")
+        raise InputError(f"all rows have the same {quantity}. Give at least two different rows.")
     return x[first], y[first]
 
 
@@ -107,13 +138,15 @@ def _decimal_mark(rows: list[Row], columns: list[Column], delimiter: str) -> str
     raise row.refuse(f"{cell[:30]!r} may have decimals or thousands. Drop the thousands mark, or add a decimal digit.")
 
 
-def _value(row: Row, column: Column, mark: str) -> float:
-    cell = row.cell(column.index)
-    if INFINITY.fullmatch(cell):
-        return np.inf
-    digits = re.sub(rf"[^\d{mark}eEdD+-]", "", cell).replace(",", ".").lower().replace("d", "e")
-    factor, offset = UNITS[column.quantity].get(column.unit, (1.0, 0.0))
-    value = float(digits) * factor + offset
-    if abs(value) == np.inf:
-        raise row.refuse(f"the {column.quantity} {cell[:30]!r} is too large. Correct or remove the row.")
-    return value
+def _values(rows: list[Row], column: Column, mark: str) -> np.ndarray:
+    factor, offset = column.conversion or (1.0, 0.0)
+
+    def value(row: Row) -> float:
+        if INFINITY.fullmatch(cell := row.cell(column.index)):
+            return np.inf
+        digits = re.sub(rf"[^\d{mark}eEdD+-]", "", cell).replace(",", ".").lower().replace("d", "e")
+        if abs(result := float(digits) * factor + offset) == np.inf:
+            raise row.refuse(f"the {column.quantity} {cell[:30]!r} is too large. Correct or remove the row.")
+        return result
+
+    return np.array([value(row) for row in rows])

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import FormAssembler, get_assembler
 
+from ..support.internals import Assembler
 from .equation import Equation
 
 
@@ -29,7 +29,8 @@ def tabulate(terms: Sequence[str], means: Sequence[str], integrals: Sequence[flo
     """Names the integrals of the terms and of `Equation.means`."""
     energies, fields = integrals[: len(terms)], dict(zip(means, integrals[len(terms) :]))
     volume = fields.pop("")
-    values = {"energy": sum(energies), **{name: value / volume for name, value in fields.items()}}
+    values = {"energy": sum(energies), "Hx": 0.0, "Hy": 0.0, "Hz": 0.0}
+    values |= {name: value / volume for name, value in fields.items()}
     for name, energy in zip(terms, energies):
         values[f"energy_{name}"] = values.get(f"energy_{name}", 0.0) + energy
     return values
@@ -62,21 +63,21 @@ class AssembledDiagnostics:
         return self._mass.assemble().dat.data_ro.copy()
 
     @functools.cached_property
-    def _mass(self) -> FormAssembler:
-        return get_assembler(self.equation.inner(self.u, fd.TestFunction(self.space.V)))
+    def _mass(self) -> Assembler:
+        return Assembler(self.equation.inner(self.u, fd.TestFunction(self.space.V)))
 
     def _load(self, t: float, u: np.ndarray) -> None:
         self.equation.model.set_time(t)
         self.u.dat.data_wo[:] = u
 
     @functools.cached_property
-    def _integrals(self) -> FormAssembler:
+    def _integrals(self) -> Assembler:
         """Cell by cell, in one pass over the mesh."""
         equation, u = self.equation, self.u
         parts = [(equation.weight * term.density(u, fd.grad(u)), equation.measure(term)) for term in equation.terms]
         parts += [(field, self.space.dx) for field in self.means.values()]
         cell = fd.TestFunction(fd.VectorFunctionSpace(self.space.mesh, "DG", 0, dim=len(parts)))
-        return get_assembler(sum(density * cell[i] * dx for i, (density, dx) in enumerate(parts)))
+        return Assembler(sum(density * cell[i] * dx for i, (density, dx) in enumerate(parts)))
 
     @functools.cached_property
     def _field(self) -> Callable[[], fd.Function]:

@@ -6,19 +6,17 @@ from ufl import Form, cross, dot, grad, inner
 from ufl.core.expr import Expr
 
 from ..space import Space
-from ..support.coefficients import as_matrix, as_ufl, is_zero
-from ..support.errors import InputError
+from ..support.coefficients import as_matrix, as_ufl, is_zero, scaled
 from .model import Model
 from .terms import Term
 
 
 class Equation:
     def __init__(self, model: Model, space: Space) -> None:
-        if model.current is not None and as_ufl(model.current).ufl_shape != (space.dim,):
-            raise InputError(f"current: needs one entry per dimension of the mesh, which has {space.dim}")
         self.model, self.space = model, space
-        self.terms, self.sources = model.energy_terms(), model.source_terms()
-        self.weight, self.gamma = as_ufl(model.weight), as_ufl(model.gamma)
+        self.terms, self.sources = model.energy_terms(), model.source_terms(space.dim)
+        weight = model.weight if space.section is None else scaled(model.weight, space.section)
+        self.weight, self.gamma = as_ufl(weight), as_ufl(model.gamma)
         self.alpha, self.lambda_e = as_ufl(model.alpha), as_ufl(model.lambda_e)
         self.has_lambda_e = not is_zero(model.lambda_e)
 
@@ -69,7 +67,9 @@ class Equation:
 
     def means(self, u: Expr) -> dict[str, Expr]:
         """The fields whose volume means the history records. The nameless one gives the volume."""
-        return {"ux": u[0], "uy": u[1], "uz": u[2], "u_length": fd.sqrt(dot(u, u)), **self.model.observables, "": 1}
+        means = {"ux": u[0], "uy": u[1], "uz": u[2], "u_length": fd.sqrt(dot(u, u)), **self.model.observables, "": 1}
+        field = self.model.applied_field
+        return means if is_zero(field) else means | dict(zip(("Hx", "Hy", "Hz"), as_ufl(field)))
 
     def pieces(self, u: Expr) -> list[Expr]:
         """Expressions that between them hold every coefficient."""

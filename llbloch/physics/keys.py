@@ -11,6 +11,9 @@ GAMMA = within(1e-300, 1e9, "must be above 0, and in m/(A s), where the electron
                "multiply a value in rad/(T s) by μ0")  # fmt: skip
 FRACTION = within(-1, 1, "must lie between -1 and 1; give a fraction, not a percentage")
 KELVIN = positive(" K; give it in kelvin")
+FIELD, CURRENT = ("time", "field"), ("time", "current")
+ANISOTROPY: dict[str, Any] = {"unit": "J/m³", "usual": (20, 2e8)}
+DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT}
 Z, ZERO = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
 
 
@@ -27,8 +30,11 @@ class ModelKeys:
     beta: Any = key("Anisotropy β: negative for an easy axis.", 0.0)
     beta2: Any = key("Fourth-order anisotropy β2 ≥ 0.", 0.0, range=NON_NEGATIVE)
     axis: Any = key("The anisotropy axis e, of any length.", Z, shapes=VECTOR, range=direction)
-    applied_field: Any = key("The applied field B.", ZERO, shapes=VECTOR)
-    current: Any = key("The current j, with one entry per dimension. Needs `zhang_li`.", None, shapes=PER_DIMENSION)
+    applied_field: Any = key("The applied field B, or a table against time.", ZERO, shapes=VECTOR, table=FIELD)
+    current: Any = key(
+        "The current j, one entry per dimension, or a table against time. Needs `zhang_li`.",
+        None, shapes=PER_DIMENSION, table=CURRENT,
+    )  # fmt: skip
     zhang_li: Any = key("The torque's strengths `[Λ1, Λ2]`.", (0.0, 0.0), shapes=PAIR)
     D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0)
     D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0)
@@ -40,34 +46,39 @@ class MaterialKeys:
         "`llbar`, or `llb` for Garanin's equation at a temperature.", "llbar", kind="choice", choices=("llbar", "llb")
     )
     Ms: Any = key(
-        "Saturation magnetisation; at 0 K for `llb`, like `A` and `K`. Constant in time.",
-        unit="A/m", range=positive("; leave non-magnetic parts out of the mesh"),
+        "Saturation magnetisation; at 0 K for `llb`, like `A` and `K`. Constant in time. 0 is non-magnetic.",
+        unit="A/m", usual=(3e3, 1e7), range=NON_NEGATIVE, is_magnetisation=True,
     )  # fmt: skip
-    A: Any = key("Exchange stiffness.", unit="J/m", range=POSITIVE)
-    damping: Any = key("The Gilbert constant, which may be 0.", range=NON_NEGATIVE)
-    K: Any = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, unit="J/m³")
+    A: Any = key("Exchange stiffness.", unit="J/m", usual=(0, 1e-9), range=POSITIVE)
+    damping: Any = key("The Gilbert constant, which may be 0.", usual=(0, 100), range=NON_NEGATIVE)
+    K: Any = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, **ANISOTROPY)
     axis: Any = key("The anisotropy axis, of any length.", Z, shapes=VECTOR, range=direction)
-    gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", range=GAMMA)
-    applied_field: Any = key("The applied field.", ZERO, shapes=VECTOR, unit="A/m")
-    current: Any = key("Current density, one entry per dimension.", None, shapes=PER_DIMENSION, unit="A/m²")
+    gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", usual=(1e4, 1e7), range=GAMMA)
+    applied_field: Any = key(
+        "The applied field, or a table against time.", ZERO, shapes=VECTOR, unit="A/m", usual=(20, 1e9), table=FIELD
+    )
+    current: Any = key(
+        "Current density, one entry per dimension, or a table against time.", None, shapes=PER_DIMENSION, **DENSITY
+    )
     polarization: Any = key("The current's spin polarisation. Needed with `current`.", None, range=FRACTION)
     xi: Any = key("The non-adiabaticity of the Zhang–Li torque.", 0.0)
-    D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²")
-    D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²")
+    D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²", usual=(1e-8, 0.05))
+    D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²", usual=(1e-8, 0.05))
     chi: Any = key(
         "The longitudinal susceptibility. `llbar` needs it. For `llb`, an optional table against temperature.",
         None, range=POSITIVE, table=("temperature", "chi"),
     )  # fmt: skip
-    exchange_damping: Any = key("`llbar`: Baryakhtar's damping.", 0.0, unit="m²", range=NON_NEGATIVE)
-    Tc: Any = key("`llb`: the Curie temperature.", None, unit="K", range=KELVIN)
+    exchange_damping: Any = key("`llbar`: Baryakhtar's damping.", 0.0, unit="m²", usual=(0, 1e-12), range=NON_NEGATIVE)
+    Tc: Any = key("`llb`: the Curie temperature.", None, unit="K", usual=(1, 3000), range=KELVIN)
     atomic_moment: Any = key(
-        "`llb`: the atomic moment. Not needed with a table `chi`.", None, unit="μB", range=POSITIVE
+        "`llb`: the atomic moment. Not needed with a table `chi`.", None, unit="μB", usual=(0.01, 100), range=POSITIVE
     )
     temperature: Any = key(
-        "`llb`: the temperature, or a table against time.", None, unit="K", range=KELVIN, table=("time", "temperature")
-    )
+        "`llb`: the temperature, or a table against time.",
+        None, unit="K", usual=(0, 1e4), range=KELVIN, table=("time", "temperature"),
+    )  # fmt: skip
     m_equilibrium: Any = key(
-        "`llb`: an optional table of the equilibrium M/Ms against temperature.",
+        "`llb`: an optional table of the equilibrium M/Ms, or of M with its unit, against temperature.",
         None, kind="table", table=("temperature", "m_equilibrium"),
     )  # fmt: skip
 
@@ -87,3 +98,12 @@ def check_material(material: Any, chi_is_table: bool) -> None:
         raise InputError("chi must be a number or a formula for llbar, and a table for llb")
     if is_given(material.current):
         need(material, "a current", "polarization")
+
+
+def in_dimensions(name: str, vector: Any, dim: int) -> Any:
+    """A vector with one entry for each of the mesh's dimensions. Zeros may follow them."""
+    entries = [vector[i] for i in range(len(vector))]
+    if len(entries) < dim or is_given(entries[dim:]):
+        raise InputError(f"{name}: has {len(entries)} entries, but needs one per dimension of the mesh, which is "
+                         f"{dim}D; any further ones must be 0")  # fmt: skip
+    return vector if len(entries) == dim else entries[:dim]

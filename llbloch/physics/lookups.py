@@ -7,12 +7,14 @@ read the definition instead.
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
 from ..space import Space
+from ..support.coefficients import Coefficient, is_table, numbers
 from ..support.internals import interpolator
 from ..support.parallel import together
 
@@ -29,6 +31,29 @@ class Schedule:
 
     def __call__(self, t: float) -> None:
         self.value.assign(self.at(t))
+
+
+class Schedules(dict[int, Any]):
+    """Turns the tables in coefficients into Constants. A table that is met again gets the same ones."""
+
+    def __init__(self) -> None:
+        self.updates: list[Schedule] = []
+
+    def __call__(self, value: Coefficient) -> Coefficient:
+        if not is_table(value):
+            is_mixed = isinstance(value, list | tuple) and numbers(value) is None
+            return [self(entry) for entry in value] if is_mixed else value
+        if id(value) not in self:
+            times, rows = value[0], np.array(value[1], dtype=float)
+            columns = [self._follow(times, column) for column in rows.reshape(len(rows), -1).T]
+            self[id(value)] = columns if rows.ndim > 1 else columns[0]
+        return self[id(value)]
+
+    def _follow(self, times: np.ndarray, values: np.ndarray) -> Coefficient:
+        if not values.any():
+            return 0.0
+        self.updates.append(Schedule(times, values))
+        return self.updates[-1].value
 
 
 class Lookup:

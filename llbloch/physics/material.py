@@ -10,11 +10,11 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..space import Space
-from ..support.coefficients import as_ufl, is_table, scaled, validate_keys
+from ..support.coefficients import as_ufl, is_table, is_zero, scaled, validate_keys
 from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
 from ..support.errors import InputError
 from .keys import MaterialKeys, check_material
-from .lookups import Lookup, Schedule
+from .lookups import Lookup
 from .model import Model
 from .regions import ByRegion
 from .thermal import Curves, coefficients
@@ -26,6 +26,8 @@ class Material(MaterialKeys):
 
     def __post_init__(self) -> None:
         validate_keys(self)
+        if is_zero(self.Ms):
+            raise InputError("Ms: is 0; take non-magnetic regions out of the mesh with llbloch.magnetic_part")
         check_material(self, is_table(self.chi))
         if self.equation == "llb":
             _curves(self)
@@ -44,7 +46,9 @@ class Material(MaterialKeys):
         g = field("gamma") / (1 + a**2)
         length = _garanin(field, space, Ms, g * a) if self.equation == "llb" else _stiff(field, Ms, g, a)
         time = fd.Constant(0.0) if time is None else time
-        return Model(gamma=g, time=time, **_energies(field, Ms), **_current(field, space.dim, Ms, a), **length)
+        keys = _energies(field, Ms) | _current(field, space.dim, Ms, a) | length
+        updates = [*field.schedules.updates, *keys.pop("updates", [])]
+        return Model(gamma=g, time=time, updates=updates, **keys)
 
 
 def _energies(field: ByRegion, Ms: Any) -> dict[str, Any]:
@@ -63,7 +67,7 @@ def _current(field: ByRegion, dim: int, Ms: Any, a: Any) -> dict[str, Any]:
     xi = field("xi")
     drift = -field("polarization", 0.0) * MU_B / (CHARGE * Ms * (1 + xi**2))
     strengths = [(1 + a * xi) / (1 + a**2), (xi - a) / (1 + a**2)]
-    return dict(current=scaled(field("current", [0.0] * dim), drift), zhang_li=strengths)
+    return dict(current=scaled(field.current(dim), drift), zhang_li=strengths)
 
 
 def _stiff(field: ByRegion, Ms: Any, g: Any, a: Any) -> dict[str, Any]:
@@ -74,8 +78,7 @@ def _stiff(field: ByRegion, Ms: Any, g: Any, a: Any) -> dict[str, Any]:
 
 def _garanin(field: ByRegion, space: Space, Ms: Any, damping: Any) -> dict[str, Any]:
     """The same for `llb`."""
-    clocks = {id(m.temperature): Schedule(*m.temperature) for m in field.all if is_table(m.temperature)}
-    T = as_ufl(field(lambda m: clocks[id(m.temperature)].value if is_table(m.temperature) else m.temperature))
+    T = as_ufl(field("temperature"))
     Tc = as_ufl(field("Tc"))
     S = 3 * BOLTZMANN / (MU_0 * MU_B) * Tc / as_ufl(field("atomic_moment", 1.0))
     # Regions with the same tables share their curves.
@@ -88,7 +91,7 @@ def _garanin(field: ByRegion, space: Space, Ms: Any, damping: Any) -> dict[str, 
         kappa=fd.max_value(lookup.outputs[0], 0),
         mu=lookup.outputs[1],
         garanin=True,
-        updates=[*clocks.values(), lookup],
+        updates=[lookup],
         observables={"temperature": T},
     )
 

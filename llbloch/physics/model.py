@@ -4,14 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import firedrake as fd
+import numpy as np
 from ufl.core.expr import Expr
 
-from ..support.coefficients import Coefficient, as_ufl, is_zero, numbers, validate, validate_keys
+from ..support.coefficients import Coefficient, as_ufl, from_values, is_zero, numbers, validate, validate_keys
 from ..support.errors import InputError
 from ..support.keys import Key
 from ..support.ranges import POSITIVE
 from .dmi import BulkDMI, InterfacialDMI
-from .keys import ModelKeys
+from .keys import ModelKeys, in_dimensions
+from .lookups import Schedules
 from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Term, Zeeman
 
 #: Maps u to a vector that is added to ∂t u.
@@ -58,6 +60,11 @@ class Model(ModelKeys):
     def __post_init__(self) -> None:
         validate_keys(self, skip=["lambda_r"] * self._damping_depends_on_u)
         validate("weight", self.weight, Key("", range=POSITIVE))
+        schedules = Schedules()
+        for name in ("applied_field", "current"):
+            object.__setattr__(self, name, schedules(getattr(self, name)))
+        if schedules.updates:
+            object.__setattr__(self, "updates", [*schedules.updates, *self.updates])
         if not all(isinstance(term, Term) for term in self.terms):
             raise InputError("terms: each must be an instance of a subclass of llbloch.Term")
 
@@ -65,6 +72,20 @@ class Model(ModelKeys):
         self.time.assign(t)
         for update in self.updates:
             update(t)
+
+    def normalised(self, u: fd.Function) -> fd.Function:
+        """u with a length of 1, or with `garanin` its equilibrium length at t = 0, wherever it is not zero."""
+        V, lengths = u.function_space(), np.linalg.norm(u.dat.data_ro, axis=1)
+        wanted = np.ones(len(lengths))
+        if self.garanin:
+            self.set_time(0.0)
+            # The largest at a node between regions, so that the order of the cells does not matter.
+            mu = fd.interpolate(
+                as_ufl(self.mu), fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0]), access=fd.MAX
+            )
+            wanted = np.sqrt(np.maximum(fd.assemble(mu).dat.data_ro, 0))
+        factors = np.divide(wanted, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+        return from_values(V, u.dat.data_ro * factors[:, None])
 
     def damping(self, u: Expr) -> Expr:
         """λr at the state u."""
@@ -92,7 +113,8 @@ class Model(ModelKeys):
         present = [term for strength, term in optional if not is_zero(strength)]
         return [Exchange(alpha), Longitudinal(kappa, mu), *present, *self.terms]
 
-    def source_terms(self) -> list[Source]:
-        if is_zero(self.current) or is_zero(self.zhang_li):
+    def source_terms(self, dim: int) -> list[Source]:
+        current = None if self.current is None else in_dimensions("current", self.current, dim)
+        if is_zero(current) or is_zero(self.zhang_li):
             return list(self.sources)
-        return [zhang_li_torque(as_ufl(self.current), as_ufl(self.zhang_li), self.garanin), *self.sources]
+        return [zhang_li_torque(as_ufl(current), as_ufl(self.zhang_li), self.garanin), *self.sources]

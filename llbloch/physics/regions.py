@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 
 from ..support.coefficients import Coefficient, as_matrix, as_ufl, numbers
+from .keys import in_dimensions
+from .lookups import Schedules
 
 
 def region_nodes(V: fd.FunctionSpace, region: int) -> np.ndarray:
@@ -47,12 +49,23 @@ class ByRegion:
 
     def __init__(self, mesh: fd.MeshGeometry, default: Any, regions: Mapping[int, Any]) -> None:
         self.mesh, self.default, self.regions = mesh, default, regions
+        self.schedules = Schedules()
         self.all = [default, *regions.values()]
 
     def __call__(self, get: str | Callable[[Any], Coefficient], missing: Coefficient = None) -> Any:
         """A key, or a function of the object. It is a float if it is one, so that a zero stays a known zero."""
         read = operator.attrgetter(get) if isinstance(get, str) else get
-        default, *others = (missing if (value := read(owner)) is None else value for owner in self.all)
+        default, *others = (missing if (value := read(owner)) is None else self.schedules(value) for owner in self.all)
         value = piecewise(self.mesh, default, dict(zip(self.regions, others)))
         array = numbers(value)
+        if array is None and isinstance(value, list):  # Its zeros stay known too.
+            return value
         return as_ufl(value) if array is None else float(array) if array.ndim == 0 else array
+
+    def current(self, dim: int) -> Any:
+        """Each may have zeros beyond the mesh's dimensions."""
+
+        def read(owner: Any) -> Coefficient:
+            return None if owner.current is None else in_dimensions("current", self.schedules(owner.current), dim)
+
+        return self(read, [0.0] * dim)

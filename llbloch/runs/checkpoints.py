@@ -4,21 +4,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ..support.errors import InputError
-from ..support.parallel import on_root, together
 from ..schemes.base import Level, Nodal
 from ..space import Space
 from ..storage.series import Entry, Series
 from ..storage.snapshot import Snapshot
+from ..support.errors import InputError
+from ..support.parallel import on_root, together
 
 FIELDS = ("u", "H", "previous")
 NUMBERS = ("index", "t", "H_time", "step", "dissipation")
 
 
-def save(folder: Path, space: Space, level: Level) -> None:
+def save(folder: Path, space: Space, level: Level, rows: int) -> None:
     series = Series(folder / "checkpoints")
     snapshot = Snapshot.of(space, level.t, **{name: getattr(level, name) for name in FIELDS})
-    series.write(space.comm, snapshot, {name: getattr(level, name) for name in (*NUMBERS, "memory")})
+    series.write(space.comm, snapshot, {name: getattr(level, name) for name in (*NUMBERS, "memory")} | {"rows": rows})
     on_root(space.comm, lambda: series.remove(keep=lambda index: index == level.index))
 
 

@@ -6,15 +6,21 @@ import fcntl
 import io
 import itertools
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
+from ..storage.names import PLOTS, RESULTS
+from ..storage.series import Entry, Series, read_json, write_atomically, write_json
 from ..support.errors import InputError
-from ..storage.series import Entry, Series, read_json, write_json
 
-OWN_FILES = ("fields.pvd", "history.csv")
-#: From `llbloch plot`. In a folder that is no run's, these are someone else's.
-PLOTS = ("energy.png", "means.png", "snapshots.png")
+#: What `flock` says where a file system has no locks. 524 is Cray's.
+NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, 524
+
+
+def rows_at(checkpoint: Entry) -> int:
+    """How many rows the history had then. Release 0.1 wrote one for each step."""
+    return checkpoint.meta.get("rows", checkpoint.meta["index"] + 1)
 
 
 class Folder:
@@ -36,8 +42,7 @@ class Folder:
         except BlockingIOError:
             raise InputError(f"{self.path}: is in use by another run; wait for it, or choose another --out") from None
         except OSError as error:
-            # Some cluster file systems have no locks.
-            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            if error.errno not in NO_LOCKS:
                 raise InputError(f"{self.path}: cannot be written ({error.strerror}); choose another --out") from None
 
     def close(self) -> None:
@@ -46,11 +51,18 @@ class Folder:
                 file.close()
 
     def has_results(self) -> bool:
-        own = any((self.path / name).exists() for name in (*OWN_FILES, "run.json"))
+        own = any((self.path / name).exists() for name in (*RESULTS, "run.json"))
         return own or any(series.root.exists() and series.entries() for series in (self.frames, self.checkpoints))
 
     def read_record(self) -> dict[str, Any]:
         return read_json(self.path / "run.json", "status", "case", "inputs")
+
+    def check_reports(self, names: Iterable[str]) -> None:
+        """PETSc may overwrite only what it wrote here before."""
+        known = self.read_record().get("reports", []) if (self.path / "run.json").exists() else []
+        for path in (self.path / f"{name}{suffix}" for name in names if name not in known for suffix in ("", ".info")):
+            if path.exists() or path.is_symlink():
+                raise InputError(f"{path}: would be overwritten by one of solver.options; choose another name")
 
     def write_record(self, status: str, record: dict[str, Any]) -> None:
         write_json(self.path / "run.json", {"status": status, **record})
@@ -63,7 +75,7 @@ class Folder:
         # The first checkpoint follows the first row, and each follows its own.
         if not entries and len(rows) > 2:
             raise InputError(f"{self.path}: has results but no checkpoint to resume from; use --overwrite")
-        if entries and len(rows) < entries[-1].meta["index"] + 2:
+        if entries and len(rows) <= rows_at(entries[-1]):
             raise InputError(f"{history}: ends before the checkpoint; restore it, or use --overwrite")
         return entries[-1] if entries else None
 
@@ -73,12 +85,12 @@ class Folder:
         self.write_record("starting", record)
         self.checkpoints.remove()
         self.frames.remove()
-        for name in (*OWN_FILES, *plots):
+        for name in (*RESULTS, *plots):
             (self.path / name).unlink(missing_ok=True)
 
-    def rewind(self, index: int) -> None:
-        """Drops what was written after the step `index`."""
-        rows = self._rows()[: index + 2]
+    def rewind(self, checkpoint: Entry) -> None:
+        """Drops what was written after it."""
+        rows, index = self._rows()[: rows_at(checkpoint) + 1], checkpoint.meta["index"]
         with open(self.path / "history.csv", "rb") as file:
             self._columns = next(csv.reader([file.readline().decode("utf-8-sig")]))
         os.truncate(self.path / "history.csv", rows[-1])
@@ -86,19 +98,25 @@ class Folder:
         self.checkpoints.remove(keep=lambda number: number == index)
 
     def append(self, row: dict[str, float]) -> None:
-        text = io.StringIO()
-        if not self._columns:
-            self._columns = list(row)
-            csv.writer(text, lineterminator="\n").writerow(row)
-        text.write(",".join([str(row.get(name, "")) for name in self._columns]) + "\n")
-        self._history = self._history or open(self.path / "history.csv", "ab", buffering=0)  # noqa: SIM115
-        data = text.getvalue().encode()
+        if not self._history:
+            self._add_columns([name for name in row if name not in self._columns])
+            self._history = open(self.path / "history.csv", "ab", buffering=0)  # noqa: SIM115
+        data = (",".join([str(row.get(name, "")) for name in self._columns]) + "\n").encode()
         while data:
             data = data[self._history.write(data) :]
 
     def sync(self) -> None:
         if self._history:
             os.fsync(self._history.fileno())
+
+    def _add_columns(self, names: list[str]) -> None:
+        """They are blank in the rows that a resumed run already has."""
+        if names:
+            path, header = self.path / "history.csv", io.StringIO()
+            rows = path.read_text("utf-8").splitlines()[1:] if self._columns else []
+            self._columns += names
+            csv.writer(header, lineterminator="\n").writerow(self._columns)
+            write_atomically(path, header.getvalue() + "".join(f"{row}{',' * len(names)}\n" for row in rows))
 
     def _rows(self) -> list[int]:
         """Where each whole line of the history ends."""

@@ -8,14 +8,14 @@ import firedrake as fd
 import numpy as np
 
 from ..case.case import Case
-from ..support.simplices import extents
-from ..support.parallel import on_root, together
-from ..space import Space
 from ..formats import vtk
 from ..formats.grid import Grid
 from ..formats.ovf import write_ovf
+from ..space import Space
 from ..storage.series import Entry, Series, write_atomically
 from ..storage.snapshot import Snapshot
+from ..support.parallel import on_root, together
+from ..support.simplices import extents
 
 MAX_GRID_CELLS = 2**24
 
@@ -23,9 +23,10 @@ MAX_GRID_CELLS = 2**24
 class Frames:
     def __init__(self, folder: Path, space: Space, case: Case) -> None:
         self.folder, self.space, self.formats, mesh = folder, space, case.tables.output.formats, case.tables.mesh
+        is_box = mesh.shape != "disk" and isinstance(getattr(case.physics, "Ms", 1.0), float)
         # Vectors that came out short between the nodes would cost a stiff material a huge energy.
         self.grid = partial(
-            _grid, cells=None if mesh.shape == "disk" else mesh.cells, keep_length=case.kind == "material"
+            _grid, cells=mesh.cells if is_box else None, keep_length=case.kind == "material", thickness=mesh.thickness
         )
         self.series = Series(folder / "frames")
         self.entries = on_root(space.comm, self.series.entries)
@@ -59,19 +60,23 @@ class Frames:
             write_atomically(self.folder / "fields.pvd", vtk.collection(files))
 
 
-def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool) -> Grid:
+def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool, thickness: float | None) -> Grid:
     """u at the centres of a regular grid, zero outside the sample, and one cell thick where the mesh is flat.
 
     Without `cells`, its cells are about as large as the mesh's.
     """
     low, extent, dim = snapshot.points.min(axis=0), np.ptp(snapshot.points, axis=0), snapshot.points.shape[1]
     if cells is None:
-        spacing = np.median(extents(snapshot.points, snapshot.cells))
+        spacing = np.median(extents(snapshot.points[snapshot.cells]))
         spacing = max(spacing, (extent.prod() / MAX_GRID_CELLS) ** (1 / dim))
         cells = np.maximum((extent / spacing).round(), 1).astype(int).tolist()
     step = extent / cells
     flat = 3 - dim
-    grid = Grid(np.append(low, [0] * flat), np.append(step, [step.min()] * flat), np.zeros((*cells, *[1] * flat, 3)))
+    grid = Grid(
+        np.append(low, [0] * flat),
+        np.append(step, [thickness or step.min()] * flat),
+        np.zeros((*cells, *[1] * flat, 3)),
+    )
     grid.values.reshape(-1, 3)[:] = np.nan_to_num(
         snapshot.evaluate(grid.centres().reshape(-1, 3)[:, :dim], keep_length=keep_length)
     )

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .results import Results, load
 from ..storage.snapshot import Snapshot
+from .results import Results, load
 
 SYMBOLS = {"h": "$h$", "step": "$k$", "epsilon": r"$\varepsilon$"}
 NORMS = {"L2": "$L^2$", "H1": "$H^1$", "Linf": r"$L^\infty$", "Linf(H1)": r"$L^\infty(H^1)$", "L2(H2)": "$L^2(H^2)$",
@@ -104,10 +104,11 @@ def _label(symbol: str, unit: str) -> str:
 def plot_energy(results: Results) -> Figure:
     history, ((second, unit), _) = results.history, _units(results)
     figure, ((axes,),) = grid_of_axes(1, 1, 6, 3.6)
-    for name in history.filter(like="energy_"):
+    for name in history.filter(regex="^energy_(?!u[xyz]$)"):
         axes.plot(history.t / second, history[name], lw=1, label=name.removeprefix("energy_"))
     axes.plot(history.t / second, history.energy, "k", label="total")
     dim = results.frame(0).points.shape[1] if unit and results.times else 0
+    dim = 3 if dim and {"thickness", "area"} & results.info["case"]["mesh"].keys() else dim
     axes.set(xlabel=_label("$t$", unit), ylabel=_label("energy", ["", "J/m²", "J/m", "J"][dim]))
     axes.legend()
     return figure

@@ -1,16 +1,19 @@
 """What run.json says about a case, and whether another case may continue it."""
 
 import hashlib
+import json
 import platform
 import warnings
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..support.errors import AccuracyWarning, InputError
-from ..case.reader import TABLES
-from ..case.formulas import Formula
 from ..case.case import Case
+from ..case.formulas import Formula
+from ..case.reader import TABLES, plain_data
+from ..support.errors import AccuracyWarning, InputError
+from ..support.keys import is_given
 
 #: What a resumed run may change.
 FREE = ("time.end", "time.step", "time.tolerance", "time.max_step", "output.", "solver.", "format")
@@ -23,17 +26,23 @@ def _flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _digest(value: Any) -> str | None:
+    """Of a file, or of a vector that has one among its entries."""
+    if isinstance(value, list):
+        digests = [_digest(entry) for entry in value]
+        return json.dumps([a or plain_data(b) for a, b in zip(digests, value)]) if any(digests) else None
+    if not isinstance(path := getattr(value, "path", value), Path) or not path.is_file():
+        return None
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _digests(case: Case) -> dict[str, str]:
     """Input files are known by their contents, so that they can move but not change."""
-    tables = {"mesh": case.tables.mesh, "initial": case.tables.initial, case.kind: case.physics}
-    digests = {}
-    for prefix, table in (tables | {f"regions.{name}": table for name, table in case.regions.items()}).items():
-        for name, value in table:
-            path = value if name == "file" else getattr(value, "path", None)
-            if path and path.is_file():
-                with open(path, "rb") as file:
-                    digests[f"{prefix}.{name}"] = hashlib.file_digest(file, "sha256").hexdigest()
-    return digests
+    tables = {name: table for name, table in case.tables if name in TABLES and table}
+    tables |= {f"regions.{name}": table for name, table in case.regions.items()}
+    digests = {f"{prefix}.{name}": _digest(value) for prefix, table in tables.items() for name, value in table}
+    return {key: digest for key, digest in digests.items() if digest}
 
 
 def describe(case: Case) -> dict[str, Any]:
@@ -81,7 +90,7 @@ def warn_of_corrections(case: Case, record: dict[str, Any]) -> None:
     tables: list[Any] = [case.physics, *case.regions.values()]
     changed = {
         "an easy axis no longer lengthens u": any(isinstance(t.K, Formula) or t.K > 0 for t in tables),
-        "a current acts on the direction of u": any(any(t.current or ()) for t in tables),
+        "a current acts on the direction of u": any(is_given(t.current) for t in tables),
     }
     if tables[0].equation == "llb" and any(changed.values()):
         causes = " and ".join(cause for cause, applies in changed.items() if applies)

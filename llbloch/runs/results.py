@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..support.errors import InputError
 from ..storage.series import Series, read_json
 from ..storage.snapshot import Snapshot
+from ..support.errors import InputError
 
 COUNTS = ("nonlinear_iterations", "linear_iterations", "retries")
 

@@ -2,30 +2,40 @@
 
 import contextlib
 import itertools
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
 
 from ..case.build import build_simulation
-from ..case.checks import warn_of_long_step
 from ..case.case import Case
-from .record import check_continues, warn_of_corrections
+from ..case.checks import warn_of_long_step
+from ..case.options import report_files
+from ..simulation import State
+from ..storage.series import Entry
 from ..support.errors import InputError, RunError
+from ..support.multiples import next_stop
+from ..support.parallel import on_root
 from . import checkpoints
 from .folder import Folder
-from ..storage.series import Entry
-from ..support.parallel import on_root
-from ..support.multiples import next_stop
+from .record import check_continues, warn_of_corrections
 from .recorder import Recorder
-from ..simulation import State
+from .stopping import Stopper
 
 
-def run(case: Case, out: str | Path, *, resume: bool = False, overwrite: bool = False, progress: bool = False) -> State:
+def run(
+    case: Case,
+    out: str | Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    wall_time: float | None = None,
+) -> State:
     """Does what `llbloch run` does, and returns the last state. Under MPI every rank must call it."""
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other; give one")
+    stopper, reports = Stopper(wall_time), report_files(case.tables.solver.options).values()
     comm, folder, output = MPI.COMM_WORLD, Folder(Path(out)), case.tables.output
 
     def claim() -> Entry | None:
@@ -41,11 +51,12 @@ def run(case: Case, out: str | Path, *, resume: bool = False, overwrite: bool = 
         return entry
 
     def stop(t: float) -> float:
-        return next_stop(t, (output.fields_every, output.checkpoint_every), case.tables.time.end)
+        return next_stop(t, (output.fields_every, output.checkpoint_every, output.history_every), case.tables.time.end)
 
     with contextlib.closing(folder):
-        entry = on_root(comm, lambda: claim() if folder.path.exists() else None)
-        simulation = build_simulation(case, resuming=entry is not None)
+        entry = on_root(comm, lambda: claim() if reports or folder.path.exists() else None)
+        on_root(comm, lambda: folder.check_reports(reports))
+        simulation = build_simulation(case, resuming=entry is not None, folder=folder.path)
         start = checkpoints.restore(entry, simulation.space) if entry else None
         if start:
             warn_of_long_step(case, simulation, start.u)
@@ -56,7 +67,7 @@ def run(case: Case, out: str | Path, *, resume: bool = False, overwrite: bool = 
             raise InputError(f"{out}: another run has just written to it; run the command again")
         try:
             with case.blame():
-                return Recorder(case, simulation, folder, entry).follow(states, progress and comm.rank == 0)
+                return Recorder(case, simulation, folder, entry).follow(states, progress and comm.rank == 0, stopper)
         except OSError as error:
             raise RunError(f"{out}: writing failed ({error.strerror or error}). Earlier output is intact: "
                            "make room, and continue with --resume.") from None  # fmt: skip

@@ -12,6 +12,7 @@ import numpy as np
 from ..physics.diagnostics import Diagnostics
 from ..physics.equation import Equation
 from ..solvers.presets import Solver
+from ..support.coefficients import from_values
 from ..support.errors import InputError
 
 
@@ -24,8 +25,7 @@ class Nodal:
     @functools.cached_property
     def function(self) -> fd.Function:
         """A program that changes it changes the values too."""
-        function = fd.Function(self.V, name=self.name)
-        function.dat.data_wo[:] = self.values
+        function = from_values(self.V, self.values, self.name)
         self.values = function.dat.data_ro
         return function
 

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
 from ..physics.diagnostics import AssembledDiagnostics
@@ -17,6 +16,7 @@ from ..solvers.implicit.guess import Predictor
 from ..solvers.implicit.system import System
 from ..solvers.presets import Solver
 from ..support.errors import RunError
+from ..support.internals import Assembler
 from ..support.multiples import SLACK, reached
 from .base import Level, require_positive
 
@@ -74,7 +74,7 @@ class FixedStepper:
         system = System(equation, self.w, F, fd.derivative(F, self.w), self.past.k, carrier, scheme.theta)
         self.solver, self.predictor = FallbackSolver(system, solver), Predictor(V.comm)
         self.options, self.diagnostics = self.solver.options, AssembledDiagnostics(equation)
-        self.dissipation = get_assembler(equation.relaxation(carrier, H, H))
+        self.dissipation = Assembler(equation.relaxation(carrier, H, H))
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         t = self.scheme.next_time(level.t, end)

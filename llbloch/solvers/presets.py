@@ -9,7 +9,7 @@ from ..support.errors import InputError
 #: Full Newton steps, since a line search stalls in the curved valley |u|² = μ of a stiff material.
 NEWTON = {
     "snes_type": "newtonls",
-    "snes_linesearch_type": "basic",
+    "snes_linesearch_type": "none",
     "snes_rtol": 1e-8,
     "snes_atol": 1e-12,
     "snes_stol": 1e-8,
@@ -44,11 +44,22 @@ AGGREGATION = {
     "coarsening_pc_gamg_threshold_scale": 0.5,
 }
 
-DIRECT = NEWTON | {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 60,
+DIRECT = NEWTON | {"ksp_type": "preonly", "pc_type": "lu"}
+
+#: What factorises, by the package that PETSc needs for it, the best first. SuiteSparse serves only one rank.
+FACTORISATIONS: dict[str, dict[str, Any]] = {
+    "mumps": {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60},
+    "superlu_dist": {"pc_factor_mat_solver_type": "superlu_dist"},
+    "pastix": {"pc_factor_mat_solver_type": "pastix"},
+    "suitesparse": {"pc_factor_mat_solver_type": "umfpack"},
+}
+#: PETSc's own LU does not pivot, so GMRES mends what a shifted pivot costs. Under MPI each rank repeats it.
+OWN_LU = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "pc_factor_shift_type": "nonzero"}
+REPEATED_LU = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-10,
+    "pc_type": "redundant",
+    "redundant_pc_factor_shift_type": "nonzero",
 }
 
 #: Added to the direct preset: LU factors of an earlier Jacobian precondition GMRES.

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..support.errors import AccuracyWarning
 from ..physics.diagnostics import Diagnostics
 from ..space import Space
+from ..support.errors import AccuracyWarning
 from .curvature import Curvature
 
 #: Stability is checked this often in a run, and its loss is then located to this fraction of the run.

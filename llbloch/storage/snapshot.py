@@ -14,15 +14,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..support import simplices
 from ..support.errors import InputError
 
 if TYPE_CHECKING:
-    from scipy.spatial import KDTree
-
     from ..space import Space
-
-#: How many pairs of a point and a cell are examined at once.
-BATCH = 500_000
 
 
 @dataclass(eq=False)
@@ -96,7 +92,7 @@ class Snapshot:
             raise InputError(f"the stored fields are on a {dim}D mesh, and need points of shape (n, {dim})")
         cells, depth = self._locate(points if hints is None else hints)
         inside = depth >= (-1e-9 if hints is None else -0.5)
-        barycentric = np.maximum(self._barycentric(points[inside], cells[inside]), 0)
+        barycentric = np.maximum(simplices.barycentric(points[inside], self._locate.vertices[cells[inside]]), 0)
         barycentric /= barycentric.sum(axis=1, keepdims=True)
         weights = np.stack([(barycentric**powers).prod(axis=1) for powers in self.exponents], axis=1) @ self.basis
         # On a node the value is returned exactly, so that a resumed run continues exactly.
@@ -129,31 +125,5 @@ class Snapshot:
         return points, cells.reshape(-1, len(nodes)), fields
 
     @functools.cached_property
-    def _search(self) -> tuple["KDTree", float]:
-        """The cells' centres, and the greatest distance from one to its vertices."""
-        from scipy.spatial import KDTree  # Here, since a run that only writes does not need it.
-
-        vertices = self.points[self.cells[:, self.corners]]
-        centres = vertices.mean(axis=1)
-        return KDTree(centres), np.linalg.norm(vertices - centres[:, None], axis=2).max()
-
-    def _barycentric(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        vertices = self.points[self.cells[cells][..., self.corners]]
-        edges = (vertices[..., 1:, :] - vertices[..., :1, :]).swapaxes(-1, -2)
-        rest = np.linalg.solve(edges, (points - vertices[..., 0, :])[..., None])[..., 0]
-        return np.concatenate([1 - rest.sum(axis=-1, keepdims=True), rest], axis=-1)
-
-    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best cell for each point, and its least barycentric coordinate there, which is negative outside."""
-        tree, radius = self._search
-        cells, depth = np.zeros(len(points), dtype=int), np.full(len(points), -np.inf)
-        pending, count = np.arange(len(points)), 1
-        while len(pending):
-            count, unsure = min(count, tree.n), []
-            for batch in np.array_split(pending, len(pending) * count // BATCH + 1):
-                distances, near = tree.query(points[batch], k=range(1, count + 1))
-                depths = self._barycentric(points[batch, None], near).min(axis=2)
-                cells[batch], depth[batch] = near[np.arange(len(batch)), depths.argmax(axis=1)], depths.max(axis=1)
-                unsure.append(batch[(depth[batch] < -1e-9) & (distances[:, -1] <= radius) & (count < tree.n)])
-            pending, count = np.concatenate(unsure), 6 * count
-        return cells, depth
+    def _locate(self) -> simplices.Locator:
+        return simplices.Locator(self.points[self.cells[:, self.corners]])

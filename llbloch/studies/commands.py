@@ -13,10 +13,10 @@ from mpi4py import MPI
 
 from ..case.build import build_simulation
 from ..case.case import Case
-from ..case.meshes import build_mesh
+from ..case.meshes import build_geometry, build_space
+from ..case.options import for_petsc
 from ..runs.plots import plot_study
 from ..solvers.presets import Solver
-from ..space import Space
 from ..storage.series import write_atomically
 from ..support.errors import InputError
 from ..support.limits import check_size
@@ -70,11 +70,12 @@ def _converge(case: Case, arguments: Namespace) -> pd.DataFrame:
     with case.blame("--levels"):
         cells = space.comm.allreduce(space.mesh.cell_set.size) * sum(2 ** (space.dim * n) for n in range(levels + 1))
         check_size(space.dim, cells, table.degree, space.comm)
-    if table.shape in (None, "disk"):
+    if table.shape in (None, "disk") or not isinstance(getattr(case.physics, "Ms", 1.0), float):
         meshes = list(fd.MeshHierarchy(space.mesh, levels))[1:]
     else:
-        meshes = [build_mesh(case.replace({"mesh.cells": [n * 2**level for n in table.cells]})) for level in finer]
-    spaces = [Space(mesh, space.degree, space.quadrature) for mesh in meshes]
+        cases = [case.replace({"mesh.cells": [n * 2**level for n in table.cells]}) for level in finer]
+        meshes = [build_geometry(case).mesh for case in cases]
+    spaces = [build_space(case, mesh) for mesh in meshes]
     return converge_space([first, *(build_simulation(case, space) for space in spaces)])
 
 
@@ -102,7 +103,9 @@ def _tune(case: Case, arguments: Namespace) -> pd.DataFrame:
     for name in given:
         del database[name]
     given = {name: True if value in (None, "") else value for name, value in given.items()}
-    extra = {"own, with the command line": Solver(solver.preset, solver.options | given)} if given else {}
+    extra = (
+        {"own, with the command line": Solver(solver.preset, for_petsc(solver.options, None) | given)} if given else {}
+    )
     return tune(build_simulation(case), arguments.steps, extra)
 
 

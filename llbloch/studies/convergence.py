@@ -51,7 +51,7 @@ def _step(run: Run) -> float:
 
 def _mesh_size(space: Space) -> float:
     """The largest extent of a cell along an axis."""
-    sizes = extents(space.nodes, space.scalar.cell_node_list)
+    sizes = extents(space.vertices)
     return space.comm.allreduce(sizes.max(initial=0), op=MPI.MAX)
 
 

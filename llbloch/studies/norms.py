@@ -5,12 +5,11 @@ from collections.abc import Iterable
 
 import firedrake as fd
 import pandas as pd
-from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ..space import Space
-from ..support.internals import interpolator
+from ..support.internals import Assembler, interpolator
 
 
 class Norms:
@@ -25,7 +24,7 @@ class Norms:
             self.resolve, error = interpolator(exact, resolved), self.v - resolved
         cell = fd.TestFunction(fd.VectorFunctionSpace(space.mesh, "DG", 0, dim=2))
         squares = fd.as_vector([fd.inner(error, error), fd.inner(fd.grad(error), fd.grad(error))])
-        self.squares = get_assembler(fd.dot(squares, cell) * space.dx_fine)
+        self.squares = Assembler(fd.dot(squares, cell) * space.dx_fine)
         linear = space.full_degree == 1 and exact is None
         samples = fd.Function(fd.FunctionSpace(space.mesh, "CG", 1 if linear else space.full_degree + 2))
         self.lengths = interpolator(fd.sqrt(fd.inner(error, error)), samples)

@@ -8,7 +8,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from .errors import InputError
-from .keys import Key, keys
+from .keys import Key, is_given, keys
 
 #: A number, a UFL expression, or a vector or matrix of them as nested sequences.
 Coefficient = Any
@@ -24,8 +24,7 @@ def numbers(value: Coefficient) -> np.ndarray | None:
 
 
 def is_zero(value: Coefficient) -> bool:
-    array = numbers(value)
-    return value is None or (array is not None and not array.any())
+    return not is_given(value)
 
 
 def as_ufl(value: Coefficient) -> Expr:
@@ -33,6 +32,13 @@ def as_ufl(value: Coefficient) -> Expr:
     if (array := numbers(value)) is not None:
         return fd.Constant(array)
     return fd.as_tensor([as_ufl(entry) for entry in value]) if isinstance(value, list | tuple) else value
+
+
+def from_values(V: fd.FunctionSpace, values: np.ndarray, name: str = "u") -> fd.Function:
+    """From those at this rank's own nodes."""
+    function = fd.Function(V, name=name)
+    function.dat.data_wo[:] = values
+    return function
 
 
 def as_matrix(value: Expr) -> Expr:
@@ -60,11 +66,23 @@ def validate(name: str, value: Coefficient, key: Key) -> None:
         key.check(name, array[np.newaxis])
 
 
+def _sampled(name: str, value: Coefficient, key: Key) -> Coefficient:
+    """Checks the tables against time in a value, and puts a row in the place of each."""
+    if not is_table(value):
+        return [_sampled(name, entry, key) for entry in value] if isinstance(value, list | tuple) else value
+    if (rows := numbers(value[1])) is None:
+        raise InputError(f"{name}: a table must hold numbers")
+    if key.table and key.table[0] != "time":
+        return 1.0
+    key.check(name, rows)
+    return rows[0]
+
+
 def validate_keys(owner: Any, skip: Container[str] = ()) -> None:
     """Checks each field of a dataclass that has a key."""
     for name, key in keys(owner).items():
         value = getattr(owner, name)
-        if name in skip or (value is None and key.default is None) or (key.table and is_table(value)):
+        if name in skip or (value is None and key.default is None) or (key.kind == "table" and is_table(value)):
             continue
         if key.kind == "table":
             raise InputError(
@@ -73,7 +91,7 @@ def validate_keys(owner: Any, skip: Container[str] = ()) -> None:
         if key.kind == "choice" and value not in key.choices:
             raise InputError(f"{name}: must be {' or '.join(map(repr, key.choices))}, but is {value!r}")
         if key.kind in ("coefficient", "number"):
-            validate(name, value, key)
+            validate(name, _sampled(name, value, key) if key.table else value, key)
 
 
 def scaled(value: Coefficient, factor: Coefficient) -> Coefficient:

@@ -4,6 +4,7 @@ The Python classes, the schema of case files and the reference page all come fro
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,16 +22,19 @@ SCALAR, PAIR, VECTOR, TENSOR, PER_DIMENSION = ((),), ((2,),), ((3,),), ((), (3, 
 class Key:
     about: str
     default: Any = REQUIRED
-    #: A "coefficient" may vary in space and time. Or it is a "number", "count", "flag", "choice", "path" or "table",
-    #: or a function that reads the value.
+    #: A "coefficient" may vary in space and time. Or it is a "number", "count", "flag", "choice", "path", "table" or
+    #: "points", or a function that reads the value.
     kind: str | Callable[..., Any] = "coefficient"
     shapes: tuple[tuple[int, ...], ...] = SCALAR
     range: Range | None = None
     #: In a [material] case.
     unit: str = ""
+    #: A bare number whose size is outside these, and not 0, was probably meant in another unit.
+    usual: tuple[float, float] = (0, math.inf)
     #: The two quantities of a table that may stand for the value.
     table: tuple[str, str] | None = None
     choices: tuple[str, ...] = ()
+    is_magnetisation: bool = False
 
     def problem(self, values: np.ndarray) -> str | None:
         """What is wrong with samples of the value, one along each entry of the first axis."""

@@ -1,7 +1,9 @@
 """Estimates of memory, so that a problem too large is refused before it is built."""
 
+import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,12 +14,23 @@ MAX_UNKNOWNS = 2**31 - 1
 
 
 def memory(comm: MPI.Comm) -> float:
-    """The bytes of all hosts together, or of their containers."""
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit = Path("/sys/fs/cgroup/memory.max")
-    if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit():
-        size = min(size, int(text))
+    """The bytes of all hosts together, or of their containers or jobs."""
+    size = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *cgroup_limits(Path("/"))])
     return sum(dict(comm.allgather((MPI.Get_processor_name(), size))).values())
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """Those of this process's control group and its parents, in both versions."""
+    groups = ["0::/", "0:memory:/"]  # A container may hide its own path.
+    with contextlib.suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (group.split(":", 2) for group in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        for folder in (own := Path(path.lstrip("/")), *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
 
 
 def check_size(dim: int, cells: float, degree: int, comm: MPI.Comm) -> None:

@@ -54,7 +54,6 @@ def in_force(options: Mapping[str, Any]) -> dict[str, Any]:
 def warn_of_unused(unused: set[str]) -> None:
     """Warns once. PETSc itself reports misspelt options only from the command line."""
     if unused:
-        warnings.warn(
-            f"PETSc did not use these options; check their spelling: {', '.join(sorted(unused))}", stacklevel=2
-        )
+        names = ", ".join(sorted(name.removeprefix("unknown_") for name in unused))
+        warnings.warn(f"PETSc did not use these options; check their spelling: {names}", stacklevel=2)
         unused.clear()

@@ -1,8 +1,53 @@
-"""The geometry of cells, given as rows of indices into an array of points."""
+"""The geometry of intervals, triangles and tetrahedra."""
+
+import math
 
 import numpy as np
 
+#: How many pairs of a point and a cell are examined at once.
+BATCH = 500_000
 
-def extents(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Each cell's largest extent along an axis."""
-    return np.ptp(points[cells], axis=1).max(axis=1)
+
+def extents(vertices: np.ndarray) -> np.ndarray:
+    """Each cell's largest extent along an axis, from the coordinates [cell, vertex, axis]."""
+    return np.ptp(vertices, axis=1).max(axis=1)
+
+
+def volumes(vertices: np.ndarray) -> np.ndarray:
+    return np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])) / math.factorial(vertices.shape[2])
+
+
+def barycentric(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """The coordinates of points [..., axis] in cells [..., vertex, axis]."""
+    edges = (vertices[..., 1:, :] - vertices[..., :1, :]).swapaxes(-1, -2)
+    rest = np.linalg.solve(edges, (points - vertices[..., 0, :])[..., None])[..., 0]
+    return np.concatenate([1 - rest.sum(axis=-1, keepdims=True), rest], axis=-1)
+
+
+class Locator:
+    """Finds points in cells, given as [cell, vertex, axis]."""
+
+    def __init__(self, vertices: np.ndarray) -> None:
+        from scipy.spatial import KDTree  # Here, since most runs do not need it.
+
+        self.vertices, self.centres = vertices, vertices.mean(axis=1)
+        self.tree = KDTree(self.centres)
+        self.radius = np.linalg.norm(vertices - self.centres[:, None], axis=2).max(initial=0)
+
+    def near(self, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nearest cells to each point, their distances, and its depth in each: its least barycentric coordinate."""
+        distances, cells = self.tree.query(points, k=range(1, min(count, self.tree.n) + 1))
+        return cells, distances, barycentric(points[:, None], self.vertices[cells]).min(axis=2)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best cell for each point, and the depth there, which is negative outside."""
+        cells, depth = np.zeros(len(points), dtype=int), np.full(len(points), -np.inf)
+        pending, count = np.arange(len(points) if self.tree.n else 0), 1
+        while len(pending):
+            unsure = []
+            for batch in np.array_split(pending, len(pending) * min(count, self.tree.n) // BATCH + 1):
+                near, distances, depths = self.near(points[batch], count)
+                cells[batch], depth[batch] = near[np.arange(len(batch)), depths.argmax(axis=1)], depths.max(axis=1)
+                unsure.append(batch[(depth[batch] < -1e-9) & (distances[:, -1] <= self.radius) & (count < self.tree.n)])
+            pending, count = np.concatenate(unsure), 6 * count
+        return cells, depth

@@ -10,12 +10,10 @@ which is a multiplicative fieldsplit in (z, δu). All of it is scaled to order o
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc, dot, grad, inner
-from firedrake.assemble import get_assembler
-from firedrake.formmanipulation import ExtractSubBlock
 from ufl.core.expr import Expr
 
 from ...support.coefficients import as_matrix, as_ufl
-from ...support.internals import interpolator
+from ...support.internals import Assembler, diagonal_block, interpolator
 from .system import System, halves
 
 
@@ -34,7 +32,7 @@ class Blocks:
         self.root = fd.max_value(self.root, least - system.k * fd.tr(self.equation.mobility(system.carrier)) / 3)
         z_block, mass, u_block, a_inverse, smoothing = self.forms()
         self.assemblers = [
-            get_assembler(1 / self.mass0 * form, mat_type="aij") for form in (1 / self.a0 * z_block, self.a0 * u_block)
+            Assembler(1 / self.mass0 * form, mat_type="aij") for form in (1 / self.a0 * z_block, self.a0 * u_block)
         ]
         self.diagonal = [assembler.allocate() for assembler in self.assemblers]
         coupling = fd.assemble(-1 / self.mass0 * mass, mat_type="baij" if a_inverse.ufl_shape else "aij").petscmat
@@ -97,7 +95,7 @@ class CoupledBlocks(Blocks):
 
     def forms(self) -> tuple[fd.Form, fd.Form, fd.Form, Expr, Expr]:
         system, inner = self.system, self.equation.inner
-        J_uu, J_HH = (ExtractSubBlock().split(system.jacobian_form, (i, i)) for i in range(2))
+        J_uu, J_HH = (diagonal_block(system.jacobian_form, i) for i in range(2))
         a_inverse = fd.inv(system.k * self.equation.mobility(system.carrier) + self.root * fd.Identity(3))
         chi, z = J_HH.arguments()
         phi, v = J_uu.arguments()

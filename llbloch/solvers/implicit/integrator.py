@@ -7,11 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
-from firedrake.assemble import get_assembler
 
 from ...physics.equation import Equation
 from ...support.coefficients import as_matrix
 from ...support.errors import RunError
+from ...support.internals import Assembler
 from ...support.petsc_options import inserted, warn_of_unused
 from ..control import Control, Method, Step, lengths, same
 from ..drive import Window
@@ -49,7 +49,7 @@ class Integrator:
         self.bounds.set(1e100)
         ts.setTolerances(rtol=0, atol=self.bounds)
         u, H = fd.split(system.w)
-        self.dissipation = get_assembler(system.equation.relaxation(u, H, H))
+        self.dissipation = Assembler(system.equation.relaxation(u, H, H))
 
     def rate(self, t: float, u: np.ndarray) -> np.ndarray:
         """∂t u, with the mass taken for diagonal and uniform, which is near enough for an estimate."""
@@ -152,7 +152,7 @@ class Integrator:
         if equation.space.quadrature != "nodal" or equation.has_lambda_e or self.model.sources:
             return None
         damping = fd.tr(as_matrix(self.model.damping(self.system.carrier)))
-        return get_assembler(damping * fd.TestFunction(equation.space.scalar) * equation.space.dx)
+        return Assembler(damping * fd.TestFunction(equation.space.scalar) * equation.space.dx)
 
     def _keep_length(self, old: np.ndarray, t: float) -> None:
         """With no damping, nothing would pull back the error in the length."""

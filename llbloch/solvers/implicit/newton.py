@@ -8,11 +8,12 @@ from firedrake import PETSc
 
 from ...physics.equation import Equation
 from ...space import Space
-from ..presets import DIRECT_BELOW, MASS, MULTIGRID, PRESETS, Solver
+from ..presets import DIRECT_BELOW, FACTORISATIONS, MASS, MULTIGRID, OWN_LU, PRESETS, REPEATED_LU, Solver
 from .preconditioner import Preconditioner
 from .system import System, halves, load, norm
 
 Reason = PETSc.SNES.ConvergedReason
+has_package = PETSc.Sys.hasExternalPackage
 #: A residual this small counts as zero, well before the squares in its norm underflow.
 NEGLIGIBLE = 1e-140
 #: Options that suit a direct solver as well as an iterative one.
@@ -34,7 +35,12 @@ def preset_options(equation: Equation, preset: str) -> dict[str, Any]:
     if preset == "fieldsplit":
         for i, block in enumerate([MULTIGRID if equation.has_lambda_e else MASS, MULTIGRID]):
             options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
-    return options
+    return options | (factorisation(equation.space.comm.size) if preset == "direct" else {})
+
+
+def factorisation(ranks: int) -> dict[str, Any]:
+    usable = (name for name in FACTORISATIONS if has_package(name) and (ranks == 1 or name != "suitesparse"))
+    return FACTORISATIONS.get(next(usable, ""), OWN_LU if ranks == 1 else REPEATED_LU)
 
 
 def reason_name(reasons: type, code: int) -> str:

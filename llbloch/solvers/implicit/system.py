@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
-from firedrake.assemble import FormAssembler, get_assembler
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ...physics.equation import Equation
 from ...support.coefficients import as_matrix
+from ...support.internals import Assembler
 
 
 def halves(array: np.ndarray) -> np.ndarray:
@@ -49,10 +49,10 @@ class System:
         self.comm = self.space.comm
         W = self.w.function_space()
         self._direction, self._result = fd.Function(W), fd.Cofunction(W.dual())
-        self._residual = get_assembler(self.residual_form)
+        self._residual = Assembler(self.residual_form)
         self.layout = W.dof_dset.layout_vec
         self.row_scales = np.ones(2)
-        self._actions: dict[bool, FormAssembler] = {}
+        self._actions: dict[bool, Assembler] = {}
 
     @functools.cached_property
     def typical(self) -> tuple[float, float, float]:
@@ -99,10 +99,10 @@ class System:
         scales.destroy()
 
     @functools.cached_property
-    def _jacobian(self) -> FormAssembler:
-        return get_assembler(self.jacobian_form, mat_type="aij")
+    def _jacobian(self) -> Assembler:
+        return Assembler(self.jacobian_form, mat_type="aij")
 
-    def _action(self, rough: bool) -> FormAssembler:
+    def _action(self, rough: bool) -> Assembler:
         rough = rough and self.space.quadrature == "exact"
         if rough not in self._actions:
             # The rule for the mass matrix has a third of the points.
@@ -111,10 +111,10 @@ class System:
                 integral.reconstruct(metadata=mass) if rough and integral.metadata() == full else integral
                 for integral in fd.action(self.jacobian_form, self._direction).integrals()
             ]
-            self._actions[rough] = get_assembler(fd.Form(integrals))
+            self._actions[rough] = Assembler(fd.Form(integrals))
         return self._actions[rough]
 
-    def _assemble(self, assembler: FormAssembler, y: PETSc.Vec) -> None:
+    def _assemble(self, assembler: Assembler, y: PETSc.Vec) -> None:
         assembler.assemble(tensor=self._result)
         for rows, part, scale in zip(halves(y.array_w), self._result.dat, self.row_scales):
             np.multiply(part.data_ro, scale, out=rows)

@@ -5,10 +5,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from pyop2 import compilation
 
 from ...physics.equation import Equation
 from ...physics.lookups import Lookup, Schedule
+from ...support.internals import compile_c
 from ...support.parallel import together
 from ..pointwise.graph import TIME, below, functions
 from ..pointwise.values import Values
@@ -18,8 +18,6 @@ from .patch import BLOCK, Patch
 from .sites import Sites, may_jump
 from .source import Source
 
-#: Fast math would reorder sums that must cancel exactly, and lose the NaN by which a failed step is known.
-FLAGS = "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-fopenmp-simd"
 FIELD_ONLY = -1
 
 
@@ -39,7 +37,7 @@ class Kernel:
     def __init__(self, equation: Equation, ode: NodalODE, tableau: np.ndarray) -> None:
         self.model, self.ode, self.comm, self.tableau = equation.model, ode, equation.space.comm, tableau
         self.patch, self.source = Patch(equation.space), Source(ode)
-        self.library = library = compilation.load(self.source.text, "c", FLAGS, ("-lm",), self.comm)
+        self.library = library = compile_c(self.source.text, self.comm)
         pointer, integer, real = ctypes.c_void_p, ctypes.c_int, ctypes.c_double
         library.begin.argtypes, library.solve.argtypes = (pointer, pointer), (pointer, integer, real)
         library.evaluate.argtypes, library.evaluate.restype = (pointer, integer, pointer), real

@@ -3,20 +3,16 @@
 Firedrake's halo need not hold all of those cells, so each rank sends its own cells to the owners of their vertices.
 """
 
-import math
-
 import firedrake as fd
 import numpy as np
-from firedrake import PETSc
-from mpi4py import MPI
 
 from ...space import Space
+from ...support.exchange import Exchange
+from ...support.simplices import volumes
 from ..pointwise.values import at_points
 
 #: The kernel takes this many nodes at a time.
 BLOCK = 32
-#: A node's value is three components and a 1, which fill a vector register.
-VALUE = MPI.DOUBLE.Create_contiguous(4).Commit()
 
 
 class Patch:
@@ -36,13 +32,11 @@ class Patch:
         self.is_owned = (self.nodes >= 0) & (self.nodes < self.owned)
         ghosts, position = np.unique(numbers[~self.is_owned], return_inverse=True)
         self.nodes[~self.is_owned], self.size = self.padded + position, self.padded + len(ghosts)
-        owners = np.searchsorted(starts, ghosts, side="right") - 1
-        self._sf = PETSc.SF().create(self.comm)
-        self._sf.setGraph(self.owned, None, np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType))
+        self._exchange = Exchange(self.comm, self.owned, ghosts)
 
         vertices = self.at_vertices(space.mesh.coordinates)
         edges = vertices[:, 1:] - vertices[:, :1]
-        self.volume = np.abs(np.linalg.det(edges)) / math.factorial(self.dim)
+        self.volume = volumes(vertices)
         slopes = np.linalg.inv(edges).transpose(1, 2, 0)
         #: The derivatives [direction, vertex, cell] of the hat functions.
         self.slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
@@ -58,9 +52,7 @@ class Patch:
     def exchange(self, values: np.ndarray) -> None:
         """Fills in the rows of other ranks' nodes."""
         if self.comm.size > 1:
-            arguments = VALUE, values[: self.owned], values[self.padded :], MPI.REPLACE
-            self._sf.bcastBegin(*arguments)
-            self._sf.bcastEnd(*arguments)
+            self._exchange.fetch(values[: self.owned], values[self.padded :])
 
     def _share(self, by_cell: np.ndarray) -> np.ndarray:
         if self.comm.size == 1:

@@ -1,0 +1,13 @@
+"""The names that llbloch gives to files in an output folder."""
+
+import re
+
+RESULTS = ("fields.pvd", "history.csv")
+#: From `llbloch plot`. In a folder that is no run's, these are someone else's.
+PLOTS = ("energy.png", "means.png", "snapshots.png")
+_OTHERS = re.compile(r"run\.json|frames|checkpoints|(converge_\w+|limit|tune)\.(csv|png)|.*\.tmp|\..*")
+
+
+def is_own(name: str) -> bool:
+    """Some file systems ignore case."""
+    return name.lower() in (*RESULTS, *PLOTS) or bool(_OTHERS.fullmatch(name.lower()))
