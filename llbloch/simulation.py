@@ -15,12 +15,13 @@ from .physics.readings import Readings
 from .schemes.base import Level, Nodal, Scheme, require_positive
 from .solvers.presets import Solver
 from .space import Space
+from .support.coefficients import from_values
 from .support.errors import InputError, RunError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-LATER = "Hx", "Hy", "Hz"
+LATER = "energy_demag", "Hx", "Hy", "Hz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +47,6 @@ class State(Level):
         return first | early | {"step": self.step} | work | late | self.readings
 
 
-def _is_in(space: Space, u: Any) -> bool:
-    return isinstance(u, fd.Function) and u.function_space() == space.V
-
-
 class Simulation:
     """Iterating over it gives the State at t = 0 and after each step. Under MPI every rank must iterate.
 
@@ -69,14 +66,11 @@ class Simulation:
         probes: Mapping[str, Sequence[float]] | None = None,
         regions: Mapping[str, int] | None = None,
     ) -> None:
-        require_positive("end", end)
+        if end != 0:
+            require_positive("end", end)
         self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
         equation = Equation(model, space)
-        model.time.assign(0.0)
-        if not _is_in(space, initial):
-            model.set_time(0.0)
-            initial = space.project(initial)
-        self.initial = initial
+        self.initial = model.initial(space, initial)
         self._readings = Readings(space, probes or {}, regions or {})
         self._stepper = scheme.stepper(equation, self.solver, end)
         self._diagnostics = self._stepper.diagnostics
@@ -86,10 +80,14 @@ class Simulation:
         """The PETSc options in force."""
         return self._stepper.options
 
-    def effective_field(self, u: fd.Function, t: float) -> fd.Function:
-        """H(u) from the field equation alone, which is what output files hold."""
-        values = (u if _is_in(self.space, u) else fd.Function(self.space.V).assign(u)).dat.data_ro.copy()
-        return Nodal(self.space.V, "H", self._diagnostics.field(t, values)).function
+    def effective_field(self, u: fd.Function, t: float, part: str | None = None) -> fd.Function:
+        """H(u) from the field equation alone, which is what frames hold. The `part` "demag" is that field alone."""
+        values = (u if self.space.holds(u) else fd.Function(self.space.V).assign(u)).dat.data_ro.copy()
+        if part is None:
+            return from_values(self.space.V, self._diagnostics.field(t, values), "H")
+        if not (operator := next((operator for operator in self.model.operators if operator.name == part), None)):
+            raise InputError(f"part: the model has no {part!r}")
+        return from_values(self.space.V, self._diagnostics.solve_mass(-operator(values)), f"H_{part}")
 
     def __iter__(self) -> Iterator[State]:
         return self.states()

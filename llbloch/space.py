@@ -62,6 +62,8 @@ class Space:
                     raise InputError(f"{name}: belongs to a {dim}D mesh, but this one is {self.dim}D; remove it")
         #: The sample's extent along the axes that the mesh lacks, if it is known.
         self.section = thickness or area
+        #: What is costly to build, and serves every model on this space.
+        self.shared: dict[str, Any] = {}
         nodal = quadrature == "nodal"
         if nodal and degree > MAX_NODAL_DEGREE.get(self.dim, degree):
             raise InputError(f"quadrature: 'nodal' goes up to degree {MAX_NODAL_DEGREE[self.dim]} in {self.dim}D; "
@@ -106,6 +108,9 @@ class Space:
             return result
         return result.assign(self.riesz(dot(u, fd.TestFunction(self.V)) * self.dx_fine, dx=self.dx_fine)())
 
+    def holds(self, u: Any) -> bool:
+        return isinstance(u, fd.Function) and u.function_space() == self.V
+
     def random(self, seed: int = 0) -> fd.Function:
         """A unit vector of random direction at each node. A seed gives the same ones on any number of ranks."""
         vectors = np.random.Generator(np.random.Philox(seed)).standard_normal((self.scalar.dim(), 3))[self.labels]
@@ -119,10 +124,13 @@ class Space:
 
     def riesz(self, functional: fd.Form, weight: Expr = 1, dx: fd.Measure = None) -> Callable[[], fd.Function]:
         """Returns a function that finds the v with ⟨weight v, φ⟩ = functional(φ)."""
+        solve, load = self.mass_solver(weight, dx), Assembler(functional)
+        return lambda: solve(load.assemble().dat.data_ro)
+
+    def mass_solver(self, weight: Expr = 1, dx: fd.Measure = None) -> Callable[[np.ndarray], fd.Function]:
+        """The same, for a functional that is given by its values for each node's φ."""
         mass = weight * fd.TrialFunction(self.scalar) * fd.TestFunction(self.scalar) * (dx or self.dx)
-        solve = self._componentwise(mass, MASS_OPTIONS, "mass_")
-        load = Assembler(functional)
-        return lambda: solve(load.assemble())
+        return self._componentwise(mass, MASS_OPTIONS, "mass_")
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
@@ -169,7 +177,7 @@ class Space:
 
     def to_owners(self, values: np.ndarray, op: MPI.Op) -> np.ndarray:
         """The rows of this rank's own nodes, each combined with its copies in other ranks' halos."""
-        own, copies = np.split(np.array(values, dtype=float), [self.scalar.node_set.size])
+        own, copies = np.split(np.array(values, dtype=float, order="C"), [self.scalar.node_set.size])
         self._halo.combine(copies, own, op)
         return own
 
@@ -198,7 +206,7 @@ class Space:
         u = fd.Function(self.V)
         return u, self.riesz(-inner(grad(u), grad(fd.TestFunction(self.V))) * self.dx_gradient)
 
-    def _componentwise(self, matrix: fd.Form, options: dict, prefix: str) -> Callable[[fd.Cofunction], fd.Function]:
+    def _componentwise(self, matrix: fd.Form, options: dict, prefix: str) -> Callable[[np.ndarray], fd.Function]:
         """One scalar matrix serves all three components, in a ninth of the memory."""
         A = fd.assemble(matrix).petscmat
         scale = 1 / A.getDiagonal().max()[1]
@@ -208,12 +216,12 @@ class Space:
         ksp.setOptionsPrefix(prefix)
         x, b = A.createVecs()
 
-        def solve(load: fd.Cofunction) -> fd.Function:
+        def solve(load: np.ndarray) -> fd.Function:
             result = fd.Function(self.V)
             with inserted({prefix + name: value for name, value in options.items()}):
                 ksp.setFromOptions()
                 for i in range(3):
-                    b.array[:] = scale * load.dat.data_ro[:, i]
+                    b.array[:] = scale * load[:, i]
                     ksp.solve(b, x)
                     if ksp.getConvergedReason() < 0:
                         raise RunError("a projection failed; check that the data and their gradient are finite")
@@ -232,7 +240,7 @@ class Space:
         solve = self._componentwise(matrix, RITZ_OPTIONS, "ritz_")
         defect = (inner(grad(exact - u), grad(phi)) + mass * dot(exact - u, phi)) * self.dx_fine
         for _ in range(30):
-            correction = solve(fd.assemble(defect))
+            correction = solve(fd.assemble(defect).dat.data_ro)
             u += correction
             mass.assign(0)
             if correction.dat.norm <= 1e-9 * u.dat.norm:

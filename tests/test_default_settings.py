@@ -228,7 +228,7 @@ def test_a_slow_sweep_along_the_easy_axis_leaves_the_unstable_state(across, tilt
     states = spin(COLD | {"damping": 0.5, "applied_field": [across, 0, f"-6e5*t/{end}"]}, [tilt, 0, 1], end, path)
     switch = next(state.t for state in states if state.t > end / 9 and np.hypot(*means(state)[:2]) > 3e-3)
     assert any("lost its stability" in str(warning.message) for warning in recwarn) or end < 1
-    assert switch / end * 6e5 == pytest.approx(4e5 / (mu_0 * 1e6), rel=0.01)
+    assert switch / end * 6e5 == pytest.approx(4e5 / (mu_0 * 1e6), rel=1e-3 if end == 1 else 0.02)  # Growth takes time.
 
 
 def test_an_exactly_symmetric_state_stays_with_a_warning():

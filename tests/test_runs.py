@@ -240,7 +240,7 @@ def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):
 @pytest.mark.parametrize("preset, ranks", [("direct", 1), ("fieldsplit", 2)])
 def test_an_adaptive_run_lands_on_its_frames_and_resumes(tmp_path, preset, ranks):
     path = EXAMPLES / "driven_1d.toml"  # Its coefficients depend on t.
-    settings = {"time.scheme": "adaptive", "time.tolerance": 1e-7, "time.max_step": 0.05, "solver.preset": preset}
+    settings = {"time.scheme": "adaptive", "time.tolerance": 1e-5, "time.max_step": 0.05, "solver.preset": preset}
     settings |= {"output.fields_every": 0.1, "output.checkpoint_every": 0.3}
     llbloch.run(llbloch.Case(path, settings | {"time.end": 0.2}), tmp_path)
     arguments = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]

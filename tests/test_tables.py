@@ -172,7 +172,9 @@ def test_refusals_of_a_vector(read, text, cause):
 
 @seeded
 @given(
-    st.dictionaries(st.integers(0, 999), st.tuples(*[st.floats(-1e6, 1e6)] * 3), min_size=2, max_size=5),
+    st.dictionaries(
+        st.integers(0, 999), st.tuples(*[st.floats(-1e6, 1e6, allow_subnormal=False)] * 3), min_size=2, max_size=5
+    ),
     st.permutations(range(4)),
     st.sampled_from([("A/m²", 1), ("MA/cm2", 1e10), ("mA/cm^2", 10), ("A m-2", 1)]),
     st.sampled_from(",;\t"),

@@ -17,6 +17,7 @@ from ..schemes.base import Scheme
 from ..schemes.crank_nicolson import CrankNicolson
 from ..schemes.euler import Euler
 from ..simulation import Simulation
+from ..solvers.equilibrium import relax
 from ..solvers.presets import Solver
 from ..space import Space
 from ..support.coefficients import from_values
@@ -46,6 +47,8 @@ def build_simulation(
         model = _model(case, space)
         with case.blame("initial"):
             initial = fd.Function(space.V) if resuming else initial_data(case, space, model, geometry.bounds)
+        if tables.relax is not None and not resuming:
+            initial = _relaxed(case, space, model, initial)
         solver = Solver(tables.solver.preset, for_petsc(tables.solver.options, folder))
         records = {"probes": _probes(case, space), "regions": geometry.regions}
         simulation = Simulation(model, space, initial, _scheme(tables.time), tables.time.end, solver, **records)
@@ -53,6 +56,15 @@ def build_simulation(
         if not resuming:
             checks.warn_of_long_step(case, simulation, initial)
     return simulation
+
+
+def _relaxed(case: CheckedCase, space: Space, model: Model, initial: fd.Function) -> fd.Function:
+    if case.tables.relax:
+        with case.blame("relax"):
+            checks.check_values(meanwhile := case.relaxing(), space)
+            warn_of_units(meanwhile, space)
+            model = _model(meanwhile, space)
+    return relax(model, space, initial)
 
 
 def _probes(case: CheckedCase, space: Space) -> Any:

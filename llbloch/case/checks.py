@@ -43,7 +43,7 @@ def _check_clock(key: str, table: TableFile, end: float) -> None:
     if times[0] > slack or times[-1] < end - slack:
         raise InputError(f"{key}: {table.path.name} covers {times[0]:g} s to {times[-1]:g} s, but the run 0 s to "
                          f"{end:g} s; extend the table or change time.end")  # fmt: skip
-    if len(times) > 2 and np.diff(times).min() > 1e5 * end:
+    if end and len(times) > 2 and np.diff(times).min() > 1e5 * end:
         raise InputError(f"{key}: the rows of {table.path.name} are {np.diff(times).min():g} s apart, but the run "
                          f"lasts {end:g} s; name the unit in the header, as in 'time (ps)'")  # fmt: skip
 

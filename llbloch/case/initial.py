@@ -36,7 +36,7 @@ def initial_data(case: CheckedCase, space: Space, model: Model, bounds: Box | No
     if table.normalise:
         return model.normalised(u)
     longest = space.comm.allreduce(np.linalg.norm(u.dat.data_ro, axis=1).max(initial=0), op=max)
-    if case.kind == "material" and longest > LONGEST:
+    if case.kind == "material" and longest > (LONGEST if case.tables.relax is None else 2):
         warnings.warn(f"The initial |u| reaches {longest:.3g}, but u is M/Ms. Set initial.normalise = true, or check "
                       "the initial data and Ms.", AccuracyWarning, stacklevel=2)  # fmt: skip
     return u

@@ -136,7 +136,17 @@ class CheckedCase:
             }
             for name, given in self.tables.regions.items()
         }
-        return plain_data(self.tables) | {"regions": regions}
+        data = plain_data(self.tables) | {"regions": regions}
+        if self.tables.relax:
+            data["relax"] = {key: plain_data(getattr(self._meanwhile, key)) for key in self.tables.relax}
+        return {name: table for name, table in data.items() if name != "time" or self.tables.time.end}
+
+    def relaxing(self) -> Self:
+        """The case as it stands during [relax], whose keys hold in every region."""
+        data, given = copy.deepcopy(self._data), self.tables.relax or {}
+        for table in (data[self.kind], *data.get("regions", {}).values()):
+            table.update(given)
+        return self.replace({self.kind: data[self.kind], "regions": data.get("regions"), "relax": {}, "time": None})
 
     @contextlib.contextmanager
     def blame(self, key: str = "") -> Iterator[None]:
@@ -159,6 +169,9 @@ class CheckedCase:
         self.kind = "model" if self.tables.model else "material"
         #: The table [model] or [material], and the same as it stands in each region.
         self.physics: ModelTable | MaterialTable = getattr(self.tables, self.kind)
+        for key in (self.tables.relax or {}).keys() & {"equation", "Ms"}:
+            raise InputError(f"relax.{key}: must be that of the run; set it in [material]")
+        self._meanwhile = _validate(type(self.physics), data[self.kind] | (self.tables.relax or {}), context, "relax")
         self.regions: dict[str, Any] = {}
         #: The initial u of each region that has its own.
         self.starts: dict[str, Any] = {}
@@ -166,8 +179,8 @@ class CheckedCase:
             if "u" in given:
                 self.starts[name] = _validate(InitialTable, {"u": given["u"]}, context, "regions", name).u
                 given = {key: value for key, value in given.items() if key != "u"}
-            if "equation" in given:
-                raise InputError(f"regions.{name}.equation: all regions share one equation; set it in [material]")
+            for key in given.keys() & {"equation", "demag"}:
+                raise InputError(f"regions.{name}.{key}: all regions share one value; set it in [material]")
             table = _validate(type(self.physics), data[self.kind] | given, context, "regions", name)
             for key, value in table if getattr(table, "Tc", None) != getattr(self.physics, "Tc", None) else []:
                 if key in ("chi", "m_equilibrium") and value and key not in given:

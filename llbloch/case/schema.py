@@ -8,8 +8,8 @@ from pydantic import Field, model_validator
 
 from ..physics.keys import MaterialKeys, ModelKeys, check_material, in_dimensions
 from ..support.errors import InputError
-from ..support.keys import PER_DIMENSION, is_given, need
-from ..support.ranges import POSITIVE
+from ..support.keys import PER_DIMENSION, VECTOR, is_given, need
+from ..support.ranges import POSITIVE, direction, within
 from . import values
 from .options import read_options
 from .table import Table, setting, table_of
@@ -130,6 +130,16 @@ class TimeTable(Table):
         return self
 
 
+class LoopTable(Table):
+    field: list[float] = setting(
+        "The largest swept field, as a vector. It adds to `applied_field`.",
+        kind="number", shapes=VECTOR, unit="A/m", usual=(20, 1e9), range=direction,
+    )  # fmt: skip
+    points: int = setting(
+        "The fields on each branch.", 51, kind="count", range=within(2, 1e5, "must lie between 2 and 100,000")
+    )
+
+
 class OutputTable(Table):
     fields_every: float | None = positive("Time between frames. The first and last are always written.", None, unit="s")
     checkpoint_every: float | None = positive(
@@ -158,7 +168,10 @@ class Tables(Table):
     material: MaterialTable | None = None
     regions: dict[str, dict[str, Any]] = {}
     initial: InitialTable = Field(default_factory=lambda: InitialTable.model_validate({}))
-    time: TimeTable
+    relax: dict[str, Any] | None = None
+    loop: LoopTable | None = None
+    #: With none, a run ends where it starts.
+    time: TimeTable = Field(default_factory=lambda: TimeTable.model_construct(scheme="adaptive", end=0.0))
     output: OutputTable = Field(default_factory=OutputTable)
     solver: SolverTable = SolverTable()
 
@@ -166,12 +179,14 @@ class Tables(Table):
     def _check(self) -> Self:
         if (self.model is None) == (self.material is None):
             raise InputError("give either [model], in the paper's symbols, or [material], in SI units")
+        if not self.time.end and self.relax is None and not self.loop:
+            raise InputError("time: is missing; add it, or [relax] for an equilibrium alone")
         if self.regions and not self.mesh.file:
             raise InputError("[regions] needs a Gmsh mesh.file; on a built-in shape use where(condition, a, b)")
-        if self.time.end / (self.output.fields_every or self.time.end) > MAX_FRAMES:
+        if self.time.end > MAX_FRAMES * (self.output.fields_every or self.time.end):
             raise InputError(f"output.fields_every asks for more than the limit of {MAX_FRAMES} frames; raise it")
         for name in ("checkpoint_every", "history_every"):
-            if self.time.end / (getattr(self.output, name) or self.time.end) > MAX_STEPS:
+            if self.time.end > MAX_STEPS * (getattr(self.output, name) or self.time.end):
                 raise InputError(f"output.{name} is below 1/{MAX_STEPS:.0e} of the run; raise it")
         if not (self.initial.u or self.initial.file or any("u" in region for region in self.regions.values())):
             raise InputError("initial: u is missing; a start with no file needs it")

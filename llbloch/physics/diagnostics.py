@@ -1,4 +1,4 @@
-"""What the history and the frames record of a state. Nodal values are arrays over this rank's own nodes."""
+"""The energy and the field of a state. Nodal values and loads are arrays over this rank's own nodes."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -18,21 +18,28 @@ class Diagnostics(Protocol):
     def field(self, t: float, u: np.ndarray) -> np.ndarray:
         """H(u), from the field equation alone."""
 
+    def load(self, t: float, u: np.ndarray) -> np.ndarray:
+        """⟨H(u), φ⟩ for each node's φ, which is minus the energy's gradient."""
+
     def dissipation(self, t: float, u: np.ndarray, H: np.ndarray) -> float:
         """The rate in the energy law, where H is the field of u."""
 
     def mass(self, v: np.ndarray) -> np.ndarray:
-        """⟨v, φ⟩ for each node's φ."""
+        """The load of v."""
+
+    def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        """The v that has this load."""
 
 
-def tabulate(terms: Sequence[str], means: Sequence[str], integrals: Sequence[float]) -> dict[str, float]:
-    """Names the integrals of the terms and of `Equation.means`."""
-    energies, fields = integrals[: len(terms)], dict(zip(means, integrals[len(terms) :]))
+def tabulate(equation: Equation, means: Sequence[str], integrals: Sequence[float]) -> dict[str, float]:
+    """Names the integrals of the terms, of `Equation.means` and of the operators."""
+    terms, end = len(equation.terms), len(equation.terms) + len(means)
+    energies, fields = [*integrals[:terms], *integrals[end:]], dict(zip(means, integrals[terms:end]))
     volume = fields.pop("")
     values = {"energy": sum(energies), "Hx": 0.0, "Hy": 0.0, "Hz": 0.0}
     values |= {name: value / volume for name, value in fields.items()}
-    for name, energy in zip(terms, energies):
-        values[f"energy_{name}"] = values.get(f"energy_{name}", 0.0) + energy
+    for name, energy in zip(equation.energy_names, energies):
+        values[name] = values.get(name, 0.0) + energy
     return values
 
 
@@ -45,16 +52,20 @@ class AssembledDiagnostics:
         self.means = equation.means(self.u)
 
     def integrals(self, t: float, u: np.ndarray) -> dict[str, float]:
-        self._load(t, u)
-        integrals = self.space.comm.allreduce(self._integrals.assemble().dat.data_ro.sum(axis=0)).tolist()
-        return tabulate([term.name for term in self.equation.terms], list(self.means), integrals)
+        self._set(t, u)
+        others = [np.vdot(u, operator(u)) / 2 for operator in self.equation.operators]
+        local = np.append(self._integrals.assemble().dat.data_ro.sum(axis=0), others)
+        return tabulate(self.equation, list(self.means), self.space.comm.allreduce(local).tolist())
 
     def field(self, t: float, u: np.ndarray) -> np.ndarray:
-        self._load(t, u)
-        return self._field().dat.data_ro.copy()
+        return self.solve_mass(self.load(t, u))
+
+    def load(self, t: float, u: np.ndarray) -> np.ndarray:
+        self._set(t, u)
+        return self._load.assemble().dat.data_ro - sum(operator(u) for operator in self.equation.operators)
 
     def dissipation(self, t: float, u: np.ndarray, H: np.ndarray) -> float:
-        self._load(t, u)
+        self._set(t, u)
         self.H.dat.data_wo[:] = H
         return float(fd.assemble(self.equation.relaxation(self.u, self.H, self.H)))
 
@@ -62,11 +73,10 @@ class AssembledDiagnostics:
         self.u.dat.data_wo[:] = v
         return self._mass.assemble().dat.data_ro.copy()
 
-    @functools.cached_property
-    def _mass(self) -> Assembler:
-        return Assembler(self.equation.inner(self.u, fd.TestFunction(self.space.V)))
+    def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        return self._solve(load).dat.data_ro.copy()
 
-    def _load(self, t: float, u: np.ndarray) -> None:
+    def _set(self, t: float, u: np.ndarray) -> None:
         self.equation.model.set_time(t)
         self.u.dat.data_wo[:] = u
 
@@ -80,5 +90,13 @@ class AssembledDiagnostics:
         return Assembler(sum(density * cell[i] * dx for i, (density, dx) in enumerate(parts)))
 
     @functools.cached_property
-    def _field(self) -> Callable[[], fd.Function]:
-        return self.space.riesz(-self.equation.variation(self.u, fd.TestFunction(self.space.V)), self.equation.weight)
+    def _load(self) -> Assembler:
+        return Assembler(-self.equation.variation(self.u, fd.TestFunction(self.space.V)))
+
+    @functools.cached_property
+    def _mass(self) -> Assembler:
+        return Assembler(self.equation.inner(self.u, fd.TestFunction(self.space.V)))
+
+    @functools.cached_property
+    def _solve(self) -> Callable[[np.ndarray], fd.Function]:
+        return self.space.mass_solver(self.equation.weight)

@@ -15,6 +15,8 @@ class Equation:
     def __init__(self, model: Model, space: Space) -> None:
         self.model, self.space = model, space
         self.terms, self.sources = model.energy_terms(), model.source_terms(space.dim)
+        self.operators = model.operators
+        self.energy_names = [f"energy_{part.name}" for parts in (self.terms, self.operators) for part in parts]
         weight = model.weight if space.section is None else scaled(model.weight, space.section)
         self.weight, self.gamma = as_ufl(weight), as_ufl(model.gamma)
         self.alpha, self.lambda_e = as_ufl(model.alpha), as_ufl(model.lambda_e)

@@ -54,6 +54,7 @@ class MaterialKeys:
     K: Any = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, **ANISOTROPY)
     axis: Any = key("The anisotropy axis, of any length.", Z, shapes=VECTOR, range=direction)
     gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", usual=(1e4, 1e7), range=GAMMA)
+    demag: bool = key("Adds the [demagnetising field](demag.md), in all regions.", False, kind="flag")
     applied_field: Any = key(
         "The applied field, or a table against time.", ZERO, shapes=VECTOR, unit="A/m", usual=(20, 1e9), table=FIELD
     )

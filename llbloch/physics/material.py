@@ -40,13 +40,18 @@ class Material(MaterialKeys):
         `regions` gives other materials to the cells with those subdomain numbers.
         """
         field = ByRegion(space.mesh, self, regions or {})
-        if any(material.equation != self.equation for material in field.all):
-            raise InputError("equation: all regions must share one")
+        for name in ("equation", "demag"):
+            if any(getattr(material, name) != getattr(self, name) for material in field.all):
+                raise InputError(f"{name}: all regions must share one value")
         Ms, a = field("Ms"), field("damping")
         g = field("gamma") / (1 + a**2)
         length = _garanin(field, space, Ms, g * a) if self.equation == "llb" else _stiff(field, Ms, g, a)
         time = fd.Constant(0.0) if time is None else time
         keys = _energies(field, Ms) | _current(field, space.dim, Ms, a) | length
+        if self.demag:
+            from .demag.operator import demag  # Here, since it is slow to import.
+
+            keys["operators"] = [demag(space, Ms, field("A"))]
         updates = [*field.schedules.updates, *keys.pop("updates", [])]
         return Model(gamma=g, time=time, updates=updates, **keys)
 

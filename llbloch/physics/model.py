@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..space import Space
 from ..support.coefficients import Coefficient, as_ufl, from_values, is_zero, numbers, validate, validate_keys
 from ..support.errors import InputError
 from ..support.keys import Key
@@ -14,7 +16,7 @@ from ..support.ranges import POSITIVE
 from .dmi import BulkDMI, InterfacialDMI
 from .keys import ModelKeys, in_dimensions
 from .lookups import Schedules
-from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Term, Zeeman
+from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Operator, Term, Zeeman
 
 #: Maps u to a vector that is added to ∂t u.
 Source = Callable[[Expr], Expr]
@@ -51,6 +53,8 @@ class Model(ModelKeys):
     garanin: bool = False
     terms: Sequence[Term] = ()
     sources: Sequence[Source] = ()
+    #: Energies that have no density, each made for the space that the model is used on.
+    operators: Sequence[Operator] = ()
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     #: Called with each new time, to refresh coefficients that UFL cannot express.
     updates: Sequence[Callable[[float], None]] = ()
@@ -72,6 +76,14 @@ class Model(ModelKeys):
         self.time.assign(t)
         for update in self.updates:
             update(t)
+
+    def initial(self, space: Space, u: Any) -> fd.Function:
+        """u itself if it is a Function of the space, or else its projection at t = 0."""
+        self.time.assign(0.0)
+        if space.holds(u):
+            return u
+        self.set_time(0.0)
+        return space.project(u)
 
     def normalised(self, u: fd.Function) -> fd.Function:
         """u with a length of 1, or with `garanin` its equilibrium length at t = 0, wherever it is not zero."""

@@ -1,6 +1,7 @@
 """Energy terms. Each states its density; the schemes get everything else from `Term`."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import ufl
@@ -49,6 +50,15 @@ class Term:
             float(weight / 2) * self.variation(float((1 + s) / 2) * new + float((1 - s) / 2) * old, phi)
             for s, weight in zip(points, weights)
         )
+
+
+class Operator(Protocol):
+    """An energy ½⟨u, Au⟩ that has no density. A is linear, symmetric and not negative, so both energy laws hold."""
+
+    name: str
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """⟨Au, φ⟩ for the φ of each of this rank's own nodes, from u at those nodes. It is collective."""
 
 
 @dataclass(eq=False)

@@ -32,14 +32,14 @@ class Frames:
         self.entries = on_root(space.comm, self.series.entries)
         on_root(space.comm, self._write_collection)
 
-    def write(self, index: int, t: float, u: fd.Function, H: fd.Function) -> None:
+    def write(self, index: int, t: float, **fields: fd.Function) -> None:
         def extras(entry: Entry) -> None:
             if "vtk" in self.formats:
                 self._write_vtk(entry.folder / "fields", snapshot)
             if "ovf" in self.formats:
                 on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", self.grid(entry.snapshot()), time=t))
 
-        comm, snapshot = self.space.comm, Snapshot.of(self.space, t, u=u, H=H)
+        comm, snapshot = self.space.comm, Snapshot.of(self.space, t, **fields)
         meta = {"index": index, "vtk": f"fields/fields_0.{'p' * (comm.size > 1)}vtu" if "vtk" in self.formats else None}
         self.entries.append(self.series.write(comm, snapshot, meta, extras))
         on_root(comm, self._write_collection)

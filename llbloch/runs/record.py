@@ -76,7 +76,9 @@ def check_continues(case: Case, record: dict[str, Any]) -> None:
             # It is not read again, so it may be gone, or have moved with the case.
             change = "" if old[key].rpartition("/")[2] == new[key].rpartition("/")[2] else f"was {old[key]}"
         else:
-            same = key.startswith(FREE) or _same(old.get(key), new.get(key))
+            same = (
+                key.startswith(FREE) or (key == "time.scheme" and key not in old) or _same(old.get(key), new.get(key))
+            )
             change = "" if same else f"was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
         if change:
             raise InputError(f"{case.path}: {key}: {change}, but --resume needs the same physics; to go on with other "

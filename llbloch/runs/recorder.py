@@ -1,5 +1,6 @@
 """Follows a run: writes its history, frames and checkpoints when they are due, and stops it cleanly when told to."""
 
+import functools
 import itertools
 import signal
 import sys
@@ -47,7 +48,7 @@ class Recorder:
             }
             if entry:
                 old = folder.read_record()
-                before = {"time": old["case"]["time"], "petsc_options": old.get("petsc_options")}
+                before = {"time": old["case"].get("time"), "petsc_options": old.get("petsc_options")}
                 record |= {
                     "inputs": old["inputs"],
                     "resumed": [*old.get("resumed", []), {"t": entry.meta["t"], "before": before}],
@@ -63,7 +64,7 @@ class Recorder:
 
     def follow(self, states: Iterator[State], progress: bool, stopper: Stopper) -> State:
         end, interval = self.simulation.end, 0.2 if sys.stderr.isatty() else 10
-        bar = tqdm(total=end, disable=not progress, mininterval=interval,
+        bar = tqdm(total=end, disable=not (progress and end), mininterval=interval,
                    bar_format="{percentage:3.0f}%|{bar}| t = {n:.4g} [{elapsed}<{remaining}{postfix}]")  # fmt: skip
         with noting(signal.SIGINT, signal.SIGTERM, signal.SIGUSR1), bar:
             first = state = next(states)
@@ -74,7 +75,7 @@ class Recorder:
                     stopping = state is not first and stopper.is_due()
                     flags = self.comm.allreduce(stopping + 2 * overdue, op=MPI.BOR)
                     self._write(state, overdue=bool(flags & 2))
-                    if progress:
+                    if not bar.disable:
                         bar.set_postfix_str(f"step {state.index}, energy {state.energy:.6g}", refresh=False)
                         bar.update(min(state.t, end) - bar.n)
                     self._check_length(state, first)
@@ -107,7 +108,9 @@ class Recorder:
             self.rows += 1
         self.written = state.index
         if due(self.output.fields_every):
-            self.frames.write(state.index, state.t, state.u, self.simulation.effective_field(state.u, state.t))
+            field = functools.partial(self.simulation.effective_field, state.u, state.t)
+            parts = {f"H_{operator.name}": field(operator.name) for operator in self.simulation.model.operators}
+            self.frames.write(state.index, state.t, u=state.u, H=field(), **parts)
         if overdue or due(self.output.checkpoint_every):
             self._save(state)
 

@@ -35,6 +35,8 @@ def run(
     """Does what `llbloch run` does, and returns the last state. Under MPI every rank must call it."""
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other; give one")
+    if not case.tables.time.end and case.tables.relax is None:
+        raise InputError(f"{case.path}: has no [time] and no [relax]; for its [loop], use `llbloch loop`")
     stopper, reports = Stopper(wall_time), report_files(case.tables.solver.options).values()
     comm, folder, output = MPI.COMM_WORLD, Folder(Path(out)), case.tables.output
 

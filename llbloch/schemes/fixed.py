@@ -58,7 +58,8 @@ class FixedStepScheme:
         return end if after > end - SLACK * k else after
 
     def stepper(self, equation: Equation, solver: Solver, end: float) -> "FixedStepper":
-        Drive(equation, end).warn_of_long_steps(self.step)
+        if end:
+            Drive(equation, end).warn_of_long_steps(self.step)
         return FixedStepper(self, equation, solver)
 
 
@@ -71,7 +72,9 @@ class FixedStepper:
         (u, H), (phi, chi) = fd.split(self.w), fd.TestFunctions(V * V)
         F = scheme.form(equation, u, H, phi, chi, self.past)
         carrier = scheme.carrier(u, self.past)
-        system = System(equation, self.w, F, fd.derivative(F, self.w), self.past.k, carrier, scheme.theta)
+        system = System(
+            equation, self.w, F, fd.derivative(F, self.w), self.past.k, carrier, scheme.theta, self.past.old
+        )
         self.solver, self.predictor = FallbackSolver(system, solver), Predictor(V.comm)
         self.options, self.diagnostics = self.solver.options, AssembledDiagnostics(equation)
         self.dissipation = Assembler(equation.relaxation(carrier, H, H))

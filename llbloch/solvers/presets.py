@@ -62,6 +62,9 @@ REPEATED_LU = {
     "redundant_pc_factor_shift_type": "nonzero",
 }
 
+#: The factors leave out the demagnetising field, so they only precondition.
+AROUND_LU = {"ksp_type": "fgmres", "ksp_rtol": 1e-5, "ksp_max_it": 200, "ksp_gmres_restart": 100}
+
 #: Added to the direct preset: LU factors of an earlier Jacobian precondition GMRES.
 REUSED_FACTORS = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "snes_lag_preconditioner": 10,
                   "snes_lag_preconditioner_persists": True}  # fmt: skip

@@ -11,12 +11,15 @@ from ufl.core.expr import Expr
 from ..physics.equation import Equation
 from ..physics.model import Model
 from ..space import Space
+from ..support.errors import InputError
 from ..support.internals import interpolator
 
 
 def exact_field(model: Model, space: Space, u: Expr) -> Expr:
     """H = −δE/δu of a UFL expression, in strong form."""
     equation = Equation(model, space)
+    if equation.operators:
+        raise InputError("a manufactured solution needs energies with a density, so leave out the demagnetising field")
     value, gradient = ufl.variable(u), ufl.variable(grad(u))
     density = equation.weight * sum(term.density(value, gradient) for term in equation.terms)
     return (div(ufl.diff(density, gradient)) - ufl.diff(density, value)) / equation.weight

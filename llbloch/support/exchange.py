@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 @functools.cache
 def _row(dtype: np.dtype, width: int) -> MPI.Datatype:
-    return MPI.Datatype.fromcode(dtype.char).Create_contiguous(width).Commit()
+    number = MPI.Datatype.fromcode(dtype.char)
+    return number if width == 1 else number.Create_contiguous(width).Commit()  # PETSc cannot add rows of one.
 
 
 class Exchange:

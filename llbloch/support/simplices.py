@@ -17,6 +17,12 @@ def volumes(vertices: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])) / math.factorial(vertices.shape[2])
 
 
+def hat_slopes(vertices: np.ndarray) -> np.ndarray:
+    """The gradients [cell, vertex, axis] of the barycentric coordinates."""
+    slopes = np.linalg.inv(vertices[:, 1:] - vertices[:, :1]).swapaxes(1, 2)
+    return np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+
+
 def barycentric(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """The coordinates of points [..., axis] in cells [..., vertex, axis]."""
     edges = (vertices[..., 1:, :] - vertices[..., :1, :]).swapaxes(-1, -2)

@@ -90,6 +90,6 @@ class FallbackSolver:
         with inserted(options, self.unused):
             newton = Newton(system, PETSc.SNES().create(system.comm))
             newton.snes.setFunction(lambda snes, x, f: system.residual(x, f), self.x.duplicate())
-            newton.snes.setJacobian(lambda snes, x, J, P: newton.linearise(x), newton.J)
+            newton.snes.setJacobian(lambda snes, x, J, P: newton.linearise(x), newton.J, newton.P)
             newton.configure(newton.snes)
         return newton

@@ -1,6 +1,7 @@
 """Sets up a PETSc SNES for a System: its options, operators, preconditioner and stopping test."""
 
 import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from firedrake import PETSc
 
 from ...physics.equation import Equation
 from ...space import Space
-from ..presets import DIRECT_BELOW, FACTORISATIONS, MASS, MULTIGRID, OWN_LU, PRESETS, REPEATED_LU, Solver
+from ..presets import AROUND_LU, DIRECT_BELOW, FACTORISATIONS, MASS, MULTIGRID, OWN_LU, PRESETS, REPEATED_LU, Solver
 from .preconditioner import Preconditioner
 from .system import System, halves, load, norm
 
@@ -35,7 +36,9 @@ def preset_options(equation: Equation, preset: str) -> dict[str, Any]:
     if preset == "fieldsplit":
         for i, block in enumerate([MULTIGRID if equation.has_lambda_e else MASS, MULTIGRID]):
             options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
-    return options | (factorisation(equation.space.comm.size) if preset == "direct" else {})
+    if preset == "direct":
+        options |= factorisation(equation.space.comm.size) | (AROUND_LU if equation.operators else {})
+    return options
 
 
 def factorisation(ranks: int) -> dict[str, Any]:
@@ -54,13 +57,20 @@ class Newton:
         self.system, self.snes = system, snes
         split = PETSc.Options().getString("pc_type", "") == "fieldsplit"
         self.preconditioner = Preconditioner(system) if split else None
-        if self.preconditioner:
-            action = types.SimpleNamespace(mult=self.preconditioner.mult)
-            self.J = PETSc.Mat().createPython((system.layout.sizes,) * 2, action, comm=system.comm).setUp()
-        else:
-            self.J = system.matrix.petscmat
+        #: The Jacobian, and what the preconditioner is built from, which never holds the operators.
+        self.J = self.P = self._shell(self.preconditioner.mult) if self.preconditioner else system.matrix.petscmat
+        if system.equation.operators and not self.preconditioner:
+            self.J = self._shell(self._with_operators)
         self.u_start, self.residual = np.empty(0), 0.0
         self.iterations = np.zeros(2, dtype=int)
+
+    def _shell(self, mult: Callable[[PETSc.Mat, PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
+        sizes = (self.system.layout.sizes,) * 2
+        return PETSc.Mat().createPython(sizes, types.SimpleNamespace(mult=mult), comm=self.system.comm).setUp()
+
+    def _with_operators(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.P.mult(x, y)
+        self.system.add_operators(self.system.theta * halves(x.array_r)[0], y)
 
     def configure(self, owner: PETSc.SNES | PETSc.TS) -> None:
         """Reads the options, once `owner`, which is the SNES or its TS, has the callbacks."""

@@ -10,7 +10,6 @@ Neither suits a System as it is:
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -28,7 +27,7 @@ class Stages:
         self.system, self.w_dot, self.stage_test = system, w_dot, test
         self.newton, self.solves_for_rate = Newton(system, ts.getSNES()), False
         ts.setIFunction(self._residual, system.layout.duplicate())
-        ts.setIJacobian(self._jacobian, self.newton.J)
+        ts.setIJacobian(self._jacobian, self.newton.J, self.newton.P)
         self.newton.configure(ts)
         self.newton.snes.setConvergenceTest(self._test)
 
@@ -37,16 +36,12 @@ class Stages:
         self.t, self.clamp = t, clamp
         self.system.equation.model.set_time(clamp(t))
 
-    def solve_mass(self, functional: np.ndarray) -> np.ndarray:
-        source, solve = self._mass
-        source.dat.data_wo[:] = functional
-        return solve().dat.data_ro
+    def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        return self._mass(load).dat.data_ro
 
     @functools.cached_property
-    def _mass(self) -> tuple[fd.Cofunction, Any]:
-        space = self.system.space
-        source = fd.Cofunction(space.V.dual())
-        return source, space.riesz(source, self.system.equation.weight)
+    def _mass(self) -> Callable[[np.ndarray], fd.Function]:
+        return self.system.space.mass_solver(self.system.equation.weight)
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
         finds_rows = t == self.t and ts.getType() in ("arkimex", "dirk")

@@ -43,6 +43,8 @@ class System:
     k: fd.Constant
     carrier: Expr
     theta: float
+    #: The operators act on theta u + (1 − theta) old.
+    old: fd.Function | None = None
 
     def __post_init__(self) -> None:
         self.space = self.equation.space
@@ -78,6 +80,14 @@ class System:
     def residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         load(x, self.w)
         self._assemble(self._residual, f)
+        if self.equation.operators:
+            u = halves(x.array_r)[0]
+            self.add_operators(u if self.old is None else self.theta * u + (1 - self.theta) * self.old.dat.data_ro, f)
+
+    def add_operators(self, u: np.ndarray, y: PETSc.Vec) -> None:
+        """Their part of the field equation, which no form can hold."""
+        for operator in self.equation.operators:
+            halves(y.array)[0] += self.row_scales[0] * operator(u)
 
     def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec, rough: bool) -> None:
         """At `w`, and with no matrix, whose assembly would cost some thirty of these.
@@ -86,6 +96,8 @@ class System:
         """
         load(x, self._direction)
         self._assemble(self._action(rough), y)
+        if self.equation.operators:
+            self.add_operators(self.theta * halves(x.array_r)[0], y)
 
     @functools.cached_property
     def matrix(self) -> fd.Matrix:

@@ -7,7 +7,8 @@
 #include <math.h>
 #include <stdint.h>
 
-enum { B = $block, ON_U = $on_u, ON_H = $on_H, DIRECTIONS = $directions, INTEGRALS = $integrals, STAGES = 6 };
+enum { B = $block, ON_U = $on_u, ON_H = $on_H, DIRECTIONS = $directions, INTEGRALS = $integrals };
+enum { OPERATORS = $operators, STAGES = 6 };
 #define LANES _Pragma("omp simd") for (int l = 0; l < B; l++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
@@ -33,6 +34,7 @@ typedef struct {
   Value *u, *H;
   const double *tableau;     /* [explicit or implicit][the stages, the step and its error][stage] */
   double *results;
+  const double (*loads)[3];  /* those of the operators */
   int64_t *all_polar;
   Start *start;
   Stage *stage;
@@ -189,6 +191,7 @@ double evaluate(const Problem *p, int stage, double *field) {
     NODES
         pull[l] = stiff[0][l] - stiff[1][l] * DOT(u, u);
         EACH(H[a][l] = pull[l] * u[a][l])
+        if (OPERATORS) EACH(H[a][l] -= 1 / MAX(mass[node], 1e-300) * p->loads[node][a])
         $linear_field
     }
     LAYERS SITES

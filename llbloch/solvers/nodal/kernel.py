@@ -56,10 +56,8 @@ class Kernel:
         self.updates = [update for update in self.model.updates if not isinstance(update, Schedule | Lookup)]
 
         self.u, self.H = _aligned(self.patch.size, 4), _aligned(self.patch.size * bool(ode.forms["H"]), 4)
-        self.errors, self.results = (
-            _aligned(self.patch.padded, 2),
-            np.zeros(8 + len(ode.means) + len(ode.local_energies)),
-        )
+        self.errors, self.results = _aligned(self.patch.padded, 2), np.zeros(8 + len(ode.means) + len(equation.terms))
+        self.operators, self.loads = equation.operators, _aligned(self.patch.padded * ode.operators, 3)
         # The flags, and the structs Start, Stage, Rates and Pull.
         self.work = [_aligned(self.patch.padded // BLOCK), *(_aligned(n * self.patch.padded) for n in (5, 2, 30, 18))]
         self.t, self.seen = math.nan, dict[object, object]()
@@ -69,7 +67,11 @@ class Kernel:
         self.set_time(t)
         H = np.empty_like(u)
         self.library.begin(self.address, u.ctypes.data)
-        return H, self._evaluate(0, H.ctypes.data), self.results[:-8].copy()
+        return (
+            H,
+            self._evaluate(0, H.ctypes.data),
+            np.append(self.results[:-8], [np.vdot(u, load) / 2 for load in self.parts]),
+        )
 
     def stage(self, number: int, t: float, k: float) -> float:
         """Returns this rank's share of its dissipation."""
@@ -127,6 +129,9 @@ class Kernel:
 
     def _evaluate(self, stage: int, field: int | None) -> float:
         self.patch.exchange(self.u)
+        self.parts = [operator(self.u[: self.patch.owned, :3]) for operator in self.operators]
+        if self.parts:
+            self.loads[: self.patch.owned] = sum(self.parts[1:], self.parts[0])
         if self.ode.forms["H"]:
             self.library.evaluate(self.address, FIELD_ONLY, None)
             self.patch.exchange(self.H)
@@ -146,7 +151,7 @@ class Kernel:
         for m, matrix in self.matrices.items():
             self.pointers[1][m] = _addresses(matrix)
         arrays: list = [sites.layers, self.numbers, self.pointers[0], self.mass, self.share, sites.volume]
-        arrays += [self.pointers[1], self.u, self.H, self.tableau, self.results, *self.work]
+        arrays += [self.pointers[1], self.u, self.H, self.tableau, self.results, self.loads, *self.work]
         #: The struct Problem.
         self.problem = np.concatenate([[patch.owned, patch.padded // BLOCK], _addresses(arrays)])
         self.address, self.stale = self.problem.ctypes.data, dict[frozenset | None, tuple]()

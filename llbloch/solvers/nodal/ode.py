@@ -27,7 +27,7 @@ class NodalODE:
         if space.quadrature != "nodal" or space.degree != 1 or space.mesh.coordinates.ufl_element().degree() != 1:
             raise NotPointwise('needs degree 1 and quadrature = "nodal"')
         self.graph = graph = Graph(model, space.mesh)
-        self.dim = space.dim
+        self.dim, self.operators = space.dim, len(equation.operators)
         u, H, phi = fd.Coefficient(space.V), fd.Coefficient(space.V), fd.TestFunction(space.V)
         self._symbols = {u: "u", H: "H", phi: "phi"}
         #: The matrices that act on u and on H.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...space import Space
 from ...support.exchange import Exchange
-from ...support.simplices import volumes
+from ...support.simplices import hat_slopes, volumes
 from ..pointwise.values import at_points
 
 #: The kernel takes this many nodes at a time.
@@ -35,11 +35,9 @@ class Patch:
         self._exchange = Exchange(self.comm, self.owned, ghosts)
 
         vertices = self.at_vertices(space.mesh.coordinates)
-        edges = vertices[:, 1:] - vertices[:, :1]
         self.volume = volumes(vertices)
-        slopes = np.linalg.inv(edges).transpose(1, 2, 0)
         #: The derivatives [direction, vertex, cell] of the hat functions.
-        self.slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+        self.slopes = np.ascontiguousarray(hat_slopes(vertices).T)
 
     def at_vertices(self, function: fd.Function) -> np.ndarray:
         """The values [cell, vertex, component]."""

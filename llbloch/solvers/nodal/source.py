@@ -44,7 +44,7 @@ class Source:
             "local_integrals": adding("sums", "mass[node] * share[site] * ", ode.local_energies)
             | adding("sums", "volume[site] * ", list(ode.means.values()), terms),
         }
-        sizes = {"block": BLOCK, "on_u": len(ode.forms["u"]), "on_H": len(ode.forms["H"])}
+        sizes = {"block": BLOCK, "on_u": len(ode.forms["u"]), "on_H": len(ode.forms["H"]), "operators": ode.operators}
         sizes |= {"directions": len(ode.directions), "integrals": terms + len(ode.means)}
         template = string.Template((resources.files(__package__) / "kernel.c").read_text("utf-8"))
         self.text = template.substitute(sizes | {name: self._statements(gap) for name, gap in gaps.items()})

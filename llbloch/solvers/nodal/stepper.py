@@ -57,7 +57,7 @@ class NodalStepper:
     def __init__(self, equation: Equation, tolerance: float) -> None:
         ode = NodalODE(equation)
         self.space, self.comm, self.kernel = equation.space, equation.space.comm, Kernel(equation, ode, _tableau())
-        self.energies, self.means = [term.name for term in equation.terms], list(ode.means)
+        self.equation, self.means = equation, list(ode.means)
         self.control = Control(self.space, tolerance, Method(order=3, faint=1e-9, rounding=0.5))
         #: The next step to try, and the last one's error over its bound.
         self.proposal, self.error = 0.0, 1.0
@@ -65,11 +65,15 @@ class NodalStepper:
 
     def integrals(self, t: float, u: np.ndarray) -> dict[str, float]:
         self._begin(t, u)
-        return tabulate(self.energies, self.means, self._sum(self._integrals).tolist())
+        return tabulate(self.equation, self.means, self._sum(self._integrals).tolist())
 
     def field(self, t: float, u: np.ndarray) -> np.ndarray:
+        self._catch_up()
         self._begin(t, u)
         return self._H
+
+    def load(self, t: float, u: np.ndarray) -> np.ndarray:
+        return self.mass(self.field(t, u))
 
     def dissipation(self, t: float, u: np.ndarray, H: np.ndarray) -> float:
         self._begin(t, u)
@@ -82,10 +86,14 @@ class NodalStepper:
     def mass(self, v: np.ndarray) -> np.ndarray:
         return self.kernel.mass[: len(v), None] * v
 
+    def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        if math.isnan(self.kernel.t):
+            self.kernel.set_time(0.0)
+        return load / self.kernel.mass[: len(load), None]
+
     def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
         kernel = self.kernel
-        if kernel.catch_up():
-            self._t = math.nan
+        self._catch_up()
         for retries in range(MAX_RETRIES):
             k, lands = window.fit(t, self.proposal)
             # Late in a very long run a step may be shorter than t can resolve. The clock then runs a little fast.
@@ -102,7 +110,8 @@ class NodalStepper:
                 proposal = k * min(1.0 if retries else 5.0, 0.9 * error**-0.175 * self.error**0.1)
                 if k > 0.99 * self.proposal or proposal > self.proposal:
                     self.proposal, self.error = proposal, max(error, 1e-4)
-                return Step(after, new, self.field(after, new), dissipation, retries=retries)
+                self._begin(after, new)
+                return Step(after, new, self._H, dissipation, retries=retries)
             self.proposal = k * (max(0.1, 0.9 * error**-0.3) if error < math.inf else 0.1)
         raise RunError(f"No step from t = {t:g} met the tolerance, however short. Check that the coefficients are "
                        "finite there, or try a larger time.tolerance.")  # fmt: skip
@@ -125,6 +134,10 @@ class NodalStepper:
             per_length, absolute, turning = self.control.limits(k, step)
             error = max(relative / per_length, largest / absolute, across / turning)
         return new, max(float(error), 1e-10), dissipation
+
+    def _catch_up(self) -> None:
+        if self.kernel.catch_up():
+            self._t = math.nan
 
     def _begin(self, t: float, u: np.ndarray) -> None:
         """The end of one step is the first stage of the next, and of its retries."""

@@ -1,0 +1,27 @@
+"""Brings a state to equilibrium."""
+
+from typing import Any
+
+import firedrake as fd
+
+from ..physics.diagnostics import AssembledDiagnostics
+from ..physics.equation import Equation
+from ..physics.model import Model
+from ..space import Space
+from ..support.coefficients import from_values
+from .descent import Descent
+from .nodal.stepper import NodalStepper
+from .pointwise.graph import NotPointwise
+
+
+def descent(model: Model, space: Space) -> Descent:
+    equation = Equation(model, space)
+    try:
+        return Descent(space, NodalStepper(equation, tolerance=1.0))
+    except NotPointwise:
+        return Descent(space, AssembledDiagnostics(equation))
+
+
+def relax(model: Model, space: Space, initial: Any) -> fd.Function:
+    """A local minimum of the energy at t = 0, downhill from `initial`. Currents and sources play no part."""
+    return from_values(space.V, descent(model, space).minimum(model.initial(space, initial).dat.data_ro.copy()))
