@@ -11,16 +11,17 @@ $(shell { $(BIN)/python -c "import importlib.util as u, petsc4py.PETSc; assert u
 # The longest first, so that the jobs end together.
 EXPERIMENTS := space_rates_3 paper_errors space_rates_2 limit_rates space_rates_1 limit_uniformity time_rates \
 	paper_energy paper_snapshots energy_identity
-SOURCES := $(shell find llbloch -name '*.py') experiments/common.py
+PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 pinning prisms dmi
+SOURCES := $(shell find llbloch -name '*.py' -o -name '*.c' -o -name '*.toml') experiments/common.py
 
-.PHONY: figures experiments plots test lint benchmark gallery install clean
+.PHONY: figures experiments plots validation problems test lint benchmark gallery install clean
 
 # Each finished experiment leaves a stamp until all are done, so that an interrupted run keeps it.
 figures: install
 	@echo "Running the experiments, $(JOBS) at a time: about 11 minutes on two cores"
 	@$(MAKE) --no-print-directory -j$(JOBS) experiments
 	@$(MAKE) --no-print-directory plots
-	@rm -r build/stamps
+	@rm $(EXPERIMENTS:%=build/stamps/%)
 
 experiments: $(EXPERIMENTS:%=build/stamps/%)
 
@@ -35,6 +36,18 @@ build/stamps/%: experiments/%.py $(SOURCES) | $(INSTALLED)
 plots: install
 	$(BIN)/python experiments/draw_paper.py
 	$(BIN)/python experiments/draw_studies.py
+
+validation: install
+	@echo "Running the published problems, $(JOBS) at a time: about 10 minutes on two cores"
+	@$(MAKE) --no-print-directory -j$(JOBS) problems
+	$(BIN)/python experiments/draw_validation.py
+	@rm $(PROBLEMS:%=build/stamps/validation_%)
+
+problems: $(PROBLEMS:%=build/stamps/validation_%)
+
+build/stamps/validation_%: experiments/validation.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python $< --problems $*
+	@mkdir -p $(@D) && touch $@
 
 test: install
 	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal

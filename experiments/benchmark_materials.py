@@ -49,10 +49,19 @@ def film(cells: int, steps_of_5_nm: bool = False) -> dict:
     return {"mesh.cells": [4 * cells, cells]} | ({"mesh.size": [20e-9 * cells, 5e-9 * cells]} if steps_of_5_nm else {})
 
 
-def peer() -> Iterator[dict]:
-    for number, (name, overrides) in enumerate([("film_switch", {}), ("film_switch", film(70)), ("block_pulse", {})]):
+def beside_peer(cases: list[tuple[str, dict]]) -> Iterator[dict]:
+    for number, (name, overrides) in enumerate(cases):
         rows = median([ours(name, overrides) for _ in range(3)]) + median(peers(name, [overrides] * 3))
         yield from (row | {"row": number} for row in rows)
+
+
+def peer() -> Iterator[dict]:
+    return beside_peer([("film_switch", {}), ("film_switch", film(70)), ("block_pulse", {})])
+
+
+def peer_demag() -> Iterator[dict]:
+    film_rows = [("standard_problem_4", film(cells) | {"output": {}}) for cells in (25, 50)]
+    return beside_peer([*film_rows, ("block_pulse", {"material.demag": True, "time.end": 40e-12})])
 
 
 def accuracy() -> Iterator[dict]:
@@ -72,8 +81,10 @@ def size() -> Iterator[dict]:
 
 
 def ranks() -> Iterator[dict]:
-    for _ in range(3):
-        yield from (ours("film_switch", film(158) | {"time.end": 2e-11}, ranks) for ranks in (1, 2))
+    demag = {"material.demag": True, "material.K": 0, "mesh.thickness": 3e-9, "time.end": 3e-12}
+    for keys in ({"time.end": 2e-11}, demag):
+        for ranks in (1, 2) * 3:
+            yield ours("film_switch", film(158) | keys, ranks) | {"demag": keys is demag}
 
 
 def start_up() -> Iterator[dict]:
@@ -92,7 +103,7 @@ def start_up() -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peer, accuracy, size, ranks, start_up)}
+    parts = {part.__name__: part for part in (peer, peer_demag, accuracy, size, ranks, start_up)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", type=Path, default=FIGURES / "materials")

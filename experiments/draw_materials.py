@@ -8,16 +8,16 @@ from llbloch.runs.plots import grid_of_axes
 PAGE, MEANS = "performance.md", ["ux", "uy", "uz"]
 
 
-def peer() -> None:
+def peer(part: str) -> None:
     lines = []
-    for _, rows in read("materials/peer").groupby("row"):
+    for _, rows in read(f"materials/{part}").groupby("row"):
         ours = rows.iloc[0]
         line = {"case": f"`{ours.case}`", "nodes": f"{ours.nodes:,.0f}", "llbloch": f"{ours.seconds:.2g} s"}
         for _, other in rows[1:].iterrows():
             line[other.code] = f"{other.seconds:.3g} s, **{other.seconds / ours.seconds:.1f}×**"
             line["means differ by"] = f"{(other[MEANS] - ours[MEANS]).abs().max():.0e}"
         lines.append(line)
-    fill(PAGE, "peer", markdown(pd.DataFrame(lines)))
+    fill(PAGE, part, markdown(pd.DataFrame(lines)))
 
 
 def accuracy() -> None:
@@ -39,8 +39,11 @@ def scaling() -> None:
     lines = markdown(
         pd.DataFrame([["ns per node and step", *costs]], columns=["nodes", *table.nodes.map("{:,}".format)])
     )
-    runs = read("materials/ranks").groupby("ranks")[["nodes", "seconds"]].median()
-    gain = f"On {runs.nodes[1]:,.0f} nodes, two ranks are **{runs.seconds[1] / runs.seconds[2]:.2f}×** as fast as one."
+    runs = read("materials/ranks")
+    seconds = runs.groupby(["demag", "ranks"]).seconds.median().unstack()
+    without, with_demag = seconds[1] / seconds[2]
+    gain = f"On {runs.nodes[0]:,} nodes, two ranks are **{without:.2f}×** as fast as one,"
+    gain += f" and **{with_demag:.2f}×** with the demagnetising field."
     times = read("materials/start_up").median()
     start = (
         f"The whole command for `hot_spot` takes {times.cached:.1f} s, which is {times.cached / times['import']:.1f}"
@@ -52,6 +55,7 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    peer()
+    peer("peer")
+    peer("peer_demag")
     accuracy()
     scaling()

@@ -3,7 +3,8 @@
 import numpy as np
 from drawing import fill, markdown, read, write
 
-from llbloch.runs.plots import MARKERS, NORMS, draw_slope, draw_vectors, grid_of_axes
+from llbloch.runs.plots import draw_vectors, grid_of_axes
+from llbloch.studies.plots import MARKERS, NORMS, draw_slope
 
 
 def snapshots() -> None:

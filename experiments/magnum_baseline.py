@@ -19,7 +19,7 @@ from llbloch.case.formulas import Formula  # noqa: E402
 
 
 def run(case: dict) -> dict:
-    material, cells, size = case["material"], [*case["mesh"]["cells"], 1][:3], [*case["mesh"]["size"], 1e-9][:3]
+    material, cells, size = case["material"], [*case["mesh"]["cells"], 1][:3], [*case["mesh"]["size"], case["mesh"].get("thickness", 1e-9)][:3]
     state = mn.State(mn.Mesh(cells, [length / n for length, n in zip(size, cells)]))
     centres = np.column_stack([x.numpy().ravel() for x in state.mesh.SpatialCoordinate()])
 
@@ -39,10 +39,15 @@ def run(case: dict) -> dict:
     state.material["Ku"], state.material["Ku_axis"] = material["K"], unit(material["axis"])
     field, varies = vector(material["applied_field"]), any(isinstance(e, str) for e in material["applied_field"])
     applied = mn.ExternalField((lambda state: field(float(state.t))) if varies else field(0.0).clone())
-    terms = [mn.ExchangeField(), mn.UniaxialAnisotropyField(), applied]
+    terms = [applied, mn.ExchangeField(), *[mn.UniaxialAnisotropyField()] * bool(material["K"])]
+    terms += [mn.DemagField()] * material["demag"]
     tolerance, start = case["time"]["tolerance"], unit(case["initial"]["u"])
     solver = mn.LLGSolver(terms, atol=tolerance, rtol=tolerance)
     state.m = start.clone()
+    if "relax" in case:
+        meanwhile = mn.ExternalField(vector(case["relax"]["applied_field"])(0.0).clone())
+        mn.MinimizerBB([meanwhile, *terms[1:]]).minimize(state, maxiter=100_000, dm_tol=0.1)
+        start = state.m.clone()
     solver.step(state, 1e-14)
     state.m, state.t, before = start, 0.0, state._step
     begin = time.perf_counter()

@@ -44,10 +44,14 @@ def _parser() -> argparse.ArgumentParser:
             add("--overwrite", action="store_true", help="replace earlier results")
         return add
 
-    add = command("run", "Run a case.", "the folder for the results")
-    add("--resume", action="store_true", help="continue from the last checkpoint, or start if there is none")
-    add("--wall-time", metavar="TIME", help="stop with a checkpoint within this time: 600 (seconds), 90min or 01:30:00")
-    add("--quiet", action="store_true", help="show no progress bar")
+    for name, summary in (("run", "Run a case."), ("loop", "Follow a case's equilibrium through a hysteresis loop.")):
+        add = command(name, summary, "the folder for the results")
+        add("--resume", action="store_true", help="continue from the last checkpoint, or start if there is none")
+        add("--wall-time", metavar="TIME", help="stop with a checkpoint within this: 600 (seconds), 90min or 01:30:00")
+        add("--quiet", action="store_true", help="show no progress bar")
+    add = command("spectrum", "Draw the power spectrum of a run's means and probes, and print its peaks.")
+    add("folder", type=Path, metavar="DIR")
+    add("--start", type=float, default=0.0, metavar="T", help="leave out the history before this time (default: 0)")
     command("example", "List the packaged cases, or print one.")("name", nargs="?")
     command("plot", "Draw a finished or running case into its folder.")("folder", type=Path, metavar="DIR")
     table = "the folder for the table and the figure"
@@ -72,7 +76,7 @@ def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
 
     for before, word in itertools.pairwise(["", *arguments]):
         is_ours = word.startswith("--") or word == "-h" or word.lower().endswith(".toml")
-        is_command = not ours and word in ("run", "converge", "limit", "tune")
+        is_command = not ours and word in ("run", "loop", "converge", "limit", "tune")
         (petsc if is_petsc(word) or (is_petsc(before) and not is_ours and not is_command) else ours).append(word)
     return ours, petsc
 
@@ -101,7 +105,7 @@ def _example(name: str | None) -> None:
 
     cases = examples()
     if name is None:
-        _say("\n".join(f"{key:16}{text.splitlines()[0].lstrip('# ')}" for key, text in cases.items()))
+        _say("\n".join(f"{key:20}{text.splitlines()[0].lstrip('# ')}" for key, text in cases.items()))
     elif (name := name.removesuffix(".toml").replace("-", "_")) in cases:
         _say(cases[name].rstrip())
     else:
@@ -115,23 +119,35 @@ def _dispatch(arguments: argparse.Namespace) -> None:
         from .runs.plots import plot_run
 
         return _say("\n".join(map(str, plot_run(arguments.folder)))) if _is_root() else None
+    if arguments.command == "spectrum":
+        from .studies.spectrum_command import write_spectrum
+
+        return _say(write_spectrum(arguments.folder, arguments.start)) if _is_root() else None
 
     from .case.case import Case
     from .case.reader import parse_setting
 
     case = Case(arguments.case, dict(map(parse_setting, arguments.set)))
     out = arguments.out or Path("runs") / arguments.case.stem
+    limit = seconds(arguments.wall_time) if getattr(arguments, "wall_time", None) else math.inf
     if arguments.command == "run":
-        limit = seconds(arguments.wall_time) if arguments.wall_time else math.inf
         from .runs.runner import run
 
-        keywords = {"resume": arguments.resume, "overwrite": arguments.overwrite, "progress": not arguments.quiet}
-        last = run(case, out, **keywords, wall_time=limit - (time.monotonic() - STARTED))
+        last = run(case, out, **_keywords(arguments, limit))
         return _say(f"Reached t = {last.t:g} in {last.index} steps, with energy {last.energy:.8g}. Results: {out}")
+    if arguments.command == "loop":
+        from .studies.loop_command import run_loop
+
+        return _say(run_loop(case, out, **_keywords(arguments, limit)))
 
     from .studies.commands import study
 
     return _say(study(case, out, arguments))
+
+
+def _keywords(arguments: argparse.Namespace, limit: float) -> dict[str, Any]:
+    keywords = {"resume": arguments.resume, "overwrite": arguments.overwrite, "progress": not arguments.quiet}
+    return keywords | {"wall_time": limit - (time.monotonic() - STARTED)}
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *arguments: Any, **keywords: Any) -> None:
@@ -176,10 +192,10 @@ def main() -> int:
     except SystemExit as stop:
         # The launcher kills all ranks when one fails, so only the one that has printed the reason does.
         return int(stop.code or 0) if _is_root() else 0
-    together = arguments.command != "plot"
+    together = arguments.command not in ("plot", "spectrum")
     try:
         # A batch system may send this before the first step.
-        with noting(*[signal.SIGUSR1] * (arguments.command == "run")):
+        with noting(*[signal.SIGUSR1] * (arguments.command in ("run", "loop"))):
             _dispatch(arguments)
     except (InputError, RunError, OSError) as error:
         return _fail(str(error), 2 if isinstance(error, InputError) else 1, together)

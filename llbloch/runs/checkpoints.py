@@ -1,7 +1,10 @@
-"""Saves a time level, and restores it on any number of ranks."""
+"""Saves a time level or some fields, and restores them on any number of ranks."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from ..schemes.base import Level, Nodal
@@ -13,22 +16,36 @@ from ..support.parallel import on_root, together
 
 FIELDS = ("u", "H", "previous")
 NUMBERS = ("index", "t", "H_time", "step", "dissipation")
+INCOMPLETE = "is incomplete; restore it from a copy, or start the run again"
 
 
 def save(folder: Path, space: Space, level: Level, rows: int) -> None:
-    series = Series(folder / "checkpoints")
-    snapshot = Snapshot.of(space, level.t, **{name: getattr(level, name) for name in FIELDS})
-    series.write(space.comm, snapshot, {name: getattr(level, name) for name in (*NUMBERS, "memory")} | {"rows": rows})
-    on_root(space.comm, lambda: series.remove(keep=lambda index: index == level.index))
+    meta = {name: getattr(level, name) for name in (*NUMBERS, "memory")} | {"rows": rows}
+    save_fields(folder, space, level.t, meta, **{name: getattr(level, name) for name in FIELDS})
 
 
 def restore(entry: Entry, space: Space) -> Level:
+    if not set(NUMBERS) <= set(entry.meta):
+        raise InputError(f"{entry.folder}: {INCOMPLETE}")
+    fields = {name: Nodal(space.V, name, values) for name, values in restore_fields(entry, space, FIELDS).items()}
+    return Level(fields=fields, memory=entry.meta.get("memory", {}), **{name: entry.meta[name] for name in NUMBERS})
+
+
+def save_fields(folder: Path, space: Space, t: float, meta: dict[str, Any], **fields: fd.Function) -> None:
+    series = Series(folder / "checkpoints")
+    # Writing one anew would break it for a moment.
+    if on_root(space.comm, lambda: all(entry.meta["index"] != meta["index"] for entry in series.entries())):
+        series.write(space.comm, Snapshot.of(space, t, **fields), meta)
+    on_root(space.comm, lambda: series.remove(keep=lambda index: index == meta["index"]))
+
+
+def restore_fields(entry: Entry, space: Space, names: Sequence[str]) -> dict[str, np.ndarray]:
     points, hints = space.nodes[: space.scalar.node_set.size], space.interior_points()
     with together(space.comm):
         snapshot = entry.snapshot()
-        if not set(NUMBERS) <= set(entry.meta) or not set(FIELDS) <= set(snapshot.fields):
-            raise InputError(f"{entry.folder}: is incomplete; restore it from a copy, or start the run again")
-        fields = {name: Nodal(space.V, name, snapshot.evaluate(points, name, hints=hints)) for name in FIELDS}
-        if any(np.isnan(field.values).any() for field in fields.values()):
+        if not set(names) <= set(snapshot.fields):
+            raise InputError(f"{entry.folder}: {INCOMPLETE}")
+        fields = {name: snapshot.evaluate(points, name, hints=hints) for name in names}
+        if any(np.isnan(values).any() for values in fields.values()):
             raise InputError(f"{entry.folder}: belongs to another mesh; start the run again with --overwrite")
-    return Level(fields=fields, memory=entry.meta.get("memory", {}), **{name: entry.meta[name] for name in NUMBERS})
+    return fields

@@ -45,6 +45,19 @@ class Folder:
             if error.errno not in NO_LOCKS:
                 raise InputError(f"{self.path}: cannot be written ({error.strerror}); choose another --out") from None
 
+    def claim(self, resume: bool, overwrite: bool) -> bool:
+        """Locks it, and says whether there are results to resume."""
+        if resume and overwrite:
+            raise InputError("--resume and --overwrite exclude each other; give one")
+        self.lock()
+        if overwrite or not self.has_results():
+            return False
+        if not resume:
+            raise InputError(
+                f"{self.path}: holds earlier results; add --resume or --overwrite, or choose another --out"
+            )
+        return True
+
     def close(self) -> None:
         for file in (self._history, self._lock):
             if file:

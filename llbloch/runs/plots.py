@@ -4,33 +4,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from ..storage.snapshot import Snapshot
 from .results import Results, load
 
-SYMBOLS = {"h": "$h$", "step": "$k$", "epsilon": r"$\varepsilon$"}
-NORMS = {"L2": "$L^2$", "H1": "$H^1$", "Linf": r"$L^\infty$", "Linf(H1)": r"$L^\infty(H^1)$", "L2(H2)": "$L^2(H^2)$",
-         "L2(L2)": "$L^2(L^2)$"}  # fmt: skip
-MARKERS = "osD^v<>"
 MAX_SNAPSHOTS = 6
 
 
 def grid_of_axes(rows: int, columns: int, width: float = 3.6, height: float = 3.0, **shared: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width * columns, height * rows), dpi=150, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
-
-
-def draw_slope(axes: Any, x: Any, y: Any, order: float, offset: float = 0.5) -> None:
-    """A reference line beside the last two points of a curve."""
-    x, y = np.asarray(x, dtype=float)[-2:], np.asarray(y, dtype=float)[-1]
-    line = offset * y * (x / x[-1]) ** order
-    axes.plot(x, line, "--", color="0.35", lw=1)
-    below = offset < 1
-    side = -1 if below != (order > 0) else 1
-    axes.annotate(f"{abs(order):g}", (np.sqrt(x.prod()), np.sqrt(line.prod())), xytext=(6 * side, -6 if below else 6),
-                  textcoords="offset points", ha="center", va="center", fontsize=8, color="0.25")  # fmt: skip
 
 
 def draw_vectors(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, arrows: int = 16) -> None:
@@ -48,35 +32,6 @@ def draw_vectors(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, la
     bar.formatter.set_useMathText(True)
     bar.ax.yaxis.set_offset_position("left")
     bar.set_label(label)
-
-
-def plot_study(table: pd.DataFrame) -> Figure:
-    if "choice" in table:
-        figure, ((axes,),) = grid_of_axes(1, 1, 7, 4)
-        bars = axes.barh(
-            table.choice, table.seconds_per_step.fillna(0), color=np.where(table.status == "ok", "C0", "0.7")
-        )
-        axes.bar_label(bars, ["" if status == "ok" else status.partition(":")[0] for status in table.status], padding=3)
-        axes.invert_yaxis()
-        axes.set(xlabel="seconds per step", xmargin=0.25)
-        return figure
-    variable = next(name for name in SYMBOLS if name in table)
-    figure, (row,) = grid_of_axes(1, 2, 4, 4)
-    for axes, (field, rows) in zip(row, table.groupby("field", sort=False)):
-        for marker, (norm, curve) in zip(MARKERS, rows.groupby("norm")):
-            rate = curve.rate.iloc[-1]
-            axes.plot(
-                curve[variable],
-                curve.error,
-                marker=marker,
-                label=NORMS[norm] + (f", rate {rate:.2f}" if rate == rate else ""),
-            )
-        axes.set(xscale="log", yscale="log" if (rows.error > 0).all() else "linear")
-        axes.set(xlabel=SYMBOLS[variable], ylabel=f"difference in ${field}$")
-        axes.set_xticks(curve[variable], curve[variable].map("{:.3g}".format))
-        axes.set_xticks([], minor=True)
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
-    return figure
 
 
 def plot_run(folder: Path) -> list[Path]:

@@ -18,6 +18,8 @@ class Results:
         self.folder = folder
         #: The contents of run.json.
         self.info: dict[str, Any] = read_json(folder / "run.json", "case")
+        if "command" in self.info:
+            raise InputError(f"{folder}: holds a {self.info['command']}, which has its own table and picture")
         try:
             # A row that is still being written has no line end yet.
             rows = (folder / "history.csv").read_bytes().rpartition(b"\n")[0]

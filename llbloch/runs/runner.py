@@ -33,20 +33,17 @@ def run(
     wall_time: float | None = None,
 ) -> State:
     """Does what `llbloch run` does, and returns the last state. Under MPI every rank must call it."""
-    if resume and overwrite:
-        raise InputError("--resume and --overwrite exclude each other; give one")
     if not case.tables.time.end and case.tables.relax is None:
         raise InputError(f"{case.path}: has no [time] and no [relax]; for its [loop], use `llbloch loop`")
     stopper, reports = Stopper(wall_time), report_files(case.tables.solver.options).values()
     comm, folder, output = MPI.COMM_WORLD, Folder(Path(out)), case.tables.output
 
     def claim() -> Entry | None:
-        folder.lock()
-        if overwrite or not folder.has_results():
+        if not folder.claim(resume, overwrite):
             return None
-        if not resume:
-            raise InputError(f"{out}: holds earlier results; add --resume or --overwrite, or choose another --out")
-        check_continues(case, folder.read_record())
+        check_continues(case, record := folder.read_record())
+        if "command" in record:
+            raise InputError(f"{out}: holds a {record['command']}, not a run; choose another --out")
         entry = folder.last_checkpoint()
         if entry and entry.meta["t"] > case.tables.time.end * (1 + 1e-12):
             raise InputError(f"{case.path}: time.end: the run in {out} is already at {entry.meta['t']:g}; raise it")

@@ -2,9 +2,9 @@
 
 import re
 
-RESULTS = ("fields.pvd", "history.csv")
-#: From `llbloch plot`. In a folder that is no run's, these are someone else's.
-PLOTS = ("energy.png", "means.png", "snapshots.png")
+RESULTS = ("fields.pvd", "history.csv", "loop.csv")
+#: What is drawn from the results. In a folder that is no run's, these are someone else's.
+PLOTS = ("energy.png", "means.png", "snapshots.png", "loop.png", "spectrum.csv", "spectrum.png")
 _OTHERS = re.compile(r"run\.json|frames|checkpoints|(converge_\w+|limit|tune)\.(csv|png)|.*\.tmp|\..*")
 
 

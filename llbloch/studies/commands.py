@@ -15,7 +15,6 @@ from ..case.build import build_simulation
 from ..case.case import Case
 from ..case.meshes import build_geometry, build_space
 from ..case.options import for_petsc
-from ..runs.plots import plot_study
 from ..solvers.presets import Solver
 from ..storage.series import write_atomically
 from ..support.errors import InputError
@@ -23,6 +22,7 @@ from ..support.limits import check_size
 from ..support.parallel import on_root
 from .convergence import converge_space, converge_time
 from .limit import limit
+from .plots import plot_study
 from .tuning import tune
 
 MAX_LEVELS = 12

@@ -135,4 +135,4 @@ def _check_size(shape: list[int], h: np.ndarray, space: Space) -> None:
         filled = space.comm.allreduce(volumes(space.vertices).sum()) / np.prod(space.bounds[1] - space.bounds[0])
         raise InputError(f"demag: its grid of {' x '.join(map(str, shape))} points, {h.min():.2g} m apart, needs "
                          f"{needed / 2**30:.3g} GiB of the {available / 2**30:.3g} GiB here. It spans the box around "
-                         f"all bodies, which fill {filled:.2g} of it: move them closer, or run each alone.")  # fmt: skip
+                         f"all bodies, which fill {filled:.2g} of it: move them closer, or run each one.")  # fmt: skip

@@ -1,0 +1,89 @@
+"""Figures of the studies' tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..runs.plots import grid_of_axes
+from .spectra import by_source
+
+SYMBOLS = {"h": "$h$", "step": "$k$", "epsilon": r"$\varepsilon$"}
+NORMS = {"L2": "$L^2$", "H1": "$H^1$", "Linf": r"$L^\infty$", "Linf(H1)": r"$L^\infty(H^1)$", "L2(H2)": "$L^2(H^2)$",
+         "L2(L2)": "$L^2(L^2)$"}  # fmt: skip
+MARKERS = "osD^v<>"
+
+
+def draw_slope(axes: Any, x: Any, y: Any, order: float, offset: float = 0.5) -> None:
+    """A reference line beside the last two points of a curve."""
+    x, y = np.asarray(x, dtype=float)[-2:], np.asarray(y, dtype=float)[-1]
+    line = offset * y * (x / x[-1]) ** order
+    axes.plot(x, line, "--", color="0.35", lw=1)
+    below = offset < 1
+    side = -1 if below != (order > 0) else 1
+    axes.annotate(f"{abs(order):g}", (np.sqrt(x.prod()), np.sqrt(line.prod())), xytext=(6 * side, -6 if below else 6),
+                  textcoords="offset points", ha="center", va="center", fontsize=8, color="0.25")  # fmt: skip
+
+
+def plot_study(table: pd.DataFrame) -> Figure:
+    if "choice" in table:
+        figure, ((axes,),) = grid_of_axes(1, 1, 7, 4)
+        bars = axes.barh(
+            table.choice, table.seconds_per_step.fillna(0), color=np.where(table.status == "ok", "C0", "0.7")
+        )
+        axes.bar_label(bars, ["" if status == "ok" else status.partition(":")[0] for status in table.status], padding=3)
+        axes.invert_yaxis()
+        axes.set(xlabel="seconds per step", xmargin=0.25)
+        return figure
+    variable = next(name for name in SYMBOLS if name in table)
+    figure, (row,) = grid_of_axes(1, 2, 4, 4)
+    for axes, (field, rows) in zip(row, table.groupby("field", sort=False)):
+        for marker, (norm, curve) in zip(MARKERS, rows.groupby("norm")):
+            rate = curve.rate.iloc[-1]
+            axes.plot(
+                curve[variable],
+                curve.error,
+                marker=marker,
+                label=NORMS[norm] + (f", rate {rate:.2f}" if rate == rate else ""),
+            )
+        axes.set(xscale="log", yscale="log" if (rows.error > 0).all() else "linear")
+        axes.set(xlabel=SYMBOLS[variable], ylabel=f"difference in ${field}$")
+        axes.set_xticks(curve[variable], curve[variable].map("{:.3g}".format))
+        axes.set_xticks([], minor=True)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    return figure
+
+
+def plot_loop(table: pd.DataFrame, in_si: bool) -> Figure:
+    figure, ((axes,),) = grid_of_axes(1, 1, 6, 4)
+    size, unit = (1e3, " (kA/m)") if in_si else (1, "")
+    for (_, rows), label in zip(table.groupby("branch"), ("falling field", "rising field")):
+        field, along = rows.field.to_numpy(), rows.along.to_numpy()
+        shown = np.ones(len(field), dtype=bool)
+        # A jump is drawn upright, at the field where it was found.
+        for jump in table.attrs.get("jumps", []):
+            for i in np.flatnonzero(((field[:-1] - jump) * (field[1:] - jump) < 0) & (np.abs(np.diff(along)) > 0.1))[
+                :1
+            ]:
+                field, along = np.insert(field, i + 1, [jump] * 2), np.insert(along, i + 1, along[i : i + 2])
+                shown = np.insert(shown, i + 1, [False] * 2)
+        axes.plot(field / size, along, ".-", markevery=shown.tolist(), label=label)
+    axes.set(xlabel=f"swept field{unit}", ylabel="mean of $u$ along it")
+    axes.grid(color="0.9")
+    axes.legend()
+    return figure
+
+
+def plot_spectrum(table: pd.DataFrame, in_si: bool) -> Figure:
+    figure, ((axes,),) = grid_of_axes(1, 1, 6, 4)
+    size, unit = (1e9, " (GHz)") if in_si else (1, "")
+    highest = max((peak["frequency"] for peak in table.attrs["peaks"]), default=np.inf)
+    shown = table[table.frequency <= 1.5 * highest]
+    powers = by_source(shown)
+    for source, power in list(powers.items())[:10]:
+        axes.plot(shown.frequency / size, power, label=source.lstrip("_"))
+    top = max(max(power.max() for power in powers.values()), 1e-30)
+    axes.set(xlabel=f"frequency{unit}", ylabel="power", ylim=(1e-8 * top, 3 * top), yscale="log", xmargin=0)
+    axes.legend()
+    return figure
