@@ -19,7 +19,11 @@ from llbloch.case.formulas import Formula  # noqa: E402
 
 
 def run(case: dict) -> dict:
-    material, cells, size = case["material"], [*case["mesh"]["cells"], 1][:3], [*case["mesh"]["size"], case["mesh"].get("thickness", 1e-9)][:3]
+    material, cells, size = (
+        case["material"],
+        [*case["mesh"]["cells"], 1][:3],
+        [*case["mesh"]["size"], case["mesh"].get("thickness", 1e-9)][:3],
+    )
     state = mn.State(mn.Mesh(cells, [length / n for length, n in zip(size, cells)]))
     centres = np.column_stack([x.numpy().ravel() for x in state.mesh.SpatialCoordinate()])
 

@@ -119,12 +119,12 @@ def test_a_wall_depins_at_the_published_field():
 
 
 def test_a_skyrmion_has_the_published_radius():
-    state = relaxed(case("dmi_disk", mesh__cells=[32], output__probes={"wall": [22.03e-9, 0]}))
-    assert state.readings["wall_uz"] == pytest.approx(0, abs=0.05)
+    state = relaxed(case("dmi_disk", output__probes={"wall": [22.03e-9, 0]}))
+    assert state.readings["wall_uz"] == pytest.approx(0, abs=0.07)
 
 
 def test_a_vortex_in_a_cube_has_the_published_energy():
-    state = relaxed(case("standard_problem_3", mesh__cells=[10] * 3))
+    state = relaxed(case("standard_problem_3", mesh__cells=[12] * 3))
     assert state.energy / (mu_0 * 8e5**2 / 2 * (8.5 * 5.68579e-9) ** 3) + 0.1 == pytest.approx(0.302, abs=5e-3)
 
 

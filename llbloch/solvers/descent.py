@@ -163,4 +163,5 @@ class Descent:
         return local if self.comm.size == 1 else self.comm.allreduce(np.array(local)).tolist()
 
     def _largest(self, v: np.ndarray) -> float:
-        return float(self.comm.allreduce(np.abs(v).max(initial=0), op=np.maximum))
+        local = float(np.abs(v).max(initial=0))
+        return local if self.comm.size == 1 else float(self.comm.allreduce(local, op=np.maximum))

@@ -42,7 +42,10 @@ def spectrum(history: pd.DataFrame, start: float = 0.0) -> pd.DataFrame:
 def by_source(table: pd.DataFrame) -> dict[str, np.ndarray]:
     """The power of the three components together."""
     prefixes = dict.fromkeys(re.sub("u[xyz]$", "", name) for name in table.columns[1:])
-    return {prefix[:-1] or "mean": table[[f"{prefix}u{axis}" for axis in "xyz"]].to_numpy().sum(axis=1) for prefix in prefixes}
+    return {
+        prefix[:-1] or "mean": table[[f"{prefix}u{axis}" for axis in "xyz"]].to_numpy().sum(axis=1)
+        for prefix in prefixes
+    }
 
 
 def _peaks(table: pd.DataFrame, source: str, power: np.ndarray) -> list[dict]:
