@@ -31,6 +31,14 @@ def _may_jump(u: Expr) -> bool:
     return any(isinstance(node, Conditional | fd.Function) for node in unique_pre_traversal(u))
 
 
+def _components(groups: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """The connected components of a graph in which each row of `groups` is joined."""
+    from scipy.sparse import coo_array, csgraph  # Here, since few runs need it.
+
+    edges = np.repeat(groups[:, 0], groups.shape[1]), groups.ravel()
+    return csgraph.connected_components(coo_array((np.ones(groups.size), edges), shape=(size, size)), directed=False)
+
+
 class Space:
     """Continuous piecewise polynomials with three components, on a mesh of intervals, triangles or tetrahedra.
 
@@ -165,6 +173,17 @@ class Space:
         if keys:
             parts = np.split(np.lexsort(np.concatenate(keys).T).argsort(), np.cumsum(list(map(len, keys)))[:-1])
         return self.comm.scatter(parts)
+
+    @functools.cached_property
+    def pieces(self) -> tuple[np.ndarray, int]:
+        """The connected piece of the mesh that each of this rank's own nodes is in, and their number."""
+        comm, owned = self.comm, self.scalar.node_set.size
+        count, label = _components(self.scalar.cell_node_list, len(self.nodes))
+        # Each rank numbers its own pieces. A halo node then joins its piece here to its piece on its owner.
+        label = label + (comm.exscan(count) or 0)
+        joins = np.unique(np.column_stack([label, self.with_halo(label[:owned, None])[:, 0].astype(int)]), axis=0)
+        count, piece = _components(np.concatenate(comm.allgather(joins)), comm.allreduce(count))
+        return piece[label[:owned]], count
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         """Adds rows for the halo to those of this rank's own nodes."""

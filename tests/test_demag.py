@@ -208,3 +208,23 @@ def test_standard_problem_4():
     assert history.loc[0, ["ux", "uy"]].tolist() == pytest.approx([0.967, 0.125], abs=2e-3)
     assert history.t[history.ux < 0].iloc[0] == pytest.approx(138.5e-12, abs=3e-12)
     assert history[["ux", "uy", "uz"]].iloc[-1].tolist() == pytest.approx([-0.9845, 0.1274, 0.0432], abs=1.5e-2)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_layers_across_a_gap_that_the_grid_does_not_resolve(degree):
+    def plates(*layers):
+        points, cells = [], []
+        for (low, thickness), n in zip(layers, (7, 9)):
+            x = fd.BoxMesh(n, n, 1, 40, 40, thickness).coordinates
+            cells.append(x.function_space().cell_node_list + sum(map(len, points)))
+            points.append(x.dat.data_ro + [0, 0, low])
+        return llbloch.Space(mesh_of(np.concatenate(points), np.concatenate(cells)), degree)
+
+    def prism(thickness):
+        return thickness * factors(llbloch.Space(fd.RectangleMesh(20, 20, 40, 40), thickness=thickness))[0]
+
+    space = plates((0, 2), (3, 2))
+    u = np.outer(np.sign(space.nodes[:, 2] - 2.5), [1, 0, 0])
+    # By inclusion and exclusion, from prisms that hold the gap and its neighbours.
+    mutual = prism(5) - 2 * prism(3) + prism(1)
+    assert np.vdot(u, demag(space, 1.0, 1e-20)(u)) / mu_0 / 1600 == pytest.approx(2 * prism(2) - mutual, rel=0.03)

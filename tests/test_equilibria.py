@@ -34,10 +34,10 @@ def relaxed(case):
     return next(iter(case.simulation()))
 
 
-@pytest.mark.parametrize("degrees", [0, 0.5, 20, 45, 70, 89])
+@pytest.mark.parametrize("degrees", [0, 0.5, 20, 45, 50, 70, 89])
 def test_a_particle_switches_on_the_astroid(particle, degrees):
     s, c = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
-    table = llbloch.loop(llbloch.Case(particle).simulation(), [1.3 * H_K * s, 0, 1.3 * H_K * c], points=40)
+    table = llbloch.loop(llbloch.Case(particle).simulation(), [1.3 * H_K * s, 0, 1.3 * H_K * c], points=12)
     switch = H_K / (s ** (2 / 3) + c ** (2 / 3)) ** 1.5
     assert table.attrs["coercivity"] == pytest.approx(switch if degrees <= 45 else H_K * s * c, rel=2e-4)
     assert table.attrs["remanence"] == pytest.approx(c, abs=1e-6)

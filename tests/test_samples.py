@@ -117,6 +117,9 @@ def test_a_field_from_a_table_turns_u_by_its_area_and_must_not_change(tmp_path, 
     state = llbloch.run(run, tmp_path / "run")
     assert complex(*means(state)[:2]) == pytest.approx(np.exp(1j * chains.GAMMA * 0.9 / mu_0 * 1.5e-12), abs=1e-4)
     assert llbloch.load(tmp_path / "run").history.Hz.max() == pytest.approx(0.9 / mu_0)
+    (tmp_path / "x.txt").write_text("t (ps),Bx (mT)\n0,0\n2000,1")
+    with pytest.raises(llbloch.InputError, match="names the component x, but stands for z"):
+        run.replace({"material.applied_field": [0, 0, "x.txt"]})
     with pytest.raises(llbloch.InputError, match="covers 0 s to 2e-09 s"):
         run.replace({"time.end": 3e-9}).simulation()
     for file in tmp_path.glob("*.csv"):

@@ -28,6 +28,8 @@ def read(tmp_path_factory):
         "0,300\n1.5e-12,400.5",
         "# My first run\n0 300\n1.5D-12   400.5\n",
         "time,temperature\n0,300\n1.5e−12,400.5\n",
+        "t (ps), T (K)\n0, 300\n1.5, 400.5\n",
+        "t (fs), T (K)\n0, 300\n1500, 400.5\n",
         "x,y\n0,300\n1.5e-12,400.5\n",
         "50 fs pulse, sample B\nRange,0,100\n\ntime (ps),T (K),\n0,300,\n,,\n1.5,400.5,\nMean,350\nEnd of data\n",
         "# t [ns]  T [K]\n0 300 # start\n# pause\n0.0015 400.5\n",
@@ -159,6 +161,7 @@ def test_spellings_of_one_vector(read, text):
     [
         ("t,H\n0,0\n1,1", "which component"),
         ("t,Hx (T),Hy,Hz\n0,0,0,0\n1,1,1,1", "only some"),
+        ("t,Bx (mT),By (mT),B3 (mT)\n0,0,0,0\n1,1,1,1", "which component 'B3"),
         ("t,Hx,Bx\n0,0,0\n1,1,1", "could both be"),
         ("t,Hx (J),Hy (J),Hz (J)\n0,0,0,0\n1,1,1,1", "not a known unit of field"),
         ("# fields in mT\n0,0,0,0\n1,1,1,1", "mentions 'mT'"),

@@ -33,6 +33,7 @@ def value(key, text):
         ("material.Tc", ["600 K", "326.85 °C", "326.85 ℃", "326.85 degC"], 600),
         ("material.atomic_moment", ["2.2 μB", "2.2 muB", "2.2 µ_B"], 2.2),
         ("material.gamma", ["1.76e11 rad/(T s)", "1.76e7 rad/(s Oe)", f"{176 / 2 / math.pi} GHz/T"], 1.76e11 * mu_0),
+        ("material.gamma", ["2.8 MHz/Oe", "28 GHz/T", f"{56e9 * math.pi} 1/(T s)"], 56e9 * math.pi * mu_0),
         ("material.polarization", ["40 %", "40%"], 0.4),
         (
             "material.applied_field",

@@ -145,7 +145,7 @@ class CheckedCase:
         """The case as it stands during [relax], whose keys hold in every region."""
         data, given = copy.deepcopy(self._data), self.tables.relax or {}
         for table in (data[self.kind], *data.get("regions", {}).values()):
-            table.update(given)
+            table.update({key: value for key, value in given.items() if key != "demag" or table is data[self.kind]})
         return self.replace({self.kind: data[self.kind], "regions": data.get("regions"), "relax": {}, "time": None})
 
     @contextlib.contextmanager

@@ -27,6 +27,7 @@ class TableFile:
     unit: str = ""
     #: Whether it is a magnetisation in A/m, which is still to be divided by Ms.
     is_absolute: bool = False
+    axis: int | None = None
 
 
 class Measured(float):
@@ -54,6 +55,9 @@ def read(key: Key, value: Any, folder: Path, si: bool) -> Any:
         return {"coefficient": scalar, "number": number, "count": count}[str(key.kind)](_in_si(key, item, si))
 
     result = _shaped(key, value, entry)
+    for i, item in enumerate(result if isinstance(result, list) else []):
+        if isinstance(item, TableFile) and item.axis not in (None, i):
+            raise InputError(f"{item.path.name} names the component {'xyz'[item.axis or 0]}, but stands for {'xyz'[i]}")
     if key.kind != "coefficient" and (problem := key.problem(np.array([result], dtype=float))):
         raise InputError(problem)
     return result
@@ -84,7 +88,7 @@ def _table(key: Key, file: Path, si: bool, components: list[int]) -> TableFile:
         raise InputError(f"{file}: has the unit {unit!r}, but a [model] has none; remove it, or use [material]")
     if si and data.needs_unit:
         raise InputError(f"{file}: a column named B or μ0H needs its unit, as in 'B (mT)'")
-    return TableFile(file, (data.x, data.y), data.y_unit, data.is_absolute)
+    return TableFile(file, (data.x, data.y), data.y_unit, data.is_absolute, data.axis)
 
 
 def _in_si(key: Key, value: Any, si: bool) -> Any:

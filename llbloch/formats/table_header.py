@@ -179,6 +179,9 @@ def _identify(row: Row, quantities: tuple[str, str], widths: Sequence[int]) -> t
     labels = [_label(cell, index, quantities) for index, cell in enumerate(row.cells)]
     if widths and [column.name for column, _ in labels[1:]] == list("xyz")[: len(labels) - 1]:
         labels[1:] = [(replace(column, quantity=quantities[1]), 1) for column, _ in labels[1:]]
+    if widths and any(column.quantity == quantities[1] and column.axis is not None for column, _ in labels):
+        # Beside named components, a column with their unit must not be passed over.
+        labels = [(column, 2 if column.quantity == quantities[1] else sure) for column, sure in labels]
     needed = 1 if sum(map(bool, row.cells)) - 1 in (1, *widths) else 2
     matches = [[column for column, sure in labels if column.quantity == q and sure >= needed] for q in quantities]
     if not all(matches):
@@ -199,6 +202,10 @@ def _only(row: Row, columns: list[Column]) -> Column:
 def _components(row: Row, columns: list[Column], widths: Sequence[int]) -> list[Column]:
     """Either each names its axis, or they are all there, in order."""
     if named := [column for column in columns if column.axis is not None]:
+        if len({column.axis for column in named}) < 3 and (others := [c for c in columns if c.axis is None]):
+            raise row.refuse(
+                f"cannot tell which component {row.cells[others[0].index][:30]!r} is. Rename or remove it."
+            )
         return [_only(row, [c for c in named if c.axis == axis]) for axis in dict.fromkeys(c.axis for c in named)]
     if len(columns) not in widths or len(columns) != len(row.cells) - 1:
         raise row.refuse(f"cannot tell which component of the {columns[0].quantity} each column holds. End their names "

@@ -46,7 +46,8 @@ def split_rows(text: str) -> tuple[str, list[Row]]:
     def score(delimiter: str) -> tuple[int, int]:
         """Many rows of numbers, and then few other cells in them."""
         rows = [_row(*line, delimiter) for line in lines[:100] + lines[100 :: 1 + len(lines) // 100]]
-        data = [row for row in rows if row.numbers() >= 2]
+        # In "0, 300" the comma is no decimal mark.
+        data = [row for row in rows if row.numbers() >= 2 and not (delimiter == " " and row.cells[0].endswith(","))]
         return len(data), sum(row.numbers() - sum(map(bool, row.cells)) for row in data)
 
     if lines and (declared := re.fullmatch(r'"?sep=([,;|\t ])"?[,;\s]*', lines[0][1], re.I)):

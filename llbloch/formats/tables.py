@@ -33,6 +33,8 @@ class Data(NamedTuple):
     #: Whether y is a magnetisation in A/m, and whether its name suggests teslas but it has no unit.
     is_absolute: bool
     needs_unit: bool
+    #: The component that the name of a single y says it is.
+    axis: int | None
 
 
 def read_table(path: Path, columns: tuple[str, str], components: Sequence[int] = ()) -> Data:
@@ -73,7 +75,7 @@ def _table(text: str, quantities: tuple[str, str], components: Sequence[int]) ->
     unit = next((column.unit for column in columns[1:] if column.unit), "")
     is_absolute = quantities[1] == "m_equilibrium" and unit.lower() not in ("", *UNITS["m_equilibrium"])
     needs_unit = quantities[1] == "field" and any(re.match("b|m?u0", c.name) and not c.unit for c in columns[1:])
-    return Data(x, y, columns[0].unit, unit, is_absolute, needs_unit)
+    return Data(x, y, columns[0].unit, unit, is_absolute, needs_unit, None if components else columns[1].axis)
 
 
 def _vector(columns: list[Column], values: list[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..support.errors import InputError
 from .text import plain
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eE]([-+]?\d{1,3})|\* ?10(?:\^|\*\*)\(?([-+]?\d{1,3})\)?)? ?(.*)")
-_UNIT = re.compile(r"([^\W\d_]|[°%])(?:[^\W\d]|[°*/() ]|\^-?\d(?![\d^]))*")
+_UNIT = re.compile(r"([^\W\d_]|[°%]|1/)(?:[^\W\d]|[°*/() ]|\^-?\d(?![\d^]))*")
 #: Pint keeps the Gaussian units apart from SI, and has other meanings for some of these names.
 _SPELLINGS = {
     r"\b([kmμu]?)(Oe|[oO]ersteds?)\b": r"\1si_oersted", r"\b([kmμu]?)(Gs?|[gG]auss)\b": r"\1si_gauss",
@@ -24,7 +24,7 @@ _DEFINITIONS = (f"si_oersted = {250 / math.pi} A/m", "si_gauss = 1e-4 T", "emu =
 def split(text: str) -> tuple[float, str] | None:
     """The number and the unit, if the text looks like that."""
     match = _NUMBER.fullmatch(_tidy(text.replace(" ×", "×"))) if len(text) <= 80 else None
-    if not match or not _UNIT.fullmatch(_with_powers(match[4])):
+    if not match or (match[4].startswith("1") and " 1/" not in text) or not _UNIT.fullmatch(_with_powers(match[4])):
         return None
     return float(f"{match[1]}e{match[2] or match[3] or 0}"), match[4]
 
@@ -41,13 +41,13 @@ def conversion(unit: str, target: str, magnetisation: bool = False) -> tuple[flo
         raise InputError(f"{unit!r} may mean M or 4πM. Give M in emu/cm³ or kA/m, or μ0 M in T")
     quantity, tesla = _registry().Quantity, _parse("T") / _parse("A/m")
     # A gyromagnetic ratio in Hz/T counts turns, and one in rad/(T s) does not.
-    turns = 2 * math.pi if "hertz" in str(source) else 1.0
-    bridges = {"A/m": [(wanted * tesla, 1 / MU_0)], "m/(A s)": [(wanted / tesla, MU_0 * turns)]}
+    turns = 2 * math.pi if target == "m/(A s)" and "hertz" in str(source) and "radian" not in str(source) else 1.0
+    bridges = {"A/m": [(wanted * tesla, 1 / MU_0)], "m/(A s)": [(wanted / tesla, MU_0)]}
     for other, factor in [(wanted, 1.0), *bridges.get(target, [])]:
         if source.dimensionality == other.dimensionality and (target or str(source) == "percent"):
             with contextlib.suppress(ArithmeticError, TypeError):
                 offset, large = (quantity(value, source).to(other).magnitude for value in (0.0, 1e20))
-                return large / 1e20 * factor, offset
+                return large / 1e20 * factor * turns, offset
     raise InputError(f"{unit!r} is the wrong kind of unit; give it {f'in {target}' if target else 'with no unit'}")
 
 

@@ -4,13 +4,11 @@ An absolute bound would lose a seed near u = 0 and any wave smaller than itself.
 node's own length, and to the motion in the step.
 """
 
-import functools
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
@@ -130,7 +128,7 @@ class Control:
         length, (relative, *absolute) = np.maximum(before, after), self.limits(k, sizes, instant)
         if not self.is_faint(sizes):
             return np.minimum(relative * length[:, None], absolute), None
-        piece, was, now = self._pieces[0], self._by_piece(before, np.maximum), self._by_piece(after, np.maximum)
+        piece, was, now = self.space.pieces[0], self._by_piece(before, np.maximum), self._by_piece(after, np.maximum)
         held = (was > 0) & (was <= TINY) & (now <= was)
         if growth is not None:
             held &= self._by_piece(growth, np.add) <= 0
@@ -151,28 +149,7 @@ class Control:
         self.has_held &= bool(low.any())
 
     def _by_piece(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
-        piece, count = self._pieces
+        piece, count = self.space.pieces
         result = np.zeros(count)
         combine.at(result, piece, values)
         return self.space.comm.allreduce(result, op=combine)
-
-    @functools.cached_property
-    def _pieces(self) -> tuple[np.ndarray, int]:
-        """The connected piece of the mesh that each node is in, and their number."""
-        V, comm = self.space.scalar, self.space.comm
-        count, label = _components(V.cell_node_list, V.node_set.total_size)
-        # Each rank numbers its own pieces. A halo node then joins its piece here to its piece on its owner.
-        label = label + (comm.exscan(count) or 0)
-        owners = fd.Function(V)
-        owners.dat.data_wo[:] = label[: V.node_set.size]
-        joins = np.unique(np.column_stack([label, owners.dat.data_ro_with_halos.astype(int)]), axis=0)
-        count, piece = _components(np.concatenate(comm.allgather(joins)), comm.allreduce(count))
-        return piece[label[: V.node_set.size]], count
-
-
-def _components(groups: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    """The connected components of a graph in which each row of `groups` is joined."""
-    from scipy.sparse import coo_array, csgraph  # Here, since few runs need it.
-
-    edges = np.repeat(groups[:, 0], groups.shape[1]), groups.ravel()
-    return csgraph.connected_components(coo_array((np.ones(groups.size), edges), shape=(size, size)), directed=False)

@@ -81,20 +81,22 @@ class Loop:
     def _between(self, last: Equilibrium, now: Equilibrium, branch: int, found: Found) -> None:
         if last.field and last.field * now.field <= 0:
             found.remanences.append(self._at(0.0, last.u).along if now.field else now.along)
-        crosses, change = (last.along > 0) != (now.along > 0), abs(now.along - last.along)
-        if last.field == now.field or not (crosses or change > JUMP):
+        if last.field != now.field:
+            self._refine(last, now, branch, found)
+
+    def _refine(self, last: Equilibrium, now: Equilibrium, branch: int, found: Found) -> None:
+        """Halves every interval that may hold a jump or a zero."""
+        crosses, change = (last.along > 0) != (now.along > 0), now.along - last.along
+        if not crosses and abs(change) < JUMP:
             return
-        level = 0.0 if crosses else (last.along + now.along) / 2
-        while abs(now.field - last.field) > PRECISION * max(abs(now.field), 0.01 * self.largest):
+        if abs(now.field - last.field) > PRECISION * max(abs(now.field), 0.01 * self.largest):
             middle = self._at((last.field + now.field) / 2, last.u)
-            last, now = (middle, now) if (middle.along > level) == (last.along > level) else (last, middle)
-            if not crosses and abs(now.along - last.along) < JUMP / 2:
-                return
-        field = last.field + (now.field - last.field) * (level - last.along) / (now.along - last.along)
+            self._refine(last, middle, branch, found)
+            return self._refine(middle, now, branch, found)
         if crosses:
-            found.zeros.append([field, branch])
-        if abs(now.along - last.along) > JUMP / 2:
-            found.jumps.append([field, branch])
+            found.zeros.append([last.field - (now.field - last.field) * last.along / change, branch])
+        if abs(change) >= JUMP:
+            found.jumps.append([(last.field + now.field) / 2, branch])
 
     def _at(self, field: float, start: np.ndarray) -> Equilibrium:
         self.swept.assign(field * self.direction)

@@ -29,9 +29,9 @@ def spectrum(history: pd.DataFrame, start: float = 0.0) -> pd.DataFrame:
     t = history.t.iloc[0] + span * np.arange(count) / count
     table = pd.DataFrame({"frequency": np.fft.rfftfreq(PADDING * count, span / count)})
     for name in history.columns[1:]:
-        known = history[["t", name]].dropna()  # A probe may have been added to a resumed run.
+        known = history[["t", name]].dropna()  # A probe may have been added to a resumed run, or removed.
         if len(known) >= MIN_ROWS:
-            values = CubicSpline(known.t, known[name])(t[t >= known.t.iloc[0]])
+            values = CubicSpline(known.t, known[name])(t[(t >= known.t.iloc[0]) & (t <= known.t.iloc[-1])])
             window = np.hanning(len(values))
             values = window * (values - np.average(values, weights=window))
             table[name] = np.abs(2 * np.fft.rfft(values, PADDING * count) / window.sum()) ** 2

@@ -19,6 +19,7 @@ from ...support.coefficients import numbers
 from ...support.constants import MU_0
 from ...support.errors import InputError
 from ...support.simplices import barycentric, volumes
+from .gaps import Gaps, neighbours
 from .grid import Grid, choose_spacing
 from .newell import PAIRS
 from .uniform import uniform_loads
@@ -54,6 +55,7 @@ class Demag:
 
     def __init__(self, space: Space, Ms: np.ndarray, exchange_length: float) -> None:
         self.space, self.Ms, scale = space, Ms, MU_0 * (space.section or 1)
+        self.gaps: Gaps | None = None
         element = space.scalar.finat_element.fiat_equivalent
         # Each site has weights on the points of a rule that is fine enough for the exact field.
         points, shapes, weights = _rule(element, space.full_degree + space.degree + 3)
@@ -76,15 +78,28 @@ class Demag:
             self.at_sites: Any = lambda u: local * u
             return
         moments = self._summed(np.bincount(sites.ravel(), moments.ravel())[:, None])[:, 0]
-        self.at_sites = grid = Grid(space, choose_spacing(space, exchange_length), positions, moments, scale)
-        on_grid = [grid(np.tile(axis, (len(positions), 1))) for axis in np.eye(3)]
-        grid.local[:] = scale * self._summed(uniform_loads(space, Ms, points, weights, sites))
-        grid.local -= np.column_stack([(on_grid[a][:, b] + on_grid[b][:, a]) / 2 for a, b in PAIRS])
+        spacing, (pieces, count) = choose_spacing(space, exchange_length), space.pieces
+        self.at_sites = grid = Grid(space, spacing, positions, moments, scale)
+        of_cell = space.with_halo(pieces[:, None])[space.cells[:, 0], 0].astype(int)
+        of_site = pieces if self.to_sites is None else np.repeat(of_cell, sites.shape[1])
+        colours, nearest = (
+            neighbours(space.comm, positions / spacing, of_site) if count > 1 else (np.zeros(1, int), None)
+        )
+        missing = []
+        for colour in range(colours.max() + 1):
+            exact = scale * self._summed(uniform_loads(space, Ms, colours[of_cell] == colour, points, weights, sites))
+            found = [grid(np.outer(colours[of_site] == colour, axis)) for axis in np.eye(3)]
+            missing.append(exact - np.column_stack([(found[a][:, b] + found[b][:, a]) / 2 for a, b in PAIRS]))
+        grid.local[:] = sum(missing)
+        if nearest is not None and len(missing) > 1:
+            self.gaps = Gaps(space.comm, nearest, missing)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        if self.to_sites is None:
-            return self.at_sites(u)
-        return self.space.to_owners(self.to_sites.T @ self.at_sites(self.to_sites @ self.space.with_halo(u)), MPI.SUM)
+        u = u if self.to_sites is None else self.to_sites @ self.space.with_halo(u)
+        load = self.at_sites(u)
+        if self.gaps:
+            self.gaps.add(u, load)
+        return load if self.to_sites is None else self.space.to_owners(self.to_sites.T @ load, MPI.SUM)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
         """Adds up the shares that the ranks have of a site."""

@@ -15,11 +15,12 @@ TARGETS = {2: 30_000, 3: 150_000}
 
 
 def uniform_loads(
-    space: Space, Ms: np.ndarray, points: np.ndarray, weights: np.ndarray, sites: np.ndarray
+    space: Space, Ms: np.ndarray, sources: np.ndarray, points: np.ndarray, weights: np.ndarray, sites: np.ndarray
 ) -> np.ndarray:
     """The symmetric tensors ∫ Ms w N[Ms], for the weight w of each site.
 
-    `Ms` is by cell. `weights` are [site of a cell, point], for `points` in the reference cell, and `sites` number them.
+    `Ms` is by cell, and only the cells among `sources` make the field. `weights` are [site of a cell, point], for
+    `points` in the reference cell, and `sites` number them.
     """
     (low, high), dim = space.bounds, space.dim
     # The potential is interpolated at one degree more. On a small mesh edges weigh more, and it can afford a few.
@@ -33,7 +34,7 @@ def uniform_loads(
     for nodes, coordinates in zip(cells.T, inside):
         targets[nodes], used[nodes] = coordinates @ vertices, True
     psi = np.zeros((len(targets), 3))
-    potential = Potential(*_charges(space, vertices, Ms), (space.section or 0) / size, space.comm)
+    potential = Potential(*_charges(space, vertices, Ms * sources), (space.section or 0) / size, space.comm)
     psi[used] = potential(targets[used])
 
     table = element.tabulate(1, points)
@@ -44,7 +45,7 @@ def uniform_loads(
         along_edges = np.einsum("cna,kns->csak", psi[cells[part]], derivatives, optimize=True)
         N = np.pad(along_edges @ hat_slopes(vertices[part])[:, None, 1:], [(0, 0)] * 3 + [(0, 3 - dim)])
         if dim == 2:  # The trace is Ms.
-            N[..., 2, 2] = np.outer(Ms[part], weights.sum(axis=1)) - N[..., 0, 0] - N[..., 1, 1]
+            N[..., 2, 2] = np.outer(Ms[part] * sources[part], weights.sum(axis=1)) - N[..., 0, 0] - N[..., 1, 1]
         for load, (a, b) in zip(loads, PAIRS):
             np.add.at(load, sites[part].ravel(), (moments[:, None] * (N[..., a, b] + N[..., b, a]) / 2).ravel())
     return loads.T
