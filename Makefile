@@ -11,7 +11,7 @@ $(shell { $(BIN)/python -c "import importlib.util as u, petsc4py.PETSc; assert u
 # The longest first, so that the jobs end together.
 EXPERIMENTS := space_rates_3 paper_errors space_rates_2 limit_rates space_rates_1 limit_uniformity time_rates \
 	paper_energy paper_snapshots energy_identity
-PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 pinning prisms dmi
+PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 brown nickel pinning prisms dmi
 SOURCES := $(shell find llbloch -name '*.py' -o -name '*.c' -o -name '*.toml') experiments/common.py
 
 .PHONY: figures experiments plots validation problems test lint benchmark gallery install clean
@@ -38,7 +38,7 @@ plots: install
 	$(BIN)/python experiments/draw_studies.py
 
 validation: install
-	@echo "Running the published problems, $(JOBS) at a time: about 10 minutes on two cores"
+	@echo "Running the published problems, $(JOBS) at a time: about 15 minutes on two cores"
 	@$(MAKE) --no-print-directory -j$(JOBS) problems
 	$(BIN)/python experiments/draw_validation.py
 	@rm $(PROBLEMS:%=build/stamps/validation_%)

@@ -51,7 +51,9 @@ def film(cells: int, steps_of_5_nm: bool = False) -> dict:
 
 def beside_peer(cases: list[tuple[str, dict]]) -> Iterator[dict]:
     for number, (name, overrides) in enumerate(cases):
-        rows = median([ours(name, overrides) for _ in range(3)]) + median(peers(name, [overrides] * 3))
+        rows = median([ours(name, overrides) for _ in range(3)]) + median(
+            peers(name, [overrides] * (1 if number == 1 else 3))
+        )
         yield from (row | {"row": number} for row in rows)
 
 
@@ -87,6 +89,13 @@ def ranks() -> Iterator[dict]:
             yield ours("film_switch", film(158) | keys, ranks) | {"demag": keys is demag}
 
 
+def noise() -> Iterator[dict]:
+    """At equal steps. A noisy one has seven evaluations, and a quiet one six."""
+    quiet = film(70, steps_of_5_nm=True) | {"mesh.thickness": 3e-9, "time.max_step": 1e-13, "time.end": 3e-11}
+    for keys in (quiet, quiet | {"noise": {}, "material.temperature": 300}) * 3:
+        yield ours("film_switch", keys) | {"evaluations": 7 if "noise" in keys else 6}
+
+
 def start_up() -> Iterator[dict]:
     def seconds(*arguments: str, **environment: str) -> float:
         start, environment = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": "1"} | environment
@@ -103,7 +112,7 @@ def start_up() -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peer, peer_demag, accuracy, size, ranks, start_up)}
+    parts = {part.__name__: part for part in (peer, peer_demag, accuracy, size, ranks, noise, start_up)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", type=Path, default=FIGURES / "materials")

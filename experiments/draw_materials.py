@@ -51,7 +51,10 @@ def scaling() -> None:
     start += (
         f" times as long as `import firedrake`.\nWith nothing cached it takes {times.cold / times['import']:.1f} times."
     )
-    fill(PAGE, "scaling", f"{lines}\n\n{gain}\n{start}")
+    runs = read("materials/noise")
+    quiet, noisy = (runs.seconds / runs.steps / runs.evaluations).groupby(runs.evaluations).median()
+    noise = f"With noise, a step costs **{noisy / quiet:.2f}×** as much for each evaluation."
+    fill(PAGE, "scaling", f"{lines}\n\n{gain}\n{noise}\n{start}")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def table(name: str) -> None:
     fill(
         "validation.md",
         name,
-        markdown(pd.DataFrame(lines, columns=["", "published", "llbloch", "cells"])).replace("-0", "−0"),
+        markdown(pd.DataFrame(lines, columns=["", "reference", "llbloch", "cells"])).replace("-0", "−0"),
     )
 
 
@@ -56,9 +56,21 @@ def resonance() -> None:
     write(figure, "validation/resonance")
 
 
+def nickel() -> None:
+    figure, ((axes,),) = grid_of_axes(1, 1, 6.5, 3.6)
+    for i, (fluence, rows) in enumerate(read("validation/nickel_curves").groupby("fluence")):
+        axes.plot(1e12 * rows.t, rows.uz, c=f"C{i}", label=f"{fluence} J/m²")
+        axes.plot(1e12 * rows.t[::20], rows.reference[::20], "o", c=f"C{i}", mfc="none")
+    axes.plot([], "ko", mfc="none", label="SciPy")
+    axes.set(xlabel="$t$ (ps)", ylabel="mean of $u_z$")
+    figure.legend(loc="outside upper center", ncols=4)
+    write(figure, "validation/nickel")
+
+
 if __name__ == "__main__":
     for path in (FIGURES / "validation").glob("*.csv"):
         if "published" in path.read_text("utf-8").partition("\n")[0]:
             table(path.stem)
     switching()
     resonance()
+    nickel()

@@ -53,6 +53,21 @@ def tutorial_case() -> Path:
     return folder / "spring.toml"
 
 
+def switching() -> Figure:
+    case, peaks = llbloch.Case(EXAMPLES / "grain_switching.toml"), range(560, 741, 20)
+    pulses = [case.resolved()["material"]["temperature"].replace("700", str(peak)) for peak in peaks]
+    out = RUNS / "gallery" / "grain_switching"
+    table = llbloch.sweep(case, {"material.temperature": pulses, "noise.seed": range(4)}, out, overwrite=True)
+    # Every grain ends on its easy axis, so the mean tells how many have switched.
+    switched = ((1 - table.uz / table.u_length) / 2).to_numpy().reshape(len(peaks), -1)
+    figure, ((axes,),) = grid_of_axes(1, 1, 6, 3.6)
+    axes.errorbar(peaks, switched.mean(axis=1), switched.std(axis=1, ddof=1) / 2, marker="o", capsize=3)
+    axes.axvline(case.resolved()["material"]["Tc"], c="0.5", ls=":", label="Curie point")
+    axes.set(xlabel="peak temperature (K)", ylabel="probability of switching")
+    axes.legend()
+    return figure
+
+
 PICTURES = {
     "hot_spot": {"": plot_snapshots},
     "laser_pulse": {"": plot_snapshots, "_means": plot_means},
@@ -63,9 +78,12 @@ PICTURES = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(PICTURES), help=f"any of {', '.join(PICTURES)}")
+    parser.add_argument("names", nargs="*", default=[*PICTURES, "grain_switching"], help="default: %(default)s")
     (DOCS / "images").mkdir(exist_ok=True)
     for name in parser.parse_args().names:
+        if name == "grain_switching":
+            switching().savefig(DOCS / "images" / f"{name}.png", dpi=110)
+            continue
         if name == "tutorial" and not shutil.which("gmsh"):
             print("The tutorial is left out, since it needs gmsh.")
             continue

@@ -7,7 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import FIGURES, options, save
+from nickel_reference import nickel_reference
+from scipy import constants
 from scipy.constants import mu_0
+from scipy.linalg import eigh
 
 import llbloch
 from llbloch.studies.hysteresis import Found, Loop
@@ -129,7 +132,39 @@ def prisms(out: Path) -> Rows:
             )
 
 
+def brown(out: Path) -> Rows:
+    """The slowest rate of the Fokker-Planck equation, in Legendre's polynomials, stands for the published value."""
+    z = np.polynomial.legendre.leggauss(100)
+    kT, volume, damping = constants.k * 100, 1e-24, 1.0
+    diffusion = 2.211e5 / 2 * damping * kT / (mu_0 * 1e6 * volume)
+    for barrier in (2, 4, 6):
+        odd = [np.polynomial.Legendre.basis(degree) for degree in range(1, 16, 2)]
+        values, slopes = (np.array([p.deriv(order)(z[0]) for p in odd]) for order in (0, 1))
+        weights = z[1] * np.exp(barrier * z[0] ** 2)
+        time = 1 / (diffusion * eigh(slopes * weights * (1 - z[0] ** 2) @ slopes.T, values * weights @ values.T)[0][0])
+        keys = dict(material__K=barrier * kT / volume, material__damping=damping, time__end=1.5 * time)
+        history = case("noisy_spins", [20000], **keys).simulation().history().query(f"t > {0.3 * time}")
+        found = -1e9 / np.polyfit(history.t, np.log(history.uz), 1)[0]
+        yield from rows([20000], {f"KV/kT = {barrier}: time, in ns": round(1e9 * time, 1)}, [found])
+
+
+def nickel(out: Path) -> Rows:
+    curves, source = [], case("nickel", [40]).resolved()["heat"]["source"]
+    for fluence in (4, 8, 12):
+        t, uz = nickel_reference(fluence)
+        published = {f"{fluence} J/m²: least uz": round(uz.min(), 4), f"{fluence} J/m²: uz at 6 ps": round(uz[-1], 4)}
+        for n in (10, 20, 40):
+            history = case("nickel", [n], heat__source=f"{fluence / 10}*{source}").simulation().history()
+            yield from rows([n], published, [history.uz.min(), history.uz.iloc[-1]])
+        curves.append(
+            pd.DataFrame({"fluence": fluence, "t": t, "reference": uz, "uz": np.interp(t, history.t, history.uz)})
+        )
+    save(pd.concat(curves), out, "nickel_curves", digits=5)
+
+
 PROBLEMS = [
+    brown,
+    nickel,
     standard_problem_2,
     standard_problem_3,
     standard_problem_4,

@@ -10,6 +10,8 @@ from typing import Any
 _HOMES = {
     "Model": "physics.model",
     "Material": "physics.material",
+    "Noise": "physics.noise",
+    "Heat": "solvers.heat.temperatures",
     "Term": "physics.terms",
     "Space": "space",
     "magnetic_part": "support.cells",
@@ -29,6 +31,7 @@ _HOMES = {
     "limit": "studies.limit",
     "loop": "studies.hysteresis",
     "spectrum": "studies.spectra",
+    "sweep": "studies.sweeps",
     "tune": "studies.tuning",
     "AccuracyWarning": "support.errors",
     "InputError": "support.errors",

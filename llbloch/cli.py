@@ -49,6 +49,13 @@ def _parser() -> argparse.ArgumentParser:
         add("--resume", action="store_true", help="continue from the last checkpoint, or start if there is none")
         add("--wall-time", metavar="TIME", help="stop with a checkpoint within this: 600 (seconds), 90min or 01:30:00")
         add("--quiet", action="store_true", help="show no progress bar")
+    add = command(
+        "sweep", "Run a case for every combination of some values, on all cores.", "the folder for the results"
+    )
+    add("--vary", action="append", required=True, metavar="KEY=A,B,C", help="a key's values; 1..100 is a range")
+    add("--workers", type=int, metavar="N", help="runs at a time (default: one for each core, or for each MPI rank)")
+    add("--resume", action="store_true", help="keep the finished runs, and continue the others")
+    add("--quiet", action="store_true", help="show no progress bar")
     add = command("spectrum", "Draw the power spectrum of a run's means and probes, and print its peaks.")
     add("folder", type=Path, metavar="DIR")
     add("--start", type=float, default=0.0, metavar="T", help="leave out the history before this time (default: 0)")
@@ -76,7 +83,7 @@ def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
 
     for before, word in itertools.pairwise(["", *arguments]):
         is_ours = word.startswith("--") or word == "-h" or word.lower().endswith(".toml")
-        is_command = not ours and word in ("run", "loop", "converge", "limit", "tune")
+        is_command = not ours and word in ("run", "loop", "sweep", "converge", "limit", "tune")
         (petsc if is_petsc(word) or (is_petsc(before) and not is_ours and not is_command) else ours).append(word)
     return ours, petsc
 
@@ -140,9 +147,28 @@ def _dispatch(arguments: argparse.Namespace) -> None:
 
         return _say(run_loop(case, out, **_keywords(arguments, limit)))
 
+    if arguments.command == "sweep":
+        return _sweep(case, out, arguments)
+
     from .studies.commands import study
 
     return _say(study(case, out, arguments))
+
+
+def _sweep(case: Any, out: Path, arguments: argparse.Namespace) -> None:
+    from .studies.sweeps import parse_variation, sweep
+
+    if len(vary := dict(map(parse_variation, arguments.vary))) < len(arguments.vary):
+        raise InputError("--vary: a key is given twice; list all of its values in one")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the finished runs are written.
+    keywords = {name: getattr(arguments, name) for name in ("resume", "overwrite", "workers")}
+    table = sweep(case, vary, out, **keywords, progress=not arguments.quiet)
+    failed = table[table.error != ""]
+    _say(f"Finished {len(table) - len(failed)} of {len(table)} runs. Results: {out / 'sweep.csv'}")
+    if len(failed):
+        raise RunError(
+            "\n  ".join(["These runs failed:", *(f"{row.folder}: {row.error}" for row in failed[:10].itertuples())])
+        )
 
 
 def _keywords(arguments: argparse.Namespace, limit: float) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """The time loop: an iterator over states, which writes and prints nothing."""
 
 import math
+import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
@@ -21,7 +22,7 @@ from .support.errors import InputError, RunError
 if TYPE_CHECKING:
     import pandas as pd
 
-LATER = "energy_demag", "Hx", "Hy", "Hz"
+LATER = "energy_demag", "Hx", "Hy", "Hz", "lattice_temperature"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,10 @@ class Simulation:
     ) -> None:
         if end != 0:
             require_positive("end", end)
+        if model.noise and model.noise.seed is None:
+            model = replace(model, noise=replace(model.noise, seed=space.comm.bcast(secrets.randbits(32))))
+        if model.heat:
+            model.heat.plan(end)
         self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
         equation = Equation(model, space)
         self.initial = model.initial(space, initial)

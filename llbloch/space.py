@@ -18,8 +18,10 @@ from .support.errors import AccuracyWarning, InputError, RunError
 from .support.exchange import Exchange
 from .support.internals import Assembler
 from .support.keys import VECTOR, Key
+from .support.parallel import ordered
 from .support.petsc_options import inserted
 from .support.ranges import POSITIVE
+from .support.simplices import Locator, barycentric
 
 #: The highest degree at which simplices of each dimension have a mass-lumping element.
 MAX_NODAL_DEGREE = {2: 6, 3: 3}
@@ -163,16 +165,17 @@ class Space:
     @functools.cached_property
     def labels(self) -> np.ndarray:
         """A number for each of this rank's own nodes, from their order in space, so that the ranks do not matter."""
-        low, high = self.bounds
-        nodes, centres = (np.round((x - low) / (high - low) * 2**24) for x in (self.nodes, self.vertices.mean(axis=1)))
+        nodes, centres = self.rounded(self.nodes), self.rounded(self.vertices.mean(axis=1))
         # Nodes in one place, on the two sides of a cut, differ in their cells.
         around = np.zeros_like(nodes)
         np.add.at(around, self.cells, centres[:, None])
         around = self.to_owners(around, MPI.SUM)
-        keys, parts = self.comm.gather(np.hstack([around, nodes[: len(around)]])), None
-        if keys:
-            parts = np.split(np.lexsort(np.concatenate(keys).T).argsort(), np.cumsum(list(map(len, keys)))[:-1])
-        return self.comm.scatter(parts)
+        return ordered(self.comm, np.hstack([around, nodes[: len(around)]]))
+
+    def rounded(self, points: np.ndarray) -> np.ndarray:
+        """Whole numbers for coordinates, which rounding on other ranks does not change."""
+        low, high = self.bounds
+        return np.round((points - low) / (high - low) * 2**24)
 
     @functools.cached_property
     def pieces(self) -> tuple[np.ndarray, int]:
@@ -264,3 +267,15 @@ class Space:
             mass.assign(0)
             if correction.dat.norm <= 1e-9 * u.dat.norm:
                 break
+
+
+def matching_vertices(whole: Space, part: Space) -> np.ndarray:
+    """For each vertex that a rank owns in `part`, the number of the same one in `whole`. Both are of degree 1."""
+    numbers, comm = whole.scalar.dof_dset.lgmap.indices[whole.cells], whole.comm
+    parts, found = comm.gather((whole.vertices, numbers, part.interior_points())), None
+    if parts:
+        vertices, numbers, points = map(np.concatenate, zip(*parts))
+        cells = Locator(vertices)(points)[0]
+        corners = barycentric(points, vertices[cells]).argmax(axis=1)
+        found = np.split(numbers[cells, corners], np.cumsum([len(points) for *_, points in parts])[:-1])
+    return comm.scatter(found)

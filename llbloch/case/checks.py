@@ -1,6 +1,7 @@
 """Checks a case's coefficients on its mesh, and warns where the mesh or the step cannot resolve them."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -19,7 +20,11 @@ from ..support.simplices import extents
 from .fields import evaluate, parts
 from .formulas import Formula
 from .reader import CheckedCase
+from .schema import HeatTable
 from .values import TableFile, entries
+
+#: A smaller exchange stiffness can only mean that the nodes are to be separate particles.
+UNCOUPLED = 1e-17
 
 
 def sample_times(end: float, nodes: int) -> np.ndarray:
@@ -32,7 +37,7 @@ def _check_value(key: str, declared: Key, value: Any, points: np.ndarray, times:
         raise InputError(f"{key}: uses {missing[0]}, but the mesh is {dim}D; use only {', '.join('xyz'[:dim])} and t")
     if key.endswith(".Ms") and "t" in variables:
         raise InputError(f'{key}: cannot depend on t; to change it with temperature use equation = "llb"')
-    points = points if variables - {"t"} else np.zeros((1, dim))
+    points = points if variables - {"t", "T"} else np.zeros((1, dim))
     for t in times if "t" in variables else [0.0]:
         if problem := declared.problem(evaluate(value, points, t)):
             raise InputError(f"{key}: {problem}" + f" (at t = {t:g})" * ("t" in variables))
@@ -48,26 +53,37 @@ def _check_clock(key: str, table: TableFile, end: float) -> None:
                          f"lasts {end:g} s; name the unit in the header, as in 'time (ps)'")  # fmt: skip
 
 
-def check_values(case: CheckedCase, space: Space) -> None:
-    """Looks at the nodes and the centre of every cell, at times throughout the run."""
+def check_values(case: CheckedCase, space: Space, heat: bool = False) -> None:
+    """Looks at the nodes and the centre of every cell, at times throughout the run. With `heat`, on its mesh."""
     nodes, centres, end = space.nodes, space.vertices.mean(axis=1), case.tables.time.end
-    times, regions = sample_times(end, space.scalar.dim()), parts(case, space)
+    times, regions, sections = sample_times(end, space.scalar.dim()), parts(case, space), list(case.sections())
     with together(space.comm):
-        for region, _, table, cells in regions:
+        for region, _, _, cells in regions:
             points = np.concatenate([nodes[np.unique(space.cells[cells])], centres[cells]])
-            for name, declared in table.declared().items():
-                value, own = getattr(table, name), name in case.tables.regions.get(region or "", ())
-                key = f"regions.{region}.{name}" if own else f"{case.kind}.{name}"
+            for key, declared, value in _holding(
+                sections, region, ["heat", "material"] if heat else [case.kind, "noise"]
+            ):
+                if heat and key.rpartition(".")[2] not in ("temperature", *HeatTable.declared()):
+                    continue
                 if files := [entry for entry in entries(value) if isinstance(entry, TableFile)]:
-                    for file in files if declared.table[0] == "time" else []:
+                    for file in files if declared.table and declared.table[0] == "time" else []:
                         _check_clock(key, file, end)
                     value = [0.0 if entry in files else entry for entry in value] if isinstance(value, list) else None
                 if isinstance(value, float | list | Formula):
                     _check_value(key, declared, value, points, times)
-            if isinstance(start := case.starts.get(region or "", case.tables.initial.u), list):
-                _check_value(
-                    f"regions.{region}.u" if region in case.starts else "initial.u", Key(""), start, points, times[:1]
-                )
+            if not heat and isinstance(start := case.starts.get(region or "", case.tables.initial.u), list):
+                key = f"regions.{region}.u" if region in case.starts else "initial.u"
+                _check_value(key, Key(""), start, points, times[:1])
+
+
+def _holding(sections: list, region: str | None, names: list[str]) -> Iterator[tuple[str, Key, Any]]:
+    """The keys of some tables as they hold in a region, each under the name by which the case gives it."""
+    tables = {prefix: (table, given) for prefix, table, given in sections}
+    for name in filter(tables.__contains__, names):
+        prefix = f"regions.{region}" + f".{name}" * (name not in ("model", "material"))
+        table, given = tables.get(prefix, (tables[name][0], ()))
+        for key, declared in table.declared().items():
+            yield f"{prefix if key in given else name}.{key}", declared, getattr(table, key)
 
 
 def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
@@ -77,7 +93,7 @@ def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
             spacing, centres = extents(vertices[cells]) / space.degree, vertices[cells].mean(axis=1)
             Ms, A, K = (evaluate(value, centres) for value in (table.Ms, table.A, table.K))
             for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", np.abs(K))):
-                ratio = spacing * np.sqrt(energy / A)
+                ratio = spacing * np.sqrt(energy / A) * (A > UNCOUPLED)
                 i = ratio.argmax()
                 worst = max(worst, (ratio[i], spacing[i], np.sqrt(A[i] / max(energy[i], 1e-300)), name))
     ratio, apart, length, name = space.comm.allreduce(worst, op=max)

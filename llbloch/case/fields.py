@@ -17,6 +17,8 @@ def translate(value: Any, mesh: fd.MeshGeometry, time: fd.Constant) -> Any:
     """What the Python API takes for a value of the case."""
     if isinstance(value, list):
         return [translate(entry, mesh, time) for entry in value]
+    if isinstance(value, Formula) and "T" in value.variables:
+        return lambda T: value.ufl(fd.SpatialCoordinate(mesh), time, fd.Constant, T)
     if isinstance(value, Formula):
         # UFL may fold a formula such as x**0 to a number, which must then be one for Python too.
         result = value.ufl(fd.SpatialCoordinate(mesh), time, fd.Constant)

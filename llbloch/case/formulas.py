@@ -17,7 +17,7 @@ from ..support.suggest import suggest
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 60
-VARIABLES = ("x", "y", "z", "t")
+VARIABLES = ("x", "y", "z", "t", "T")
 CONSTANTS = {"pi": math.pi, "mu0": MU_0}
 OPERATORS = {
     ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power",
@@ -138,7 +138,7 @@ def _translate(node: ast.AST, depth: int) -> Tree:
         case ast.Name(id=name) if name in VARIABLES or name in CONSTANTS:
             return CONSTANTS.get(name, name)
         case ast.Name(id=name):
-            raise InputError(f"has the unknown name {name!r}; {suggest(name, [*VARIABLES, *CONSTANTS])}")
+            raise InputError(f"has the unknown name {name!r}; {suggest(name, [*VARIABLES[:4], *CONSTANTS])}")
         case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
             return _operation(OPERATORS[type(op)], *below([operand]))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
@@ -179,7 +179,7 @@ def _evaluate(tree: Tree, values: Mapping[str, Any], apply: Callable) -> Any:
 class Formula:
     """A function of x, y, z and t, given as text."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, takes_temperature: bool = False) -> None:
         self.text = text
         shown = repr(text if len(text) <= 60 else text[:57] + "...")
         if len(text) > MAX_LENGTH:
@@ -200,20 +200,22 @@ class Formula:
         except InputError as error:
             raise InputError(f"{shown} {error}") from None
         self.variables = _words(self.tree) & set(VARIABLES)
+        if "T" in self.variables and not takes_temperature:
+            raise InputError(f"{shown} has the unknown name 'T'; the time is t, and only [heat] knows a temperature")
         self._is_guarded = "nonzero" in _words(self.tree)
         self.may_jump = bool(_words(self.tree) & JUMPS)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formula) and self.tree == other.tree
 
-    def __call__(self, points: np.ndarray, t: float | np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray, t: float | np.ndarray, T: Any = 300.0) -> np.ndarray:
         """The values at points of shape (n, dimension)."""
-        values = _evaluate(self.tree, dict(zip("xyz", points.T), t=t), _numpy)
+        values = _evaluate(self.tree, dict(zip("xyz", points.T), t=t, T=T), _numpy)
         if self._is_guarded:
             values = np.where(np.abs(values) > POLE, np.inf, values)
         return np.broadcast_to(values, len(points))
 
-    def ufl(self, coordinates: Any, t: Any, constant: Callable[[float], Any] = float) -> Any:
+    def ufl(self, coordinates: Any, t: Any, constant: Callable[[float], Any] = float, T: Any = None) -> Any:
         """`constant` makes the numbers. With a Constant for each, no change of them compiles anything anew."""
 
         def apply(name: str, *operands: Any) -> Any:
@@ -223,6 +225,6 @@ class Formula:
             return _ufl_operations()[name](*(constant(o) if isinstance(o, float) else o for o in operands))
 
         try:
-            return _evaluate(self.tree, dict(zip("xyz", coordinates), t=t), apply)
+            return _evaluate(self.tree, dict(zip("xyz", coordinates), t=t, T=T), apply)
         except (ArithmeticError, ValueError) as error:  # UFL folds parts such as 1/(0*x) by itself.
             raise InputError(f"{self.text!r} cannot be evaluated ({error}); simplify it") from None

@@ -35,6 +35,8 @@ class Geometry(NamedTuple):
     regions: dict[str, int]
     #: The corners of the box around all cells, if some were left out.
     bounds: tuple[np.ndarray, np.ndarray] | None
+    #: The mesh with those cells, if they carry heat.
+    whole: fd.MeshGeometry | None = None
 
 
 def build_space(case: CheckedCase, mesh: fd.MeshGeometry) -> Space:
@@ -64,7 +66,8 @@ def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geomet
     dim, count, regions, bounds = on_root(comm, describe)
     with case.blame("mesh.file"):
         check_size(dim, count, case.tables.mesh.degree, comm)
-    return Geometry(distribute(magnet, comm) if bounds or case.tables.mesh.file else shape, regions, bounds)
+    mesh = distribute(magnet, comm) if bounds or case.tables.mesh.file else shape
+    return Geometry(mesh, regions, bounds, distribute(whole, comm) if bounds and case.tables.heat else None)
 
 
 def _is_magnetic(case: CheckedCase, whole: Cells) -> np.ndarray:

@@ -13,7 +13,7 @@ from ..support.errors import InputError
 
 SOLVER = re.compile(
     r"(snes|ksp|pc|mg|ts|vec|mat(?!lab|h_)[a-z]*|"
-    r"fieldsplit|sub|redundant|npc|coarsening|mass|ritz|llbloch)_"
+    r"fieldsplit|sub|redundant|npc|coarsening|mass|ritz|heat|llbloch)_"
 )
 #: PETSc reads these only as it starts, so here they do nothing.
 IDLE = re.compile(r"log_view(_memory)?|options_(left|view)")

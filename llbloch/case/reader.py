@@ -4,7 +4,7 @@ import contextlib
 import copy
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any, Self, TypeVar, get_args
@@ -20,6 +20,8 @@ from .table import Table
 from .values import TableFile
 
 MAX_BYTES = 2**20
+#: The tables that a region may override, besides [model] or [material].
+SUBTABLES = ("heat",)
 T = TypeVar("T", bound=Table)
 #: Each table's class, by its name in the file.
 TABLES: dict[str, type[Table]] = {
@@ -131,9 +133,7 @@ class CheckedCase:
     def resolved(self) -> dict[str, Any]:
         """The case as plain data, with defaults filled in and paths made absolute."""
         regions = {
-            name: {
-                key: plain_data(self.starts[name] if key == "u" else getattr(self.regions[name], key)) for key in given
-            }
+            name: {key: plain_data(self._region_value(name, key)) for key in given}
             for name, given in self.tables.regions.items()
         }
         data = plain_data(self.tables) | {"regions": regions}
@@ -173,17 +173,38 @@ class CheckedCase:
             raise InputError(f"relax.{key}: must be that of the run; set it in [material]")
         self._meanwhile = _validate(type(self.physics), data[self.kind] | (self.tables.relax or {}), context, "relax")
         self.regions: dict[str, Any] = {}
-        #: The initial u of each region that has its own.
+        #: The initial u of each region that has its own, and its tables such as [heat], by their names.
         self.starts: dict[str, Any] = {}
+        self.subtables: dict[str, dict[str, Any]] = {name: {} for name in SUBTABLES}
         for name, given in self.tables.regions.items():
-            if "u" in given:
-                self.starts[name] = _validate(InitialTable, {"u": given["u"]}, context, "regions", name).u
-                given = {key: value for key, value in given.items() if key != "u"}
-            for key in given.keys() & {"equation", "demag"}:
-                raise InputError(f"regions.{name}.{key}: all regions share one value; set it in [material]")
-            table = _validate(type(self.physics), data[self.kind] | given, context, "regions", name)
-            for key, value in table if getattr(table, "Tc", None) != getattr(self.physics, "Tc", None) else []:
-                if key in ("chi", "m_equilibrium") and value and key not in given:
-                    raise InputError(f"regions.{name}.Tc: differs from the Tc of the table material.{key}; give the "
-                                     "region its own table, or move that one to its region")  # fmt: skip
-            self.regions[name] = table
+            self._read_region(name, dict(given), context)
+
+    def _read_region(self, name: str, given: dict[str, Any], context: dict[str, Any]) -> None:
+        data, where = self._data, ("regions", name)
+        if "u" in given:
+            self.starts[name] = _validate(InitialTable, {"u": given.pop("u")}, context, *where).u
+        for key in given.keys() & SUBTABLES:
+            if key not in data or not isinstance(own := given.pop(key), dict):
+                raise InputError(f"regions.{name}.{key}: must be a table, which overrides keys of a table [{key}]")
+            self.subtables[key][name] = _validate(TABLES[key], data[key] | own, context, *where, key)
+        for key in given.keys() & {"equation", "demag"}:
+            raise InputError(f"regions.{name}.{key}: all regions share one value; set it in [material]")
+        self.regions[name] = table = _validate(type(self.physics), data[self.kind] | given, context, *where)
+        for key, value in table if getattr(table, "Tc", None) != getattr(self.physics, "Tc", None) else []:
+            if key in ("chi", "m_equilibrium") and value and key not in given:
+                raise InputError(f"regions.{name}.Tc: differs from the Tc of the table material.{key}; give the "
+                                 "region its own table, or move that one to its region")  # fmt: skip
+
+    def _region_value(self, name: str, key: str) -> Any:
+        if key in SUBTABLES:
+            return {inner: getattr(self.subtables[key][name], inner) for inner in self.tables.regions[name][key]}
+        return self.starts[name] if key == "u" else getattr(self.regions[name], key)
+
+    def sections(self) -> Iterator[tuple[str, Table, Collection[str]]]:
+        """Every table with its dotted name, and the keys that it gives itself."""
+        yield from ((name, table, table.model_fields_set) for name, table in self.tables if isinstance(table, Table))
+        for name, given in self.tables.regions.items():
+            yield f"regions.{name}", self.regions[name], given
+            yield from (
+                (f"regions.{name}.{key}", self.subtables[key][name], given[key]) for key in SUBTABLES if key in given
+            )

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from ..physics.keys import MaterialKeys, ModelKeys, check_material, in_dimensions
+from ..physics.keys import HeatKeys, MaterialKeys, ModelKeys, NoiseKeys, check_heat, check_material, in_dimensions
 from ..support.errors import InputError
 from ..support.keys import PER_DIMENSION, VECTOR, is_given, need
 from ..support.ranges import POSITIVE, direction, within
@@ -46,7 +46,7 @@ class MeshTable(Table):
     area: float | None = positive("That of a 1D mesh, which puts energies in J.", None, unit="m²", usual=(1e-21, 1e-6))
     degree: int = count("The polynomial degree of u and H.", 1)
     quadrature: str | None = choice(
-        "`exact`, or `nodal` (mass lumping), which is the default for a `[material]` at degree 1.",
+        "`exact`, or `nodal` (mass lumping), which is the default at degree 1 for a `[material]` and with `[noise]`.",
         None, choices=("exact", "nodal"),
     )  # fmt: skip
 
@@ -86,6 +86,23 @@ class MaterialTable(table_of(MaterialKeys)):  # type: ignore[misc]
         return self
 
 
+class NoiseTable(table_of(NoiseKeys)):  # type: ignore[misc]
+    pass
+
+
+class HeatTable(table_of(HeatKeys)):  # type: ignore[misc]
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_heat(self)
+        if "electron_capacity" not in self.model_fields_set:
+            self.refuse(
+                "one temperature, which is what no electron_capacity means",
+                "electron_conductivity",
+                "electron_coupling",
+            )
+        return self
+
+
 class InitialTable(Table):
     u: Any = setting('The three components, or `"random"`. A region may have its own.', None, kind=values.start)
     file: Path | None = setting("An OVF file, or the folder of an earlier run, instead of `u`.", None, kind="path")
@@ -94,7 +111,7 @@ class InitialTable(Table):
         False,
         kind="flag",
     )
-    seed: int = setting('The seed of `"random"`, which gives each node a unit vector.', 0, kind=values.seed)
+    seed: int = setting('The seed of `"random"`, which gives each node a unit vector.', 0, kind="seed")
     projection: str | None = choice(
         "`ritz`, the default for a `[model]`; `l2`; or `interpolate`, the default for a `[material]`, "
         "for files and for formulas that may jump.",
@@ -145,7 +162,11 @@ class OutputTable(Table):
     checkpoint_every: float | None = positive(
         "Time between checkpoints, besides those that are always written.", None, unit="s"
     )
-    history_every: float | None = positive("Time between rows of the history; by default every step.", None, unit="s")
+    history_every: float | None = positive(
+        "Time between rows of the history; by default every step, or with noise a thousandth of the run.",
+        None,
+        unit="s",
+    )
     probes: dict = setting(
         "Points by name, in the units of `mesh.size`, at which the history records u: `{ centre = [0, 0] }`.",
         {}, kind="points", shapes=PER_DIMENSION, unit="m",
@@ -166,6 +187,8 @@ class Tables(Table):
     mesh: MeshTable
     model: ModelTable | None = None
     material: MaterialTable | None = None
+    noise: NoiseTable | None = None
+    heat: HeatTable | None = None
     regions: dict[str, dict[str, Any]] = {}
     initial: InitialTable = Field(default_factory=lambda: InitialTable.model_validate({}))
     relax: dict[str, Any] | None = None
@@ -181,6 +204,10 @@ class Tables(Table):
             raise InputError("give either [model], in the paper's symbols, or [material], in SI units")
         if not self.time.end and self.relax is None and not self.loop:
             raise InputError("time: is missing; add it, or [relax] for an equilibrium alone")
+        if self.heat and self.model:
+            raise InputError("[heat] needs a [material], whose temperature it sets")
+        if self.noise and (self.noise.kT is None) != (self.model is None):
+            raise InputError("noise.kT: a [model] needs it, and a [material] has its temperature instead")
         if self.regions and not self.mesh.file:
             raise InputError("[regions] needs a Gmsh mesh.file; on a built-in shape use where(condition, a, b)")
         if self.time.end > MAX_FRAMES * (self.output.fields_every or self.time.end):
@@ -191,7 +218,9 @@ class Tables(Table):
         if not (self.initial.u or self.initial.file or any("u" in region for region in self.regions.values())):
             raise InputError("initial: u is missing; a start with no file needs it")
         self.output.probes = {name: self.mesh.in_units(point) for name, point in self.output.probes.items()}
-        self.mesh.quadrature = self.mesh.quadrature or ("nodal" if self.material and self.mesh.degree == 1 else "exact")
+        self.mesh.quadrature = self.mesh.quadrature or (
+            "nodal" if (self.material or self.noise) and self.mesh.degree == 1 else "exact"
+        )
         smooth = isinstance(self.initial.u, list) and not any(
             getattr(entry, "may_jump", False) for entry in self.initial.u
         )

@@ -11,7 +11,6 @@ from .checks import sample_times
 from .fields import evaluate
 from .formulas import Formula
 from .reader import CheckedCase
-from .table import Table
 from .values import Measured, TableFile, entries
 
 EXAMPLES = {"A/m": '"25 mT" or "800 kA/m"', "J/m": '"13 pJ/m"', "J/m³": '"0.5 MJ/m³"', "J/m²": '"3 mJ/m²"',
@@ -21,9 +20,7 @@ EXAMPLES = {"A/m": '"25 mT" or "800 kA/m"', "J/m": '"13 pJ/m"', "J/m³": '"0.5 M
 def warn_of_units(case: CheckedCase, space: Space) -> None:
     if case.kind != "material":
         return
-    tables = [(name, table, table.model_fields_set) for name, table in case.tables if isinstance(table, Table)]
-    tables += [(f"regions.{name}", table, set(case.tables.regions[name])) for name, table in case.regions.items()]
-    for prefix, table, given in tables:
+    for prefix, table, given in case.sections():
         for name, key in table.declared().items():
             (low, high), value = key.usual, getattr(table, name)
             size = _size(value, space, case.tables.time.end) if name in given and (low or high < np.inf) else 0

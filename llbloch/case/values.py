@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,8 @@ def read(key: Key, value: Any, folder: Path, si: bool) -> Any:
     def entry(item: Any) -> Any:
         if key.table and _names_a_table(item):
             return _table(key, path(item, folder), si, [])
-        return {"coefficient": scalar, "number": number, "count": count}[str(key.kind)](_in_si(key, item, si))
+        readers: dict[Any, Callable] = {"coefficient": partial(scalar, takes_temperature=key.takes_temperature)}
+        return (readers | {"number": number, "count": count, "seed": seed})[key.kind](_in_si(key, item, si))
 
     result = _shaped(key, value, entry)
     for i, item in enumerate(result if isinstance(result, list) else []):
@@ -118,9 +120,9 @@ def _shaped(key: Key, value: Any, entry: Callable[[Any], Any]) -> Any:
     return [entry(item) for item in value]
 
 
-def scalar(value: Any) -> float | Formula:
+def scalar(value: Any, takes_temperature: bool = False) -> float | Formula:
     if isinstance(value, str):
-        formula = Formula(value)
+        formula = Formula(value, takes_temperature)
         return formula.tree if isinstance(formula.tree, float) else formula
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"expected a number, but got {value!r:.60}")

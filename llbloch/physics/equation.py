@@ -76,7 +76,15 @@ class Equation:
     def pieces(self, u: Expr) -> list[Expr]:
         """Expressions that between them hold every coefficient."""
         densities = [term.density(u, grad(u)) for term in self.terms]
-        return [*densities, self.model.damping(u), self.lambda_e, self.gamma, *(source(u) for source in self.sources)]
+        noise = [as_ufl(self.model.noise.kT)] if self.model.noise else []
+        return [
+            *densities,
+            *noise,
+            self.model.damping(u),
+            self.lambda_e,
+            self.gamma,
+            *(source(u) for source in self.sources),
+        ]
 
     def mobility(self, u: Expr) -> Expr:
         """The matrix λr − γ[u]×, which maps H to its local part of ∂t u."""

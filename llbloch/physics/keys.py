@@ -14,6 +14,8 @@ KELVIN = positive(" K; give it in kelvin")
 FIELD, CURRENT = ("time", "field"), ("time", "current")
 ANISOTROPY: dict[str, Any] = {"unit": "J/m³", "usual": (20, 2e8)}
 DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT}
+OF_T: dict[str, Any] = {"range": NON_NEGATIVE, "takes_temperature": True}
+EXPONENT: dict[str, Any] = {"range": within(0, 60, "must lie between 0 and 60")}
 Z, ZERO = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
 
 
@@ -75,9 +77,12 @@ class MaterialKeys:
         "`llb`: the atomic moment. Not needed with a table `chi`.", None, unit="μB", usual=(0.01, 100), range=POSITIVE
     )
     temperature: Any = key(
-        "`llb`: the temperature, or a table against time.",
+        "The temperature, or a table against time. `llbar` has one only with `[noise]` or `[heat]`.",
         None, unit="K", usual=(0, 1e4), range=KELVIN, table=("time", "temperature"),
     )  # fmt: skip
+    K_exponent: Any = key("`llb`: K scales as this power of the equilibrium magnetisation.", 2.0, **EXPONENT)
+    A_exponent: Any = key("`llb`: the same for A.", 2.0, **EXPONENT)
+    D_exponent: Any = key("`llb`: the same for both kinds of DMI.", 2.0, **EXPONENT)
     m_equilibrium: Any = key(
         "`llb`: an optional table of the equilibrium M/Ms, or of M with its unit, against temperature.",
         None, kind="table", table=("temperature", "m_equilibrium"),
@@ -88,11 +93,14 @@ def check_material(material: Any, chi_is_table: bool) -> None:
     """Which keys go together, in a Material or in a case's table."""
     context = f'equation = "{material.equation}"'
     if material.equation == "llbar":
-        needed, unused = ["chi"], ["Tc", "atomic_moment", "temperature", "m_equilibrium"]
+        needed, unused = ["chi"], ["Tc", "atomic_moment", "m_equilibrium"]
     else:
         needed, unused = ["Tc", "temperature", *["atomic_moment"] * (material.chi is None)], ["exchange_damping"]
     for name in unused:
         if is_given(getattr(material, name)):
+            raise InputError(f"{name} does not go with {context}; remove one of the two")
+    for name in ("K_exponent", "A_exponent", "D_exponent") if material.equation == "llbar" else ():
+        if not isinstance(value := getattr(material, name), int | float) or value != 2:
             raise InputError(f"{name} does not go with {context}; remove one of the two")
     need(material, context, *needed)
     if material.chi is not None and chi_is_table != (material.equation == "llb"):
@@ -108,3 +116,41 @@ def in_dimensions(name: str, vector: Any, dim: int) -> Any:
         raise InputError(f"{name}: has {len(entries)} entries, but needs one per dimension of the mesh, which is "
                          f"{dim}D; any further ones must be 0")  # fmt: skip
     return vector if len(entries) == dim else entries[:dim]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NoiseKeys:
+    seed: int | None = key("By default one is drawn, and recorded in `run.json`.", None, kind="seed")
+    kT: Any = key(
+        "For a `[model]`, in the units of its energy. A `[material]` has its `temperature`.", None, range=NON_NEGATIVE
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HeatKeys:
+    capacity: Any = key("The lattice's heat capacity, or the only one.", unit="J/(m³ K)", usual=(1e3, 1e8), **OF_T)
+    conductivity: Any = key("Its conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e4), **OF_T)
+    source: Any = key(
+        "The absorbed power, or a table against time. It heats the electrons, if there are any.",
+        0.0, unit="W/m³", table=("time", "source"),
+    )  # fmt: skip
+    loss: Any = key("Cools the lattice towards `material.temperature`.", 0.0, unit="W/(m³ K)", range=NON_NEGATIVE)
+    electron_capacity: Any = key(
+        "Gives the electrons a temperature of their own, which the spins see. 0 leaves a region with one temperature.",
+        0.0, unit="J/(m³ K)", **OF_T,
+    )  # fmt: skip
+    electron_conductivity: Any = key("Their conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e5), **OF_T)
+    electron_coupling: Any = key(
+        "Between the two. Needed with `electron_capacity`.",
+        None,
+        unit="W/(m³ K)",
+        usual=(1e13, 1e21),
+        range=NON_NEGATIVE,
+    )
+
+
+def check_heat(heat: Any) -> None:
+    if not is_given(heat.capacity):
+        raise InputError("capacity must be above 0")
+    if is_given(heat.electron_capacity):
+        need(heat, "electron_capacity", "electron_coupling")

@@ -16,6 +16,7 @@ from ..support.errors import InputError
 from .keys import MaterialKeys, check_material
 from .lookups import Lookup
 from .model import Model
+from .noise import Noise
 from .regions import ByRegion
 from .thermal import Curves, coefficients
 
@@ -33,38 +34,73 @@ class Material(MaterialKeys):
             _curves(self)
 
     def model(
-        self, space: Space, *, time: fd.Constant | None = None, regions: "Mapping[int, Material] | None" = None
+        self,
+        space: Space,
+        *,
+        time: fd.Constant | None = None,
+        regions: "Mapping[int, Material] | None" = None,
+        noise: Noise | None = None,
+        heat: Any = None,
     ) -> Model:
         """The Model in metres, seconds and joules. `time` is the Constant that the coefficients use for t.
 
-        `regions` gives other materials to the cells with those subdomain numbers.
+        `regions` gives other materials to the cells with those subdomain numbers. `heat` is a Heat.
         """
-        field = ByRegion(space.mesh, self, regions or {})
+        field, time = ByRegion(space.mesh, self, regions or {}), fd.Constant(0.0) if time is None else time
         for name in ("equation", "demag"):
             if any(getattr(material, name) != getattr(self, name) for material in field.all):
                 raise InputError(f"{name}: all regions must share one value")
         Ms, a = field("Ms"), field("damping")
         g = field("gamma") / (1 + a**2)
-        length = _garanin(field, space, Ms, g * a) if self.equation == "llb" else _stiff(field, Ms, g, a)
-        time = fd.Constant(0.0) if time is None else time
-        keys = _energies(field, Ms) | _current(field, space.dim, Ms, a) | length
+        T, keys = _temperature(field, space, time, noise, heat)
+        keys |= _garanin(field, space, Ms, g * a, T) if self.equation == "llb" else _stiff(field, Ms, g, a)
+        keys |= _energies(field, Ms, keys["mu"]) | _current(field, space.dim, Ms, a)
         if self.demag:
             from .demag.operator import demag  # Here, since it is slow to import.
 
             keys["operators"] = [demag(space, Ms, field("A"))]
-        updates = [*field.schedules.updates, *keys.pop("updates", [])]
+        updates = [*field.schedules.updates, *filter(None, [keys.get("heat")]), *keys.pop("updates", [])]
         return Model(gamma=g, time=time, updates=updates, **keys)
 
 
-def _energies(field: ByRegion, Ms: Any) -> dict[str, Any]:
+def _temperature(field: ByRegion, space: Space, time: fd.Constant, noise: Noise | None, heat: Any) -> tuple[Any, dict]:
+    """The one that the spins see, and the keys of the Model that follow from it."""
+    given = [material.temperature is not None for material in field.all]
+    if not (noise or heat or field.default.equation == "llb"):
+        if any(given):
+            raise InputError('temperature does not go with equation = "llbar", unless there is noise or heat')
+        return None, {}
+    if not all(given):
+        raise InputError(f"temperature is missing; {'heat' if heat else 'noise'} needs it")
+    T, keys = as_ufl(field("temperature")) if not heat else None, dict[str, Any](observables={})
+    if heat:
+        keys["heat"] = heat.solve(space, time, field.default.temperature if heat.mesh else field("temperature"))
+        T, keys["observables"]["lattice_temperature"] = keys["heat"].spins, keys["heat"].lattice
+    keys["observables"]["temperature"] = T
+    if noise:
+        if noise.kT is not None:
+            raise InputError("noise: kT belongs to a [model]; a material has its temperature")
+        if space.dim < 3 and not space.section:
+            raise InputError(f"noise: needs each node's volume; give mesh.{'thickness' if space.dim == 2 else 'area'}")
+        keys["noise"] = Noise(seed=noise.seed, kT=fd.Constant(BOLTZMANN) * T)
+    return T, keys
+
+
+def _energies(field: ByRegion, Ms: Any, mu: Any) -> dict[str, Any]:
+    def hot(name: str, exponent: str) -> Any:
+        """u is not normalised, so each of these scales as mₑ² by itself."""
+        if is_zero(excess := field(exponent) - 2):
+            return field(name)
+        return scaled(field(name), fd.max_value(mu, 0.01) ** as_ufl(excess / 2))
+
     return dict(
         weight=MU_0 * Ms,
-        alpha=2 * field("A") / (MU_0 * Ms),
-        beta=scaled(field("K"), -2 / (MU_0 * Ms)),
+        alpha=2 * hot("A", "A_exponent") / (MU_0 * Ms),
+        beta=scaled(hot("K", "K_exponent"), -2 / (MU_0 * Ms)),
         axis=field("axis"),
         applied_field=field("applied_field"),
-        D_interfacial=scaled(field("D_interfacial"), 1 / (MU_0 * Ms)),
-        D_bulk=scaled(field("D_bulk"), 1 / (MU_0 * Ms)),
+        D_interfacial=scaled(hot("D_interfacial", "D_exponent"), 1 / (MU_0 * Ms)),
+        D_bulk=scaled(hot("D_bulk", "D_exponent"), 1 / (MU_0 * Ms)),
     )
 
 
@@ -81,9 +117,8 @@ def _stiff(field: ByRegion, Ms: Any, g: Any, a: Any) -> dict[str, Any]:
     return dict(lambda_r=as_ufl(g * a), lambda_e=lambda_e, kappa=Ms / (2 * field("chi")), mu=1.0)
 
 
-def _garanin(field: ByRegion, space: Space, Ms: Any, damping: Any) -> dict[str, Any]:
+def _garanin(field: ByRegion, space: Space, Ms: Any, damping: Any, T: Expr) -> dict[str, Any]:
     """The same for `llb`."""
-    T = as_ufl(field("temperature"))
     Tc = as_ufl(field("Tc"))
     S = 3 * BOLTZMANN / (MU_0 * MU_B) * Tc / as_ufl(field("atomic_moment", 1.0))
     # Regions with the same tables share their curves.
@@ -97,7 +132,6 @@ def _garanin(field: ByRegion, space: Space, Ms: Any, damping: Any) -> dict[str, 
         mu=lookup.outputs[1],
         garanin=True,
         updates=[lookup],
-        observables={"temperature": T},
     )
 
 

@@ -9,13 +9,24 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..space import Space
-from ..support.coefficients import Coefficient, as_ufl, from_values, is_zero, numbers, validate, validate_keys
+from ..support.coefficients import (
+    Coefficient,
+    as_ufl,
+    from_values,
+    is_function,
+    is_zero,
+    numbers,
+    validate,
+    validate_keys,
+)
 from ..support.errors import InputError
 from ..support.keys import Key
 from ..support.ranges import POSITIVE
 from .dmi import BulkDMI, InterfacialDMI
+from .heat import Temperatures
 from .keys import ModelKeys, in_dimensions
 from .lookups import Schedules
+from .noise import Noise
 from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Operator, Term, Zeeman
 
 #: Maps u to a vector that is added to ∂t u.
@@ -55,6 +66,9 @@ class Model(ModelKeys):
     sources: Sequence[Source] = ()
     #: Energies that have no density, each made for the space that the model is used on.
     operators: Sequence[Operator] = ()
+    noise: Noise | None = None
+    #: The solution of a heat equation. It is among the `updates` too.
+    heat: "Temperatures | None" = None
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     #: Called with each new time, to refresh coefficients that UFL cannot express.
     updates: Sequence[Callable[[float], None]] = ()
@@ -62,8 +76,10 @@ class Model(ModelKeys):
     observables: Mapping[str, Expr] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        validate_keys(self, skip=["lambda_r"] * self._damping_depends_on_u)
+        validate_keys(self, skip=["lambda_r"] * is_function(self.lambda_r))
         validate("weight", self.weight, Key("", range=POSITIVE))
+        if self.noise and self.noise.kT is None:
+            raise InputError("noise: kT is missing")
         schedules = Schedules()
         for name in ("applied_field", "current"):
             object.__setattr__(self, name, schedules(getattr(self, name)))
@@ -101,11 +117,7 @@ class Model(ModelKeys):
 
     def damping(self, u: Expr) -> Expr:
         """λr at the state u."""
-        return as_ufl(self.lambda_r(u) if self._damping_depends_on_u else self.lambda_r)
-
-    @property
-    def _damping_depends_on_u(self) -> bool:
-        return callable(self.lambda_r) and not isinstance(self.lambda_r, Expr)
+        return as_ufl(self.lambda_r(u) if is_function(self.lambda_r) else self.lambda_r)
 
     def energy_terms(self) -> list[Term]:
         alpha, kappa, mu = as_ufl(self.alpha), as_ufl(self.kappa), as_ufl(self.mu)

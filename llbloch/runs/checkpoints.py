@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 
 from ..schemes.base import Level, Nodal
+from ..simulation import Simulation
+from ..solvers.heat.temperatures import Solution
 from ..space import Space
 from ..storage.series import Entry, Series
 from ..storage.snapshot import Snapshot
@@ -19,30 +21,38 @@ NUMBERS = ("index", "t", "H_time", "step", "dissipation")
 INCOMPLETE = "is incomplete; restore it from a copy, or start the run again"
 
 
-def save(folder: Path, space: Space, level: Level, rows: int) -> None:
-    meta = {name: getattr(level, name) for name in (*NUMBERS, "memory")} | {"rows": rows}
-    save_fields(folder, space, level.t, meta, **{name: getattr(level, name) for name in FIELDS})
+def save(folder: Path, simulation: Simulation, level: Level, rows: int) -> None:
+    meta, heat = {name: getattr(level, name) for name in (*NUMBERS, "memory")} | {"rows": rows}, None
+    if isinstance(solution := simulation.model.heat, Solution):
+        meta["heat"], T = solution.checkpoint(level.t)
+        heat = Snapshot.of(solution.space, level.t, T=T)
+    save_fields(folder, simulation.space, level.t, meta, heat, **{name: getattr(level, name) for name in FIELDS})
 
 
-def restore(entry: Entry, space: Space) -> Level:
-    if not set(NUMBERS) <= set(entry.meta):
+def restore(entry: Entry, simulation: Simulation) -> Level:
+    space, solution = simulation.space, simulation.model.heat
+    if not {*NUMBERS, *["heat"] * bool(solution)} <= set(entry.meta):
         raise InputError(f"{entry.folder}: {INCOMPLETE}")
+    if isinstance(solution, Solution):
+        solution.restore(entry.meta["heat"], restore_fields(entry, solution.space, ["T"], "heat")["T"])
     fields = {name: Nodal(space.V, name, values) for name, values in restore_fields(entry, space, FIELDS).items()}
     return Level(fields=fields, memory=entry.meta.get("memory", {}), **{name: entry.meta[name] for name in NUMBERS})
 
 
-def save_fields(folder: Path, space: Space, t: float, meta: dict[str, Any], **fields: fd.Function) -> None:
+def save_fields(
+    folder: Path, space: Space, t: float, meta: dict[str, Any], heat: Snapshot | None = None, **fields: fd.Function
+) -> None:
     series = Series(folder / "checkpoints")
     # Writing one anew would break it for a moment.
     if on_root(space.comm, lambda: all(entry.meta["index"] != meta["index"] for entry in series.entries())):
-        series.write(space.comm, Snapshot.of(space, t, **fields), meta)
+        series.write(space.comm, Snapshot.of(space, t, **fields), meta, heat=heat)
     on_root(space.comm, lambda: series.remove(keep=lambda index: index == meta["index"]))
 
 
-def restore_fields(entry: Entry, space: Space, names: Sequence[str]) -> dict[str, np.ndarray]:
+def restore_fields(entry: Entry, space: Space, names: Sequence[str], part: str = "") -> dict[str, np.ndarray]:
     points, hints = space.nodes[: space.scalar.node_set.size], space.interior_points()
     with together(space.comm):
-        snapshot = entry.snapshot()
+        snapshot = entry.snapshot(part)
         if not set(names) <= set(snapshot.fields):
             raise InputError(f"{entry.folder}: {INCOMPLETE}")
         fields = {name: snapshot.evaluate(points, name, hints=hints) for name in names}

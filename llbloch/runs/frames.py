@@ -1,4 +1,4 @@
-"""Writes u and H as the run goes: always as a snapshot, and for ParaView or as OVF if asked."""
+"""Writes the fields as the run goes: always as a snapshot, and for ParaView or as OVF if asked."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,9 +11,11 @@ from ..case.case import Case
 from ..formats import vtk
 from ..formats.grid import Grid
 from ..formats.ovf import write_ovf
-from ..space import Space
+from ..simulation import Simulation, State
+from ..solvers.heat.temperatures import Solution
 from ..storage.series import Entry, Series, write_atomically
 from ..storage.snapshot import Snapshot
+from ..support.coefficients import from_values
 from ..support.parallel import on_root, together
 from ..support.simplices import extents
 
@@ -21,7 +23,8 @@ MAX_GRID_CELLS = 2**24
 
 
 class Frames:
-    def __init__(self, folder: Path, space: Space, case: Case) -> None:
+    def __init__(self, folder: Path, simulation: Simulation, case: Case) -> None:
+        self.simulation, space = simulation, simulation.space
         self.folder, self.space, self.formats, mesh = folder, space, case.tables.output.formats, case.tables.mesh
         is_box = mesh.shape != "disk" and isinstance(getattr(case.physics, "Ms", 1.0), float)
         # Vectors that came out short between the nodes would cost a stiff material a huge energy.
@@ -30,34 +33,52 @@ class Frames:
         )
         self.series = Series(folder / "frames")
         self.entries = on_root(space.comm, self.series.entries)
-        on_root(space.comm, self._write_collection)
+        on_root(space.comm, self._write_collections)
 
-    def write(self, index: int, t: float, **fields: fd.Function) -> None:
+    def write(self, state: State) -> None:
         def extras(entry: Entry) -> None:
-            if "vtk" in self.formats:
-                self._write_vtk(entry.folder / "fields", snapshot)
+            for name, part in parts.items() if "vtk" in self.formats else ():
+                self._write_vtk(entry.folder / "fields", name, part)
             if "ovf" in self.formats:
-                on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", self.grid(entry.snapshot()), time=t))
+                on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", self.grid(entry.snapshot()), time=state.t))
 
-        comm, snapshot = self.space.comm, Snapshot.of(self.space, t, **fields)
-        meta = {"index": index, "vtk": f"fields/fields_0.{'p' * (comm.size > 1)}vtu" if "vtk" in self.formats else None}
-        self.entries.append(self.series.write(comm, snapshot, meta, extras))
-        on_root(comm, self._write_collection)
+        comm, parts = self.space.comm, self._snapshots(state)
+        files = [f"fields/{name}_0.{'p' * (comm.size > 1)}vtu" if "vtk" in self.formats else None for name in parts]
+        meta = {"index": state.index} | dict(zip(("vtk", "heat_vtk"), files))
+        self.entries.append(self.series.write(comm, parts["fields"], meta, extras, parts.get("heat")))
+        on_root(comm, self._write_collections)
 
-    def _write_vtk(self, folder: Path, snapshot: Snapshot) -> None:
+    def _snapshots(self, state: State) -> dict[str, Snapshot]:
+        """The fields on the magnet, and the temperatures on the whole mesh if that has more."""
+        model, field = self.simulation.model, partial(self.simulation.effective_field, state.u, state.t)
+        fields = {"u": state.u, "H": field(), **{f"H_{part.name}": field(part.name) for part in model.operators}}
+        if not isinstance(heat := model.heat, Solution):
+            return {"fields": Snapshot.of(self.space, state.t, **fields)}
+        heat(state.t)
+        for name in ("temperature", "lattice_temperature"):
+            # The larger at a node between regions, so that the order of the cells does not matter.
+            fields[name] = fd.assemble(fd.interpolate(model.observables[name], self.space.scalar, access=fd.MAX))
+        parts = {"fields": Snapshot.of(self.space, state.t, **fields)}
+        if heat.has_substrate:
+            whole = {name: from_values(heat.space.scalar, values) for name, values in heat.fields(state.t).items()}
+            parts["heat"] = Snapshot.of(heat.space, state.t, **whole)
+        return parts
+
+    def _write_vtk(self, folder: Path, name: str, snapshot: Snapshot) -> None:
         comm = self.space.comm
-        pieces = [f"fields_0_{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else ["fields_0.vtu"]
+        pieces = [f"{name}_0_{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else [f"{name}_0.vtu"]
         on_root(comm, lambda: folder.mkdir(exist_ok=True))
         with together(comm):
-            nodes = vtk.lattice(self.space.dim + 1, self.space.full_degree)
+            nodes = vtk.lattice(self.space.dim + 1, int(snapshot.exponents.max()))
             vtk.write_vtu(folder / pieces[comm.rank], *snapshot.on_lattice(nodes))
             if comm.size > 1 and comm.rank == 0:
-                vtk.write_pvtu(folder / "fields_0.pvtu", pieces, snapshot.fields)
+                vtk.write_pvtu(folder / f"{name}_0.pvtu", pieces, snapshot.fields)
 
-    def _write_collection(self) -> None:
-        files = {f"frames/{e.folder.name}/{e.meta['vtk']}": e.meta["t"] for e in self.entries if e.meta.get("vtk")}
-        if files or (self.folder / "fields.pvd").exists():
-            write_atomically(self.folder / "fields.pvd", vtk.collection(files))
+    def _write_collections(self) -> None:
+        for key, path in (("vtk", self.folder / "fields.pvd"), ("heat_vtk", self.folder / "heat.pvd")):
+            files = {f"frames/{e.folder.name}/{e.meta[key]}": e.meta["t"] for e in self.entries if e.meta.get(key)}
+            if files or path.exists():
+                write_atomically(path, vtk.collection(files))
 
 
 def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool, thickness: float | None) -> Grid:

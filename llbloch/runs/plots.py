@@ -26,9 +26,13 @@ def draw_vectors(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, la
     i, j = (slice((n := max(min(round(pitch / (c[1] - c[0])), len(c) // 2), 1)) // 2, None, n) for c in (x, y))
     axes.quiver(x[i], y[j], values[i, j, 0].T, values[i, j, 1].T, pivot="mid", angles="xy", scale_units="xy",
                 scale=size / pitch, units="inches", width=0.011, color="0.1", minlength=0)  # fmt: skip
+    _finish(axes, image, x, y, label)
+
+
+def _finish(axes: Any, image: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
     axes.set(aspect="equal", xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     bar = axes.figure.colorbar(image, cax=axes.inset_axes([1.03, 0, 0.05 * min(np.ptp(y) / np.ptp(x), 1), 1]))
-    bar.formatter.set_powerlimits((-2, 3))
+    bar.formatter.set_powerlimits((-2, 4))
     bar.formatter.set_useMathText(True)
     bar.ax.yaxis.set_offset_position("left")
     bar.set_label(label)
@@ -40,6 +44,8 @@ def plot_run(folder: Path) -> list[Path]:
     figures = {"energy": plot_energy(results), "means": plot_means(results)}
     if results.times:
         figures["snapshots"] = plot_snapshots(results)
+    if results.times and "heat" in results.info["case"]:
+        figures["temperatures"] = plot_snapshots(results, heat=True)
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png")
     return [folder / f"{name}.png" for name in figures]
@@ -78,15 +84,17 @@ def plot_means(results: Results) -> Figure:
     if "temperature" in history:
         twin = axes.twinx()
         twin.plot(history.t / second, history.temperature, ":k", label="$T$")
+        if "lattice_temperature" in history and (history.lattice_temperature != history.temperature).any():
+            twin.plot(history.t / second, history.lattice_temperature, "-.k", lw=1, label="lattice")
         twin.set_ylabel("mean temperature (K)")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 
-def plot_snapshots(results: Results) -> Figure:
+def plot_snapshots(results: Results, heat: bool = False) -> Figure:
     numbers = np.unique(np.linspace(0, len(results.times) - 1, MAX_SNAPSHOTS).round().astype(int))
     (second, time_unit), length = _units(results)
-    extent = np.ptp(results.frame(0).points, axis=0)
+    extent = np.ptp(results.frame(0, heat).points, axis=0)
     # In 3D each time gets three slices through the middle. The last axis named is the normal.
     planes = [(0, 1, 2), (0, 2, 1), (1, 2, 0)] if len(extent) == 3 else [(0, 1, 2)]
     aspect = extent[1] / extent[0] if len(extent) > 1 else 0.7
@@ -96,29 +104,38 @@ def plot_snapshots(results: Results) -> Figure:
     figure, grid = grid_of_axes(rows, columns, width, 0.7 + 0.62 * width * min(aspect, 1.5))
     panels = iter(grid.flat)
     for number in numbers:
-        frame = results.frame(number)
+        frame = results.frame(number, heat)
         for plane, axes in zip(planes, panels):
-            _draw_profile(axes, frame, length) if len(extent) == 1 else _draw_slice(axes, frame, plane, length)
+            _draw_profile(axes, frame, length, heat) if len(extent) == 1 else _draw_slice(
+                axes, frame, plane, length, heat
+            )
             axes.set_title(f"$t$ = {frame.t / second:.4g} {time_unit}", fontsize=10)
     for axes in panels:
         axes.remove()
     return figure
 
 
-def _draw_profile(axes: Any, frame: Snapshot, length: tuple[float, str]) -> None:
+def _draw_profile(axes: Any, frame: Snapshot, length: tuple[float, str], heat: bool) -> None:
     x = np.linspace(frame.points.min(), frame.points.max(), 1000)
-    axes.plot(x / length[0], frame.evaluate(x[:, None]), label=["$u_x$", "$u_y$", "$u_z$"])
+    curves = (
+        {"temperature": "$T$ (K)", "lattice_temperature": "lattice"} if heat else {"u": ["$u_x$", "$u_y$", "$u_z$"]}
+    )
+    for name, label in curves.items():
+        axes.plot(x / length[0], frame.evaluate(x[:, None], name), label=label)
     axes.set_xlabel(_label("$x$", length[1]))
     axes.legend(fontsize=8)
 
 
-def _draw_slice(axes: Any, frame: Snapshot, plane: tuple[int, int, int], length: tuple[float, str]) -> None:
+def _draw_slice(axes: Any, frame: Snapshot, plane: tuple[int, int, int], length: tuple[float, str], heat: bool) -> None:
     low, extent, (i, j, normal) = frame.points.min(axis=0), np.ptp(frame.points, axis=0), plane
     counts = [max(round(200 * extent[n] / extent[[i, j]].max()), 8) for n in (i, j)]
     x, y = (low[n] + extent[n] * (np.arange(count) + 0.5) / count for n, count in zip((i, j), counts))
     points = np.tile(low + extent / 2, (len(x), len(y), 1))
     points[..., i], points[..., j] = x[:, None], y
-    values = frame.evaluate(points.reshape(-1, len(low))).reshape(len(x), len(y), 3)[..., list(plane)]
-    arrows = 40 if len(y) < 70 else 16
-    draw_vectors(axes, x / length[0], y / length[0], values, f"$u_{'xyz'[normal]}$", arrows)
+    values = frame.evaluate(points.reshape(-1, len(low)), "temperature" if heat else "u").reshape(len(x), len(y), -1)
+    x, y = x / length[0], y / length[0]
+    if heat:
+        _finish(axes, axes.pcolormesh(x, y, values[..., 0].T, cmap="inferno", rasterized=True), x, y, "$T$ (K)")
+    else:
+        draw_vectors(axes, x, y, values[..., list(plane)], f"$u_{'xyz'[normal]}$", 40 if len(y) < 70 else 16)
     axes.set(xlabel=_label(f"${'xyz'[i]}$", length[1]), ylabel=_label(f"${'xyz'[j]}$", length[1]))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+import secrets
 import warnings
 from importlib import metadata
 from pathlib import Path
@@ -39,9 +40,7 @@ def _digest(value: Any) -> str | None:
 
 def _digests(case: Case) -> dict[str, str]:
     """Input files are known by their contents, so that they can move but not change."""
-    tables = {name: table for name, table in case.tables if name in TABLES and table}
-    tables |= {f"regions.{name}": table for name, table in case.regions.items()}
-    digests = {f"{prefix}.{name}": _digest(value) for prefix, table in tables.items() for name, value in table}
+    digests = {f"{prefix}.{name}": _digest(value) for prefix, table, _ in case.sections() for name, value in table}
     return {key: digest for key, digest in digests.items() if digest}
 
 
@@ -56,7 +55,7 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_same, a, b))
     try:
-        return a == b or (isinstance(a, str) and isinstance(b, str) and Formula(a) == Formula(b))
+        return a == b or (isinstance(a, str) and isinstance(b, str) and Formula(a, True) == Formula(b, True))
     except InputError:
         return False
 
@@ -65,6 +64,14 @@ def _with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
     """A record lacks the keys that came after its release, whose defaults leave its meaning alone."""
     tables = {name: kind for name, kind in TABLES.items() if name in stored}
     return stored | {name: kind.defaults() | stored[name] for name, kind in tables.items()}
+
+
+def with_seed(case: Case, record: dict[str, Any], comm: Any) -> Case:
+    """A case with noise but no seed gets that of the record, or else a new one."""
+    if not case.tables.noise or case.tables.noise.seed is not None:
+        return case
+    seed = record.get("case", {}).get("noise", {}).get("seed", secrets.randbits(32))
+    return case.replace({"noise.seed": comm.bcast(seed)})
 
 
 def check_continues(case: Case, record: dict[str, Any]) -> None:

@@ -1,6 +1,5 @@
 """Follows a run: writes its history, frames and checkpoints when they are due, and stops it cleanly when told to."""
 
-import functools
 import itertools
 import signal
 import sys
@@ -28,12 +27,14 @@ from .stopping import Stopper, noting
 CHECKPOINT_SECONDS = 300
 #: A [material] whose u has grown by this factor has wrong units, and would precess too fast ever to finish.
 RUNAWAY = 100
+NOISY_ROWS = 1000
 
 
 class Recorder:
     def __init__(self, case: Case, simulation: Simulation, folder: Folder, entry: Entry | None) -> None:
         self.simulation, self.folder = simulation, folder
         self.comm, self.output = simulation.space.comm, case.tables.output
+        self.history_every = self.output.history_every or (simulation.end / NOISY_ROWS if case.tables.noise else None)
         self.in_si = case.kind == "material"
         #: The steps up to which the history and the checkpoints are written.
         self.written = self.saved = entry.meta["index"] if entry else -1
@@ -60,7 +61,7 @@ class Recorder:
 
         self.record = on_root(self.comm, prepare)
         self._set_status("running")
-        self.frames = Frames(folder.path, simulation.space, case)
+        self.frames = Frames(folder.path, simulation, case)
 
     def follow(self, states: Iterator[State], progress: bool, stopper: Stopper) -> State:
         end, interval = self.simulation.end, 0.2 if sys.stderr.isatty() else 10
@@ -103,21 +104,19 @@ class Recorder:
 
         if state.index <= self.written:
             return
-        if not self.output.history_every or due(self.output.history_every):
+        if not self.history_every or due(self.history_every):
             on_root(self.comm, lambda: self.folder.append(state.row()))
             self.rows += 1
         self.written = state.index
         if due(self.output.fields_every):
-            field = functools.partial(self.simulation.effective_field, state.u, state.t)
-            parts = {f"H_{operator.name}": field(operator.name) for operator in self.simulation.model.operators}
-            self.frames.write(state.index, state.t, u=state.u, H=field(), **parts)
+            self.frames.write(state)
         if overdue or due(self.output.checkpoint_every):
             self._save(state)
 
     def _save(self, state: State) -> None:
         if state.index > self.saved:
             on_root(self.comm, self.folder.sync)
-            checkpoints.save(self.folder.path, self.simulation.space, state, self.rows)
+            checkpoints.save(self.folder.path, self.simulation, state, self.rows)
             self.saved, self.saved_at = state.index, time.monotonic()
 
     def _set_status(self, status: str) -> None:

@@ -32,9 +32,10 @@ class Results:
         #: The times of the frames.
         self.times: list[float] = [entry.meta["t"] for entry in self._frames]
 
-    def frame(self, number: int = -1) -> Snapshot:
-        """u and H at times[number]."""
-        return self._frames[number].snapshot()
+    def frame(self, number: int = -1, heat: bool = False) -> Snapshot:
+        """The fields at times[number]. With `heat`, the temperatures on the mesh with its non-magnetic parts."""
+        entry = self._frames[number]
+        return entry.snapshot("heat" if heat and "heat_vtk" in entry.meta else "")
 
 
 def load(folder: str | Path) -> Results:

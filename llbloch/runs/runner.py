@@ -18,7 +18,7 @@ from ..support.multiples import next_stop
 from ..support.parallel import on_root
 from . import checkpoints
 from .folder import Folder
-from .record import check_continues, warn_of_corrections
+from .record import check_continues, warn_of_corrections, with_seed
 from .recorder import Recorder
 from .stopping import Stopper
 
@@ -31,17 +31,18 @@ def run(
     overwrite: bool = False,
     progress: bool = False,
     wall_time: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> State:
     """Does what `llbloch run` does, and returns the last state. Under MPI every rank must call it."""
     if not case.tables.time.end and case.tables.relax is None:
         raise InputError(f"{case.path}: has no [time] and no [relax]; for its [loop], use `llbloch loop`")
     stopper, reports = Stopper(wall_time), report_files(case.tables.solver.options).values()
-    comm, folder, output = MPI.COMM_WORLD, Folder(Path(out)), case.tables.output
+    folder, output = Folder(Path(out)), case.tables.output
 
     def claim() -> Entry | None:
         if not folder.claim(resume, overwrite):
             return None
-        check_continues(case, record := folder.read_record())
+        check_continues(with_seed(case, record := folder.read_record(), MPI.COMM_SELF), record)
         if "command" in record:
             raise InputError(f"{out}: holds a {record['command']}, not a run; choose another --out")
         entry = folder.last_checkpoint()
@@ -55,8 +56,12 @@ def run(
     with contextlib.closing(folder):
         entry = on_root(comm, lambda: claim() if reports or folder.path.exists() else None)
         on_root(comm, lambda: folder.check_reports(reports))
-        simulation = build_simulation(case, resuming=entry is not None, folder=folder.path)
-        start = checkpoints.restore(entry, simulation.space) if entry else None
+        if case.tables.noise:
+            case = with_seed(
+                case, on_root(comm, lambda: folder.read_record() if resume and folder.has_results() else {}), comm
+            )
+        simulation = build_simulation(case, resuming=entry is not None, folder=folder.path, comm=comm)
+        start = checkpoints.restore(entry, simulation) if entry else None
         if start:
             warn_of_long_step(case, simulation, start.u)
             warn_of_corrections(case, on_root(comm, folder.read_record))

@@ -1,15 +1,19 @@
 """The semi-discrete scheme: the Galerkin equations, integrated in time with error control."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 
 from ..physics.equation import Equation
+from ..solvers.drive import Drive
 from ..solvers.implicit.system import System
-from ..solvers.paths import Paths
+from ..solvers.nodal.noisy import NoisyStepper
+from ..solvers.paths import Paths, wanted_path
 from ..solvers.presets import Solver
+from ..support.errors import InputError
 from .base import Level, require_positive
 
 
@@ -25,8 +29,12 @@ class Adaptive:
         if self.max_step is not None:
             require_positive("max_step", self.max_step)
 
-    def stepper(self, equation: Equation, solver: Solver, end: float) -> "AdaptiveStepper":
-        return AdaptiveStepper(self, equation, solver)
+    def longest(self, equation: Equation, t: float, end: float) -> float:
+        heat = equation.model.heat
+        return min(self.max_step or end / 50, heat.longest(t) if heat else math.inf)
+
+    def stepper(self, equation: Equation, solver: Solver, end: float) -> "AdaptiveStepper | Noisy":
+        return (Noisy if equation.model.noise else AdaptiveStepper)(self, equation, solver)
 
 
 def dae(equation: Equation) -> tuple[System, fd.Function]:
@@ -54,6 +62,31 @@ class AdaptiveStepper:
         u, H = level.fields["u"].values, level.fields["H"].values
         if level.memory is not self.memory or end != self.paths.end:
             self.paths.start(level.t, u, level.step, level.memory, end)
-        t, u, H, *found = self.paths.step(level.t, u, H, min(end, stop), self.scheme.max_step or end / 50)
+        t, u, H, *found = self.paths.step(
+            level.t, u, H, min(end, stop), self.scheme.longest(self.paths.equation, level.t, end)
+        )
         self.memory = self.paths.memory()
+        return level.then(t, u, H, t, *found, self.memory)
+
+
+class Noisy:
+    def __init__(self, scheme: Adaptive, equation: Equation, solver: Solver) -> None:
+        if wanted_path(solver) == "implicit":
+            raise InputError(
+                "noise: the implicit path cannot sample it; remove solver.preset and the options for PETSc"
+            )
+        assert equation.model.noise and equation.model.noise.seed is not None
+        self.scheme, self.equation = scheme, equation
+        self.stepper = NoisyStepper(equation, scheme.tolerance, equation.model.noise.seed)
+        self.options, self.diagnostics = {"llbloch_path": "explicit"}, self.stepper.quiet
+        self.memory: dict[str, Any] = {}
+
+    def advance(self, level: Level, end: float, stop: float) -> Level:
+        if level.memory is not self.memory:
+            self.drive = Drive.of(self.equation, end)
+            self.drive.warn_if_incomplete()
+            self.stepper.start(level.memory)
+        window = self.drive.window(level.t, min(end, stop), self.scheme.longest(self.equation, level.t, end))
+        t, u, H, *found = self.stepper.step(level.t, level.fields["u"].values, window, level.index)
+        self.memory = {name: value for name, value in self.stepper.memory.items() if value < math.inf}
         return level.then(t, u, H, t, *found, self.memory)

@@ -15,7 +15,7 @@ from ..solvers.implicit.fallback import FallbackSolver
 from ..solvers.implicit.guess import Predictor
 from ..solvers.implicit.system import System
 from ..solvers.presets import Solver
-from ..support.errors import RunError
+from ..support.errors import InputError, RunError
 from ..support.internals import Assembler
 from ..support.multiples import SLACK, reached
 from .base import Level, require_positive
@@ -58,8 +58,11 @@ class FixedStepScheme:
         return end if after > end - SLACK * k else after
 
     def stepper(self, equation: Equation, solver: Solver, end: float) -> "FixedStepper":
+        if equation.model.noise:
+            raise InputError('noise: a fixed step of this scheme would not sample it rightly; use scheme = "adaptive"')
         if end:
-            Drive(equation, end).warn_of_long_steps(self.step)
+            for drive in (Drive.of(equation, end), *([equation.model.heat.drive] if equation.model.heat else [])):
+                drive.warn_of_long_steps(self.step)
         return FixedStepper(self, equation, solver)
 
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from ufl.core.expr import Expr
 
 from ..physics.equation import Equation
 from ..physics.lookups import Schedule
 from ..space import Space
 from ..support.errors import AccuracyWarning
 from .pointwise.features import PARTS, Spans, corners, resolution, search
-from .pointwise.graph import SYMBOL, TIME, UNKNOWN, Graph, Node, below, functions
+from .pointwise.graph import SYMBOL, TIME, UNKNOWN, Clocked, Graph, Node, below, functions
 from .pointwise.values import Values, at_points
 
 #: Within one step no part of a formula changes by more than this fraction of its range.
@@ -49,19 +50,25 @@ class Window(NamedTuple):
 
 
 class Drive:
-    def __init__(self, equation: Equation, end: float) -> None:
+    @classmethod
+    def of(cls, equation: Equation, end: float) -> "Drive":
+        return cls(equation.model, equation.space, equation.pieces, end)
+
+    def __init__(self, model: Clocked, space: Space, pieces: Callable[[Expr], list[Expr]], end: float) -> None:
+        """`pieces` maps u to expressions that hold every coefficient."""
         self.end = end
-        tables = [_rows(update, end) for update in equation.model.updates if isinstance(update, Schedule)]
-        formulas = _formulas(equation, end)
+        tables = [_rows(update, end) for update in model.updates if isinstance(update, Schedule)]
+        formulas = _formulas(Graph(model, space.mesh), space, pieces, end)
         self.parts = tables + formulas
         _, start, stop, change = (np.concatenate([[], *(part[i] for part in formulas)]) for i in range(4))
         sudden = stop - start <= PARTS * resolution(start, end)
         self.breaks = np.unique(np.concatenate([start[sudden & (change > JUMP)], *(t.end for t in tables)])).tolist()
         self.times, self.distance = _distance(start[~sudden], stop[~sudden], change[~sudden], end)
 
-    @property
-    def complete(self) -> bool:
-        return all(part.complete for part in self.parts)
+    def warn_if_incomplete(self) -> None:
+        if not all(part.complete for part in self.parts):
+            warnings.warn("The coefficients vary too often in time to plan every step from them. Unless time.max_step "
+                          "is below the shortest pulse, one may be missed.", AccuracyWarning, stacklevel=2)  # fmt: skip
 
     def window(self, t: float, stop: float, max_step: float) -> Window:
         """Breaks that only rounding tells from t or from `stop` count as at those times."""
@@ -108,15 +115,15 @@ def _rows(table: Schedule, end: float) -> Spans:
     return Spans(np.zeros(len(change), dtype=int), times[:-1], times[1:], change)
 
 
-def _formulas(equation: Equation, end: float) -> list[Spans]:
+def _formulas(graph: Graph, space: Space, pieces: Callable[[Expr], list[Expr]], end: float) -> list[Spans]:
     """Every rank follows the same points, and so makes the same plan."""
-    graph, u = Graph(equation.model, equation.space.mesh), fd.Coefficient(equation.space.V)
-    roots = _drives([node for piece in equation.pieces(u) for node in graph.scalars(piece, {u: "u"})])
+    u = fd.Coefficient(space.V)
+    roots = _drives([node for piece in pieces(u) for node in graph.scalars(piece, {u: "u"})])
     if not roots:
         return []
     timed = [node for node in below(roots, lambda node: TIME in node.sources) if TIME in node.sources]
     static = [operand for node in timed for operand in node.operands if TIME not in operand.sources]
-    samples = _samples(equation.space, functions(static))
+    samples = _samples(space, functions(static))
     values = Values(static, samples.__getitem__)
     values.resample()
     values.update(0.0)

@@ -6,7 +6,6 @@ changes slowly enough. The choice rests on the solution and never on a clock, so
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from firedrake import PETSc
 
 from ..physics.diagnostics import AssembledDiagnostics, Diagnostics
 from ..physics.equation import Equation
-from ..support.errors import AccuracyWarning, InputError, RunError
+from ..support.errors import InputError, RunError
 from ..support.petsc_options import in_force
 from .control import EPSILON, Step, fastest_rates
 from .drive import Drive, Window
@@ -37,7 +36,7 @@ APART = 32
 IMPLICIT_OPTIONS = ("ts_", "snes_", "ksp_", "pc_", "mat_", "fieldsplit_", "coarsening_", "llbloch_blocks")
 
 
-def _wanted(solver: Solver) -> str:
+def wanted_path(solver: Solver) -> str:
     options = in_force(solver.options)
     PETSc.Options().hasName("llbloch_path")  # Marks it as used.
     tuned = solver.preset or any(name.startswith(IMPLICIT_OPTIONS) for name in options)
@@ -51,7 +50,7 @@ class Paths:
         self, equation: Equation, dae: Callable[[], tuple[System, fd.Function]], solver: Solver, tolerance: float
     ) -> None:
         self.equation, self.dae, self.solver, self.tolerance = equation, dae, solver, tolerance
-        self.comm, path = equation.space.comm, _wanted(solver)
+        self.comm, path = equation.space.comm, wanted_path(solver)
         self.explicit: NodalStepper | None = None
         try:
             self.explicit = None if path == "implicit" else NodalStepper(equation, tolerance)
@@ -81,10 +80,8 @@ class Paths:
 
     def start(self, t: float, u: np.ndarray, last_step: float, memory: Mapping[str, Any], end: float) -> None:
         """Starts from a state other than where the last step ended."""
-        self.end, self.drive = end, Drive(self.equation, end)
-        if not self.drive.complete:
-            warnings.warn("The coefficients vary too often in time to plan every step from them. Unless time.max_step "
-                          "is below the shortest pulse, one may be missed.", AccuracyWarning, stacklevel=2)  # fmt: skip
+        self.end, self.drive = end, Drive.of(self.equation, end)
+        self.drive.warn_if_incomplete()
         self.current = (
             self.implicit if not self.explicit or (self.may_switch and memory.get("implicit")) else self.explicit
         )

@@ -2,10 +2,10 @@
 
 import re
 
-RESULTS = ("fields.pvd", "history.csv", "loop.csv")
+RESULTS = ("fields.pvd", "heat.pvd", "history.csv", "loop.csv")
 #: What is drawn from the results. In a folder that is no run's, these are someone else's.
-PLOTS = ("energy.png", "means.png", "snapshots.png", "loop.png", "spectrum.csv", "spectrum.png")
-_OTHERS = re.compile(r"run\.json|frames|checkpoints|(converge_\w+|limit|tune)\.(csv|png)|.*\.tmp|\..*")
+PLOTS = ("energy.png", "means.png", "snapshots.png", "temperatures.png", "loop.png", "spectrum.csv", "spectrum.png")
+_OTHERS = re.compile(r"run\.json|frames|checkpoints|(converge_\w+|limit|tune|sweep)\.(csv|png)|.*\.tmp|\..*")
 
 
 def is_own(name: str) -> bool:

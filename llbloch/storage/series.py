@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 #: The version of run.json, frames and checkpoints.
 FORMAT = 1
-OWN_FILES = re.compile(r"meta\.json(\.tmp)?|part-\d+\.npz|u\.ovf|fields\.pvd|fields(_\d+)*\.p?vtu")
+OWN_FILES = re.compile(r"meta\.json(\.tmp)?|part-\d+\.npz|u\.ovf|fields\.pvd|(fields|heat)(_\d+)*\.p?vtu")
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -56,8 +56,9 @@ class Entry:
     folder: Path
     meta: dict[str, Any]
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot.read(self.folder, self.meta["t"], self.meta["ranks"])
+    def snapshot(self, part: str = "") -> Snapshot:
+        """The part "heat" is on the heat equation's mesh."""
+        return Snapshot.read(self.folder / part, self.meta["t"], self.meta["ranks"])
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,21 @@ class Series:
         return [Entry(path.parent, read_json(path, "index", "t", "ranks")) for path in paths if path.exists()]
 
     def write(
-        self, comm: "MPI.Comm", snapshot: Snapshot, meta: dict[str, Any], extras: Callable[[Entry], None] | None = None
+        self,
+        comm: "MPI.Comm",
+        snapshot: Snapshot,
+        meta: dict[str, Any],
+        extras: Callable[[Entry], None] | None = None,
+        heat: Snapshot | None = None,
     ) -> Entry:
         from ..support.parallel import on_root, together  # Here, since reading needs no MPI.
 
         entry = Entry(self.root / f"{meta['index']:09d}", meta | {"t": snapshot.t, "ranks": comm.size})
-        on_root(comm, lambda: entry.folder.mkdir(parents=True, exist_ok=True))
+        on_root(comm, lambda: (entry.folder / ("heat" if heat else "")).mkdir(parents=True, exist_ok=True))
         with together(comm):
             snapshot.write(entry.folder, comm.rank)
+            if heat:
+                heat.write(entry.folder / "heat", comm.rank)
         if extras:
             extras(entry)
         on_root(comm, lambda: write_json(entry.folder / "meta.json", entry.meta))
@@ -90,7 +98,7 @@ class Series:
             if keep(int(folder.name)) and (folder / "meta.json").exists():
                 continue
             (folder / "meta.json").unlink(missing_ok=True)
-            for inner in (folder / "fields", folder):
+            for inner in (folder / "fields", folder / "heat", folder):
                 for file in inner.iterdir() if inner.is_dir() else []:
                     if OWN_FILES.fullmatch(file.name):
                         file.unlink()

@@ -99,11 +99,11 @@ class Snapshot:
         on_node = (np.abs(weights - weights.round()) < 1e-9).all(axis=1)
         weights[on_node] = weights[on_node].round()
         nodal = self.fields[field][self.cells[cells[inside]]]
-        values = np.einsum("pn,pnc->pc", weights, nodal)
+        values = np.einsum("pn,pn...->p...", weights, nodal)
         if keep_length:
             wanted, length = (weights * np.linalg.norm(nodal, axis=2)).sum(axis=1), np.linalg.norm(values, axis=1)
             values *= np.divide(wanted, length, out=np.ones(len(values)), where=length > 1e-6 * wanted)[:, None]
-        result = np.full((len(points), 3), np.nan)
+        result = np.full((len(points), *values.shape[1:]), np.nan)
         result[inside] = values
         return result
 

@@ -87,3 +87,30 @@ def plot_spectrum(table: pd.DataFrame, in_si: bool) -> Figure:
     axes.set(xlabel=f"frequency{unit}", ylabel="power", ylim=(1e-8 * top, 3 * top), yscale="log", xmargin=0)
     axes.legend()
     return figure
+
+
+def plot_sweep(table: pd.DataFrame, keys: list[str]) -> Figure:
+    """The final means against the first key that is no seed. Over seeds, their means and standard errors."""
+    table = table[table.error == ""].assign(**{key: table[key].map(_plain) for key in keys})
+    x, *others = [key for key in keys if not key.endswith("seed")] or keys[:1]
+    figure, grid = grid_of_axes(2, 2, 4, 3, sharex=True)
+    for axes, (name, label) in zip(
+        grid.flat, {"ux": "$u_x$", "uy": "$u_y$", "uz": "$u_z$", "u_length": "$|u|$"}.items()
+    ):
+        for values, rows in table.groupby(others, sort=False) if others else [((), table)]:
+            found = rows.groupby(x, sort=rows[x].dtype.kind in "if")[name].agg(["mean", "sem"])
+            legend = ", ".join(f"{key} = {value}" for key, value in zip(others, values))
+            axes.errorbar(found.index, found["mean"], found["sem"].fillna(0), marker="o", capsize=3, label=legend)
+        axes.set(ylabel=f"final {label}", xlabel=_plain(x) if axes in grid[1] else "")
+        if table[x].dtype.kind not in "if":
+            axes.tick_params("x", labelrotation=30)
+        elif 0 < 30 * table[x].min() < table[x].max() and not x.endswith("seed"):
+            axes.set_xscale("log")
+    if others:
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _plain(value: Any) -> Any:
+    """Matplotlib would set text between dollar signs as mathematics."""
+    return value if type(value) in (int, float) else str(value).replace("$", r"\$")[:60]

@@ -45,6 +45,11 @@ def as_matrix(value: Expr) -> Expr:
     return value if value.ufl_shape else value * fd.Identity(3)
 
 
+def is_function(value: Any) -> bool:
+    """UFL expressions can be called too."""
+    return callable(value) and not isinstance(value, Expr)
+
+
 def is_table(value: Any) -> bool:
     """Whether it is a pair of arrays, the first of which increases."""
     if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
@@ -84,6 +89,10 @@ def validate_keys(owner: Any, skip: Container[str] = ()) -> None:
         value = getattr(owner, name)
         if name in skip or (value is None and key.default is None) or (key.kind == "table" and is_table(value)):
             continue
+        if key.takes_temperature and is_function(value):
+            continue
+        if key.kind == "seed" and not (isinstance(value, int | np.integer) and 0 <= value < 2**63):
+            raise InputError(f"{name}: must be a whole number from 0 to 2^63 - 1, but is {value!r}")
         if key.kind == "table":
             raise InputError(
                 f"{name}: must be a table: increasing values of the {key.table and key.table[0]}, and its own"

@@ -22,8 +22,8 @@ SCALAR, PAIR, VECTOR, TENSOR, PER_DIMENSION = ((),), ((2,),), ((3,),), ((), (3, 
 class Key:
     about: str
     default: Any = REQUIRED
-    #: A "coefficient" may vary in space and time. Or it is a "number", "count", "flag", "choice", "path", "table" or
-    #: "points", or a function that reads the value.
+    #: A "coefficient" may vary in space and time. Or it is a "number", "count", "seed", "flag", "choice", "path",
+    #: "table" or "points", or a function that reads the value.
     kind: str | Callable[..., Any] = "coefficient"
     shapes: tuple[tuple[int, ...], ...] = SCALAR
     range: Range | None = None
@@ -35,6 +35,8 @@ class Key:
     table: tuple[str, str] | None = None
     choices: tuple[str, ...] = ()
     is_magnetisation: bool = False
+    #: Whether a formula may use T. In Python it may then be a function of T.
+    takes_temperature: bool = False
 
     def problem(self, values: np.ndarray) -> str | None:
         """What is wrong with samples of the value, one along each entry of the first axis."""

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
 from mpi4py import MPI
 
 from .errors import InputError, RunError
@@ -23,6 +24,14 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         error = next(error for error in comm.allgather(error) if error)
     if error:
         raise error
+
+
+def ordered(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
+    """The place of each row among those of all ranks, sorted by the last column first."""
+    every, parts = comm.gather(keys), None
+    if every:
+        parts = np.split(np.lexsort(np.concatenate(every).T).argsort(), np.cumsum(list(map(len, every)))[:-1])
+    return comm.scatter(parts)
 
 
 def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T:

@@ -236,14 +236,14 @@ double evaluate(const Problem *p, int stage, double *field) {
   return total(dissipation);
 }
 
-/* Gives F + G of stage 0, as [node][component]. */
-void first_rate(const Problem *p, double *rate) {
+/* Gives F + stiff G of stage 0, as [node][component]. */
+void first_rate(const Problem *p, double stiff, double *rate) {
   for (int64_t node = 0; node < p->nodes; node++) {
     const int64_t block = node / B, l = node % B;
     const Start *start = p->start + block;
     const Rates *rates = p->rates + block;
-    const double radial = (rates->F[3][l] + rates->G[l]) / start->length[l];
-    EACH(rate[3 * node + a] = rates->F[a][l] + (start->polar[l] ? radial * start->u[a][l] : p->pulls[block].G[a][l]))
+    const double radial = (rates->F[3][l] + stiff * rates->G[l]) / start->length[l];
+    EACH(rate[3 * node + a] = rates->F[a][l] + (start->polar[l] ? radial * start->u[a][l] : stiff * p->pulls[block].G[a][l]))
   }
 }
 

@@ -42,7 +42,7 @@ class Kernel:
         library.begin.argtypes, library.solve.argtypes = (pointer, pointer), (pointer, integer, real)
         library.evaluate.argtypes, library.evaluate.restype = (pointer, integer, pointer), real
         library.finish.argtypes = pointer, real, real, pointer, pointer
-        library.first_rate.argtypes = pointer, pointer
+        library.first_rate.argtypes = pointer, real, pointer
 
         self.forms = [*ode.forms["u"], *ode.forms["H"]]
         self.at_sites = [*self.source.numbers, *self.source.fields, ode.weight]
@@ -53,7 +53,9 @@ class Kernel:
         self.constants = {s: s.dat.data_ro for s in sources if s not in functions(used)}
         self.is_driven = any(node.op == "time" for node in used)
         self.may_refuse = any(node.op == "call" and TIME in node.sources for node in used)
-        self.updates = [update for update in self.model.updates if not isinstance(update, Schedule | Lookup)]
+        # Tables are evaluated here, at the sites. An update of the user's own may read their Functions, though.
+        others = [update for update in self.model.updates if not isinstance(update, Schedule | Lookup)]
+        self.updates = others if others in ([], [self.model.heat]) else self.model.updates
 
         self.u, self.H = _aligned(self.patch.size, 4), _aligned(self.patch.size * bool(ode.forms["H"]), 4)
         self.errors, self.results = _aligned(self.patch.padded, 2), np.zeros(8 + len(ode.means) + len(equation.terms))
@@ -85,18 +87,20 @@ class Kernel:
         self.library.finish(self.address, k, slack, u.ctypes.data, self.errors.ctypes.data)
         return u, self.results[:8]
 
-    def rate(self, t: float, u: np.ndarray) -> np.ndarray:
-        """∂t u, for a look at it outside a step."""
+    def rate(self, t: float, u: np.ndarray, stiff: bool) -> np.ndarray:
+        """∂t u, for a look at it outside a step, with or without the `stiff` pull on the length."""
         self.begin(t, u)
         rate = np.empty_like(u)
-        self.library.first_rate(self.address, rate.ctypes.data)
+        self.library.first_rate(self.address, stiff, rate.ctypes.data)
         return rate
 
     def set_time(self, t: float) -> None:
         if t == self.t:
             return
         if self.updates:
-            self.model.set_time(t)
+            self.model.time.dat.data[:] = t
+            for update in self.updates:
+                update(t)
         if math.isnan(self.t):
             self.t = t
             self.catch_up(everything=True)

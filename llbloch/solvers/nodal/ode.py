@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from ...physics.equation import Equation
 from ...physics.terms import Longitudinal, Term
+from ...support.coefficients import as_matrix, as_ufl
 from ..pointwise.graph import SYMBOL, UNKNOWN, Graph, Node, NotPointwise, below
 from .matrices import VALUE
 
@@ -61,6 +62,9 @@ class NodalODE:
         self.linear_dissipation = graph.dot(self._vector("H"), self.linear_rate)
         self.means = {name: self._scalars(field)[0] for name, field in equation.means(u).items()}
 
+        #: kT, and kT times the damping along u and across it, or times its six entries. And the same for λe, weighted.
+        self.noise, self.flux = self._noise(equation, u) if model.noise else ([], [])
+
         #: The directions in which the sources differentiate u.
         self.directions = sorted({node.payload[2] for node in self._slopes(self.local_rate)})
         for component in self.local_rate:
@@ -73,6 +77,19 @@ class NodalODE:
         if any(UNKNOWN in node.sources for node in nodes):
             raise NotPointwise(f"uses {next(node.payload for node in below(nodes) if node.op == 'unknown')}")
         return nodes
+
+    def _noise(self, equation: Equation, u: Expr) -> tuple[list[Node], list[Node]]:
+        model, e = equation.model, ufl.as_vector([1, 0, 0])
+        assert model.noise
+        kT, damping = as_ufl(model.noise.kT), model.damping(e)
+        if any(SYMBOL in node.sources for node in self._scalars(model.damping(u))) and not model.garanin:
+            raise NotPointwise("has a damping of your own that depends on u")
+        if not damping.ufl_shape or model.garanin:
+            entries = [as_matrix(damping)[i, i] for i in range(2)]
+        else:
+            entries = [damping[pair] for pair in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))]
+        local = self._scalars(kT * ufl.as_vector([1, *entries]))
+        return local, self._scalars(kT * equation.weight * equation.lambda_e) if equation.has_lambda_e else []
 
     def _vector(self, name: str) -> list[Node]:
         return [self.graph.symbol(name, a) for a in range(3)]

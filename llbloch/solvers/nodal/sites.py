@@ -47,8 +47,11 @@ class Sites:
         # A spare site copies a real one, so that its values are finite.
         self._corner = corners[example[np.searchsorted(node, np.minimum(self.node, patch.owned - 1))]]
         self._corner[place] = corners[example]
+        self._real = np.minimum(self.node, patch.owned - 1)
 
     def sample(self, function: fd.Function) -> np.ndarray:
         """The values [site, component]."""
+        if function.ufl_element().degree() == 1 and not may_jump(function):
+            return function.dat.data_ro.reshape(-1, function.function_space().block_size)[self._real]
         values = self.patch.at_vertices(function)
         return values.reshape(-1, values.shape[2])[self._corner]

@@ -44,9 +44,12 @@ class Source:
             "local_integrals": adding("sums", "mass[node] * share[site] * ", ode.local_energies)
             | adding("sums", "volume[site] * ", list(ode.means.values()), terms),
         }
+        if ode.noise:
+            gaps["noise"] = adding("noise", "share[site] * ", ode.noise)
         sizes = {"block": BLOCK, "on_u": len(ode.forms["u"]), "on_H": len(ode.forms["H"]), "operators": ode.operators}
         sizes |= {"directions": len(ode.directions), "integrals": terms + len(ode.means)}
-        template = string.Template((resources.files(__package__) / "kernel.c").read_text("utf-8"))
+        sizes["axial"], files = int(len(ode.noise) == 3), ["kernel.c", *["noise.c"] * bool(ode.noise)]
+        template = string.Template("".join((resources.files(__package__) / name).read_text("utf-8") for name in files))
         self.text = template.substitute(sizes | {name: self._statements(gap) for name, gap in gaps.items()})
 
     def _statements(self, assignments: Mapping[str, Node]) -> str:

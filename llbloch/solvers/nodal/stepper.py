@@ -68,7 +68,7 @@ class NodalStepper:
         return tabulate(self.equation, self.means, self._sum(self._integrals).tolist())
 
     def field(self, t: float, u: np.ndarray) -> np.ndarray:
-        self._catch_up()
+        self.catch_up()
         self._begin(t, u)
         return self._H
 
@@ -79,9 +79,9 @@ class NodalStepper:
         self._begin(t, u)
         return float(self._sum(np.array(self._dissipation)))
 
-    def rate(self, t: float, u: np.ndarray) -> np.ndarray:
+    def rate(self, t: float, u: np.ndarray, stiff: bool = True) -> np.ndarray:
         self._t = math.nan
-        return self.kernel.rate(t, u)
+        return self.kernel.rate(t, u, stiff)
 
     def mass(self, v: np.ndarray) -> np.ndarray:
         return self.kernel.mass[: len(v), None] * v
@@ -92,19 +92,14 @@ class NodalStepper:
         return load / self.kernel.mass[: len(load), None]
 
     def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
-        kernel = self.kernel
-        self._catch_up()
+        self.catch_up()
         for retries in range(MAX_RETRIES):
             k, lands = window.fit(t, self.proposal)
             # Late in a very long run a step may be shorter than t can resolve. The clock then runs a little fast.
             after = window.stop if lands else max(t + k, math.nextafter(t, math.inf))
             k = after - t if after - t < 2 * k else k
-            self._begin(window.clamp(t), u)
-            dissipation = WEIGHTS[0] * self._dissipation
-            for stage in range(1, 6):
-                time = window.clamp(after if stage == 5 else t + TIMES[stage] * k)
-                dissipation += WEIGHTS[stage] * kernel.stage(stage, time, k)
-            new, error, dissipation = self._judge(k, u, dissipation)
+            new, sizes, dissipation = self.attempt(t, after, k, u, window)
+            error, dissipation = self._judge(k, u, new, sizes, dissipation)
             if error <= 1:
                 # The last error in the controller keeps it steady where stability limits the step.
                 proposal = k * min(1.0 if retries else 5.0, 0.9 * error**-0.175 * self.error**0.1)
@@ -116,26 +111,38 @@ class NodalStepper:
         raise RunError(f"No step from t = {t:g} met the tolerance, however short. Check that the coefficients are "
                        "finite there, or try a larger time.tolerance.")  # fmt: skip
 
-    def _judge(self, k: float, old: np.ndarray, dissipation: float) -> tuple[np.ndarray, float, float]:
-        """The new u, its error over the bound, and the dissipation of all ranks."""
-        new, sizes = self.kernel.finish(k, 1e-3 * self.control.tolerance)
+    def attempt(
+        self, t: float, after: float, k: float, u: np.ndarray, window: Window
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The new u, and this rank's sizes of the step and share of the dissipation."""
+        self._begin(window.clamp(t), u)
+        dissipation = WEIGHTS[0] * self._dissipation
+        for stage in range(1, 6):
+            time = window.clamp(after if stage == 5 else t + TIMES[stage] * k)
+            dissipation += WEIGHTS[stage] * self.kernel.stage(stage, time, k)
+        return *self.kernel.finish(k, 1e-3 * self.control.tolerance), dissipation
+
+    def _judge(
+        self, k: float, old: np.ndarray, new: np.ndarray, sizes: np.ndarray, dissipation: float
+    ) -> tuple[float, float]:
+        """The error over its bound, and the dissipation of all ranks. Held nodes get their old u back."""
         if self.comm.size > 1:
-            ranks = self._gather(np.append(sizes, dissipation))
+            ranks = self.gather(np.append(sizes, dissipation))
             sizes, dissipation = ranks[:, :-1].max(axis=0), float(ranks[:, -1].sum())
         *found, largest, across, relative, check = sizes.tolist()
         if not math.isfinite(check):
-            return new, math.inf, dissipation
+            return math.inf, dissipation
         if self.control.is_faint(step := Sizes(*found)):
             bounds, held = self.control.bounds(k, old, new, step)
             if held is not None:
                 new[held] = old[held]
-            error = self._gather(np.array([np.max(self.kernel.errors[: len(new)] / bounds, initial=0)])).max()
+            error = self.gather(np.array([np.max(self.kernel.errors[: len(new)] / bounds, initial=0)])).max()
         else:
             per_length, absolute, turning = self.control.limits(k, step)
             error = max(relative / per_length, largest / absolute, across / turning)
-        return new, max(float(error), 1e-10), dissipation
+        return max(float(error), 1e-10), dissipation
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         if self.kernel.catch_up():
             self._t = math.nan
 
@@ -147,10 +154,12 @@ class NodalStepper:
             self._t = t
         self._u = u
 
-    def _gather(self, values: np.ndarray) -> np.ndarray:
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return values[None]
         ranks = np.empty((self.comm.size, *values.shape))
         self.comm.Allgather(values, ranks)
         return ranks
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
-        return values if self.comm.size == 1 else self._gather(values).sum(axis=0)
+        return values if self.comm.size == 1 else self.gather(values).sum(axis=0)

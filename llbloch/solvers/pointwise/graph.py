@@ -5,9 +5,9 @@ The graph is evaluated by NumPy (values.py), bounded over spans of time (interva
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
@@ -17,7 +17,6 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ...physics.lookups import Lookup, Schedule
-from ...physics.model import Model
 
 #: What a node may depend on, besides Constants and Functions. UNKNOWN is anything that has no value at a point.
 TIME, SYMBOL, UNKNOWN = "time", "symbol", "unknown"
@@ -65,8 +64,18 @@ def functions(nodes: Iterable[Node]) -> list[fd.Function]:
     return list(dict.fromkeys(node.payload[0] for node in below(nodes) if node.op == "field"))
 
 
+class Clocked(Protocol):
+    """A Model, or a heat equation."""
+
+    @property
+    def time(self) -> fd.Constant: ...
+
+    @property
+    def updates(self) -> Sequence[Callable[[float], None]]: ...
+
+
 class Graph:
-    def __init__(self, model: Model, mesh: fd.MeshGeometry) -> None:
+    def __init__(self, model: Clocked, mesh: fd.MeshGeometry) -> None:
         self.mesh, self._nodes = mesh, dict[tuple, Node]()
         self.zero, self.one = self.number(0), self.number(1)
         self.time = self._node("time", sources=[TIME])

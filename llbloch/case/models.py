@@ -1,0 +1,108 @@
+"""Turns a case's tables of physics into a Model."""
+
+import warnings
+from collections.abc import Container
+from types import SimpleNamespace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..physics.material import Material
+from ..physics.model import Model
+from ..physics.noise import Noise
+from ..physics.regions import ByRegion
+from ..solvers.heat.temperatures import Heat
+from ..space import Space
+from ..support.coefficients import from_values
+from ..support.errors import AccuracyWarning, InputError
+from . import checks
+from .fields import parts, translate
+from .formulas import Formula
+from .options import for_petsc
+from .reader import CheckedCase
+from .schema import HeatTable
+from .values import TableFile
+
+
+def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) -> Model:
+    """`whole` is the mesh with its non-magnetic cells, if they carry heat."""
+    time, found = fd.Constant(0.0), parts(case, space)
+    base = _arguments(case.physics, case.physics.declared(), space, time)
+    # The last part stands for the cells of no region, even if there are none, since the base may be non-magnetic.
+    *regions, rest = (base | _arguments(p.table, case.tables.regions.get(p.name or "", ()), space, time) for p in found)
+    numbers = [part.number for part in found]
+    noise = case.tables.noise and Noise(**_arguments(case.tables.noise, ("seed", "kT"), space, time))
+    if case.kind == "model":
+        owners = [SimpleNamespace(**{"current": None} | values) for values in (*regions, rest)]
+        field = ByRegion(space.mesh, owners[-1], dict(zip(numbers, owners[:-1])))
+        keys = {name: field(name) for name in base if name != "current"}
+        current = field.current(space.dim) if any(owner.current is not None for owner in field.all) else None
+        return Model(time=time, current=current, noise=noise, updates=field.schedules.updates, **keys)
+    heat = _heat(case, Space(whole) if whole else space, time, whole) if case.tables.heat else None
+    with case.blame("material"):
+        default, *others = every = [Material(**values) for values in (rest, *regions)]
+        model = default.model(space, time=time, regions=dict(zip(numbers, others)), noise=noise, heat=heat)
+        # A table that the temperature leaves is better found now than halfway through the run.
+        if model.garanin and any(m.chi or m.m_equilibrium for m in every):
+            for t in _telling_times(case, space):
+                model.set_time(t)
+    return model
+
+
+def _heat(case: CheckedCase, space: Space, time: fd.Constant, whole: fd.MeshGeometry | None) -> Heat:
+    checks.check_values(case, space, heat=True)
+    found, known = parts(case, space), dict[int, Any]()
+
+    def keys(part: Any) -> dict[str, Any]:
+        table, own = case.subtables["heat"].get(part.name, case.tables.heat), case.tables.regions.get(part.name, {})
+        values = {
+            name: getattr(table if name in own.get("heat", ()) else case.tables.heat, name)
+            for name in HeatTable.declared()
+        }
+        values["temperature"] = (part.table if "temperature" in own else case.physics).temperature
+        # What regions share is translated once, and so stays one coefficient.
+        return {name: known.setdefault(id(value), translate(value, space.mesh, time)) for name, value in values.items()}
+
+    options = {name: v for name, v in for_petsc(case.tables.solver.options, None).items() if name.startswith("heat_")}
+    with case.blame("heat"):
+        regions = {part.number: Heat(**keys(part)) for part in found[:-1]}
+        return Heat(**keys(found[-1]), regions=regions, mesh=whole, options=options)
+
+
+def _arguments(table: Any, names: Container[str], space: Space, time: fd.Constant) -> dict[str, Any]:
+    """What the Python API takes for some keys of a table."""
+    values = {name: translate(value, space.mesh, time) for name, value in table if value is not None and name in names}
+    if "m_equilibrium" in values and table.m_equilibrium.is_absolute:
+        values["m_equilibrium"] = _over_ms(table.m_equilibrium, table.Ms)
+    # Where Ms steps to 0, nodes on the magnet's edge must have the value of their cells.
+    is_formula = "Ms" in values and isinstance(table.Ms, Formula)
+    if is_formula and space.comm.allreduce(int((table.Ms(space.nodes, 0.0) == 0).any())):
+        values["Ms"] = from_values(
+            fd.FunctionSpace(space.mesh, "DG", 0), table.Ms(space.vertices.mean(axis=1), 0), "Ms"
+        )
+    return values
+
+
+def _over_ms(table: TableFile, Ms: Any) -> tuple[np.ndarray, np.ndarray]:
+    (T, M), where = table.columns, f"m_equilibrium: {table.path.name} is in {table.unit}"
+    if isinstance(Ms, Formula) or not Ms:
+        raise InputError(f"{where}, so Ms must be a number above 0 beside it; or give M/Ms")
+    if M.max() > 1.1 * Ms:
+        raise InputError(f"{where} and reaches {M.max():.4g} A/m, but Ms, at 0 K, is {Ms:.4g} A/m; check both")
+    if T[0] < T[M > 0].max(initial=0) / 2 and M.max() < 0.7 * Ms:
+        warnings.warn(f"{where} and reaches only {M.max():.4g} A/m, but Ms, at 0 K, is {Ms:.4g} A/m. Check both.",
+                      AccuracyWarning, stacklevel=2)  # fmt: skip
+    return T, M / Ms
+
+
+def _telling_times(case: CheckedCase, space: Space) -> list[float]:
+    """Times throughout the run, and those at which each table of temperatures is at its extremes."""
+    end = case.tables.time.end
+    found = checks.sample_times(end, 10 * space.scalar.dim()).tolist()
+    for table in (case.physics, *case.regions.values()):
+        if isinstance(clock := getattr(table, "temperature", None), TableFile):
+            times = np.clip(clock.columns[0], 0, end)
+            values = np.interp(times, *clock.columns)
+            found += [times[values.argmin()], times[values.argmax()]]
+    return found

@@ -1,0 +1,80 @@
+import subprocess
+import time
+
+import chains
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ENVIRONMENT, EXAMPLES, case, cli, command
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import llbloch
+from llbloch.studies.sweeps import _as_text, parse_variation
+
+SPINS = EXAMPLES / "noisy_spins.toml", "--set", "mesh.cells=50", "--set", "mesh.size=5e-7"
+
+
+@pytest.mark.parametrize(
+    "text, values",
+    [("1..3,7", [1, 2, 3, 7]), ("0..0.3..0.1", [0, 0.1, 0.2, 0.3]), ("1 mT, 2 mT", ["1 mT", "2 mT"]),
+     ('[0, 0, "1,5"],[1,2]', [[0, 0, "1,5"], [1, 2]]), ("max(x, 1),../a.csv", ["max(x, 1)", "../a.csv"]),
+     ("5..1..-2", [5, 3, 1])],
+)  # fmt: skip
+def test_lists_of_values(text, values):
+    assert parse_variation(f"a.b={text}") == ("a.b", values)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=300)
+@given(st.text('019.,-e[]()" =a', max_size=14))
+def test_any_list_is_read_or_refused(text):
+    try:
+        assert len(parse_variation(f"a={text}")[1]) > 0
+    except llbloch.InputError as error:
+        assert "--vary" in str(error)
+
+
+def test_text_stays_text():
+    assert [_as_text(text) for text in ("=1+1", "-sin(x)", "-25 mT", -3)] == ["'=1+1", "'-sin(x)", "-25 mT", -3]
+
+
+def test_a_failed_run_costs_no_other(tmp_path):
+    run = case(
+        "noisy_spins",
+        noise=None,
+        material__temperature=None,
+        material__K=0,
+        mesh__cells=[1],
+        initial__u=[1, 0, 0],
+        time__end=1e-11,
+    )
+    vary = {"material.applied_field": [(0, 0, 1e5), (0, 0, 2e5)], "material.damping": np.array([0, -1])}
+    table = llbloch.sweep(run, vary, tmp_path, workers=1)
+    assert table.ux[::2].tolist() == pytest.approx(np.cos(chains.GAMMA * np.array([1e-6, 2e-6])), abs=1e-5)
+    assert ["damping: is -1" in error for error in table.error] == [False, True] * 2
+    assert len(pd.read_csv(tmp_path / "sweep.csv")) == 4 and (tmp_path / "sweep.png").exists()
+    with pytest.raises(llbloch.InputError, match="earlier results"):
+        llbloch.sweep(run, vary, tmp_path)
+    with pytest.raises(llbloch.InputError, match="did you mean 'damping'"):
+        llbloch.sweep(run, {"material.dampin": [1]})
+
+
+def test_an_interrupted_sweep_keeps_its_runs_and_resumes_under_mpi(tmp_path):
+    arguments = "sweep", *SPINS, "--out", tmp_path, "--vary", "material.temperature=50,100"
+    process = subprocess.Popen(
+        command(*arguments, "--vary", "noise.seed=1..500"), env=ENVIRONMENT, stderr=subprocess.PIPE, text=True
+    )
+    while len(list(tmp_path.glob("runs/*/run.json"))) < 4:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    process.terminate()
+    assert "Traceback" not in process.communicate(timeout=60)[1] and process.returncode == 1
+    before = pd.read_csv(tmp_path / "sweep.csv").query("`noise.seed` <= 3")
+    histories = {
+        path: path.stat().st_mtime_ns for folder in before.folder for path in (tmp_path / folder).glob("history.csv")
+    }
+    result = cli(*arguments, "--vary", "noise.seed=1..3", "--resume", ranks=2)
+    assert result.returncode == 0 and "Finished 6 of 6" in result.stdout, result.stderr
+    after = pd.read_csv(tmp_path / "sweep.csv").set_index("folder")
+    assert histories and all(path.stat().st_mtime_ns == stamp for path, stamp in histories.items())
+    assert after.uz[before.folder].tolist() == before.uz.tolist() and after.uz.nunique() == 6
