@@ -45,7 +45,7 @@ def resonance() -> None:
     spectrum = read("validation/resonance_spectrum")
     axes.semilogy(spectrum.frequency / 1e9, spectrum.uy, label="llbloch")
     published = read("validation/resonance").published.unique()
-    axes.vlines(published, 0, 1, "0.35", "dashed", "published", transform=axes.get_xaxis_transform(), lw=1)
+    axes.vlines(published, 0, 1, "0.35", "dashed", label="published", transform=axes.get_xaxis_transform(), lw=1)
     axes.set(
         xlabel="frequency (GHz)",
         ylabel="power of the mean of $u_y$",

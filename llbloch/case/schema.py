@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from ..physics.keys import HeatKeys, MaterialKeys, ModelKeys, NoiseKeys, check_heat, check_material, in_dimensions
 from ..support.errors import InputError
 from ..support.keys import PER_DIMENSION, VECTOR, is_given, need
-from ..support.ranges import POSITIVE, direction, within
+from ..support.ranges import POSITIVE, DIRECTION, within
 from . import values
 from .options import read_options
 from .table import Table, setting, table_of
@@ -150,7 +150,7 @@ class TimeTable(Table):
 class LoopTable(Table):
     field: list[float] = setting(
         "The largest swept field, as a vector. It adds to `applied_field`.",
-        kind="number", shapes=VECTOR, unit="A/m", usual=(20, 1e9), range=direction,
+        kind="number", shapes=VECTOR, unit="A/m", usual=(20, 1e9), range=DIRECTION,
     )  # fmt: skip
     points: int = setting(
         "The fields on each branch.", 51, kind="count", range=within(2, 1e5, "must lie between 2 and 100,000")

@@ -5,9 +5,9 @@ from typing import Any
 
 from ..support.errors import InputError
 from ..support.keys import PAIR, PER_DIMENSION, TENSOR, VECTOR, is_given, key, need
-from ..support.ranges import NON_NEGATIVE, POSITIVE, direction, positive, within
+from ..support.ranges import NON_NEGATIVE, POSITIVE, DIRECTION, positive, within
 
-GAMMA = within(1e-300, 1e9, "must be above 0, and in m/(A s), where the electron's is 2.211e5; "
+GAMMA = within(1e-30, 1e9, "must be above 0, and in m/(A s), where the electron's is 2.211e5; "
                "multiply a value in rad/(T s) by μ0")  # fmt: skip
 FRACTION = within(-1, 1, "must lie between -1 and 1; give a fraction, not a percentage")
 KELVIN = positive(" K; give it in kelvin")
@@ -22,16 +22,16 @@ Z, ZERO = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelKeys:
     lambda_r: Any = key(
-        "Relativistic damping λr > 0: a scalar or a symmetric 3×3 matrix.", shapes=TENSOR, range=POSITIVE
+        "Relativistic damping λr: a scalar or a symmetric 3×3 matrix.", shapes=TENSOR, range=POSITIVE
     )
     gamma: Any = key("The gyromagnetic ratio γ.")
-    kappa: Any = key("The longitudinal stiffness κ ≥ 0.", range=NON_NEGATIVE)
+    kappa: Any = key("The longitudinal stiffness κ.", range=NON_NEGATIVE)
     mu: Any = key("μ: positive below the Curie point, negative above it.")
-    lambda_e: Any = key("Exchange damping λe ≥ 0, in the same forms as λr.", 0.0, shapes=TENSOR, range=NON_NEGATIVE)
-    alpha: Any = key("Exchange α > 0.", 1.0, range=POSITIVE)
+    lambda_e: Any = key("Exchange damping λe, in the same forms as λr.", 0.0, shapes=TENSOR, range=NON_NEGATIVE)
+    alpha: Any = key("Exchange α.", 1.0, range=POSITIVE)
     beta: Any = key("Anisotropy β: negative for an easy axis.", 0.0)
-    beta2: Any = key("Fourth-order anisotropy β2 ≥ 0.", 0.0, range=NON_NEGATIVE)
-    axis: Any = key("The anisotropy axis e, of any length.", Z, shapes=VECTOR, range=direction)
+    beta2: Any = key("Fourth-order anisotropy β2.", 0.0, range=NON_NEGATIVE)
+    axis: Any = key("The anisotropy axis e, of any length.", Z, shapes=VECTOR, range=DIRECTION)
     applied_field: Any = key("The applied field B, or a table against time.", ZERO, shapes=VECTOR, table=FIELD)
     current: Any = key(
         "The current j, one entry per dimension, or a table against time. Needs `zhang_li`.",
@@ -52,9 +52,9 @@ class MaterialKeys:
         unit="A/m", usual=(3e3, 1e7), range=NON_NEGATIVE, is_magnetisation=True,
     )  # fmt: skip
     A: Any = key("Exchange stiffness.", unit="J/m", usual=(0, 1e-9), range=POSITIVE)
-    damping: Any = key("The Gilbert constant, which may be 0.", usual=(0, 100), range=NON_NEGATIVE)
+    damping: Any = key("The Gilbert constant.", usual=(0, 100), range=NON_NEGATIVE)
     K: Any = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, **ANISOTROPY)
-    axis: Any = key("The anisotropy axis, of any length.", Z, shapes=VECTOR, range=direction)
+    axis: Any = key("The anisotropy axis, of any length.", Z, shapes=VECTOR, range=DIRECTION)
     gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", usual=(1e4, 1e7), range=GAMMA)
     demag: bool = key("Adds the [demagnetising field](demag.md), in all regions.", False, kind="flag")
     applied_field: Any = key(

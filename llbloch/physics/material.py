@@ -74,7 +74,10 @@ def _temperature(field: ByRegion, space: Space, time: fd.Constant, noise: Noise 
         raise InputError(f"temperature is missing; {'heat' if heat else 'noise'} needs it")
     T, keys = as_ufl(field("temperature")) if not heat else None, dict[str, Any](observables={})
     if heat:
-        keys["heat"] = heat.solve(space, time, field.default.temperature if heat.mesh else field("temperature"))
+        differs = any(material.temperature is not field.default.temperature for material in field.all)
+        if differs and (heat.mesh or any(is_table(material.temperature) for material in field.all)) and heat.temperature is None:
+            raise InputError("temperature: differs between regions, so give each Heat its own")
+        keys["heat"] = heat.solve(space, time, field("temperature") if differs else field.default.temperature)
         T, keys["observables"]["lattice_temperature"] = keys["heat"].spins, keys["heat"].lattice
     keys["observables"]["temperature"] = T
     if noise:

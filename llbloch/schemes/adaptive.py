@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,10 @@ from ..solvers.implicit.system import System
 from ..solvers.nodal.noisy import NoisyStepper
 from ..solvers.paths import Paths, wanted_path
 from ..solvers.presets import Solver
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from .base import Level, require_positive
+
+MANY_STEPS = 1e7
 
 
 @dataclass(frozen=True)
@@ -88,5 +91,8 @@ class Noisy:
             self.stepper.start(level.memory)
         window = self.drive.window(level.t, min(end, stop), self.scheme.longest(self.equation, level.t, end))
         t, u, H, *found = self.stepper.step(level.t, level.fields["u"].values, window, level.index)
+        if level.index == 0 and end > MANY_STEPS * (k := min(self.stepper.memory[name] for name in ("mode", "local"))):
+            warnings.warn(f"Noise needs steps of {k:.1e}, and so {end / k:.0e} of them. Larger cells help, and with "
+                          "exchange damping a larger chi.", AccuracyWarning, stacklevel=2)  # fmt: skip
         self.memory = {name: value for name, value in self.stepper.memory.items() if value < math.inf}
         return level.then(t, u, H, t, *found, self.memory)

@@ -14,7 +14,7 @@ from ..solvers.equilibrium import descent
 from ..support.coefficients import as_ufl, validate
 from ..support.errors import InputError, RunError
 from ..support.keys import VECTOR, Key
-from ..support.ranges import direction
+from ..support.ranges import DIRECTION
 
 #: A change of the mean along the field by this much from one field to the next may be a jump.
 JUMP = 0.1
@@ -54,7 +54,7 @@ class Found:
 
 class Loop:
     def __init__(self, simulation: Simulation, field: Sequence[float], points: int) -> None:
-        validate("field", field, Key("", shapes=VECTOR, range=direction))
+        validate("field", field, Key("", shapes=VECTOR, range=DIRECTION))
         if not isinstance(points, int) or points < 2:
             raise InputError(f"points: must be a whole number from 2 up, but is {points!r}")
         self.largest, self.swept = float(np.linalg.norm(field)), fd.Constant([0.0] * 3)

@@ -103,10 +103,13 @@ def in_processes(jobs: Sequence[Job], count: int) -> Iterator[Outcome]:
         threading.Thread(target=serve, daemon=True).start()
     try:
         yield from (done.get() for _ in jobs)
-    finally:
+    except BaseException:
         stopping.set()
         for process in processes:
             process.send_signal(signal.SIGTERM)  # A run writes its checkpoint first.
+        raise
+    finally:
+        for process in processes:
             with contextlib.suppress(OSError):
                 process.stdin and process.stdin.close()
         for process in processes:

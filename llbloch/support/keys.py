@@ -42,7 +42,7 @@ class Key:
         """What is wrong with samples of the value, one along each entry of the first axis."""
         if not np.isfinite(values).all():
             return "is not finite; look for a division by zero, or a root or logarithm of a negative"
-        return self.range(values) if self.range and values.size else None
+        return self.range.problem(values) if self.range and values.size else None
 
     def check(self, name: str, values: np.ndarray) -> None:
         if problem := self.problem(values):

@@ -1,11 +1,16 @@
 """The ranges that a key may have."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-#: Says what is wrong with samples of a value, one along each entry of the first axis.
-Range = Callable[[np.ndarray], str | None]
+
+class Range(NamedTuple):
+    #: As the reference page shows it.
+    text: str
+    #: Says what is wrong with samples of a value, one along each entry of the first axis.
+    problem: Callable[[np.ndarray], str | None]
 
 
 def _bounded_below(strict: bool, remedy: str) -> Range:
@@ -21,7 +26,7 @@ def _bounded_below(strict: bool, remedy: str) -> Range:
             return f"{what} {lowest:g}, but must be {'above' if strict else 'at least'} 0{remedy}"
         return None
 
-    return problem
+    return Range("> 0" if strict else "≥ 0", problem)
 
 
 def positive(remedy: str = "") -> Range:
@@ -29,11 +34,11 @@ def positive(remedy: str = "") -> Range:
 
 
 def within(low: float, high: float, problem: str) -> Range:
-    return lambda values: None if low <= values.min() and values.max() <= high else problem
+    return Range(f"{low:g} to {high:g}", lambda values: None if low <= values.min() <= values.max() <= high else problem)
 
 
-def direction(values: np.ndarray) -> str | None:
+def _no_direction(values: np.ndarray) -> str | None:
     return None if np.linalg.norm(values, axis=-1).all() else "has length zero; give a direction such as [0, 0, 1]"
 
 
-POSITIVE, NON_NEGATIVE = positive(), _bounded_below(False, "")
+POSITIVE, NON_NEGATIVE, DIRECTION = positive(), _bounded_below(False, ""), Range("not zero", _no_direction)
