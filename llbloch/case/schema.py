@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from ..physics.keys import HeatKeys, MaterialKeys, ModelKeys, NoiseKeys, check_heat, check_material, in_dimensions
 from ..support.errors import InputError
 from ..support.keys import PER_DIMENSION, VECTOR, is_given, need
-from ..support.ranges import POSITIVE, DIRECTION, within
+from ..support.ranges import DIRECTION, POSITIVE, within
 from . import values
 from .options import read_options
 from .table import Table, setting, table_of

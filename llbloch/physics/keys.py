@@ -5,7 +5,7 @@ from typing import Any
 
 from ..support.errors import InputError
 from ..support.keys import PAIR, PER_DIMENSION, TENSOR, VECTOR, is_given, key, need
-from ..support.ranges import NON_NEGATIVE, POSITIVE, DIRECTION, positive, within
+from ..support.ranges import DIRECTION, NON_NEGATIVE, POSITIVE, positive, within
 
 GAMMA = within(1e-30, 1e9, "must be above 0, and in m/(A s), where the electron's is 2.211e5; "
                "multiply a value in rad/(T s) by μ0")  # fmt: skip
@@ -21,9 +21,7 @@ Z, ZERO = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelKeys:
-    lambda_r: Any = key(
-        "Relativistic damping λr: a scalar or a symmetric 3×3 matrix.", shapes=TENSOR, range=POSITIVE
-    )
+    lambda_r: Any = key("Relativistic damping λr: a scalar or a symmetric 3×3 matrix.", shapes=TENSOR, range=POSITIVE)
     gamma: Any = key("The gyromagnetic ratio γ.")
     kappa: Any = key("The longitudinal stiffness κ.", range=NON_NEGATIVE)
     mu: Any = key("μ: positive below the Curie point, negative above it.")

@@ -75,7 +75,11 @@ def _temperature(field: ByRegion, space: Space, time: fd.Constant, noise: Noise 
     T, keys = as_ufl(field("temperature")) if not heat else None, dict[str, Any](observables={})
     if heat:
         differs = any(material.temperature is not field.default.temperature for material in field.all)
-        if differs and (heat.mesh or any(is_table(material.temperature) for material in field.all)) and heat.temperature is None:
+        if (
+            differs
+            and (heat.mesh or any(is_table(material.temperature) for material in field.all))
+            and heat.temperature is None
+        ):
             raise InputError("temperature: differs between regions, so give each Heat its own")
         keys["heat"] = heat.solve(space, time, field("temperature") if differs else field.default.temperature)
         T, keys["observables"]["lattice_temperature"] = keys["heat"].spins, keys["heat"].lattice

@@ -34,7 +34,9 @@ def positive(remedy: str = "") -> Range:
 
 
 def within(low: float, high: float, problem: str) -> Range:
-    return Range(f"{low:g} to {high:g}", lambda values: None if low <= values.min() <= values.max() <= high else problem)
+    return Range(
+        f"{low:g} to {high:g}", lambda values: None if low <= values.min() <= values.max() <= high else problem
+    )
 
 
 def _no_direction(values: np.ndarray) -> str | None:

@@ -17,7 +17,7 @@ from .newell import PAIRS
 
 def padded(n: int) -> int:
     """On a long axis the two furthest offsets may share an entry, which loses only their weak odd parts."""
-    return scipy.fft.next_fast_len(2 * n - (2 if n > 20 else 1), real=True)
+    return scipy.fft.next_fast_len(2 * n - (2 if n > 15 else 1), real=True)
 
 
 class Convolution:
@@ -32,11 +32,12 @@ class Convolution:
         rows, own_waves = (np.diff(starts)[comm.rank] for starts in (self.rows, self.waves))
         #: This rank's slabs [component, short, middle, long and padding], before and after.
         self.source, self.result = (pyfftw.zeros_aligned((3, short, rows, self.padded[2])) for _ in range(2))
-        self.spectrum = pyfftw.zeros_aligned((3, *self.padded[:2], own_waves), complex)
+        # With an even length, the rows of a transform could all compete for the same few lines of the cache.
+        self.spectrum = pyfftw.zeros_aligned((3, *self.padded[:2], own_waves | 1), complex)
         self.half = (
             pyfftw.zeros_aligned((3, short, rows, waves), complex)
             if comm.size > 1
-            else self.spectrum[:, :short, :middle]
+            else self.spectrum[:, :short, :middle, :waves]
         )
         steps = [(self.source, self.half, self.result, 3)]
         steps += [(view, view, view, axis) for view, axis in ((self.spectrum[:, :short], 2), (self.spectrum, 1))]

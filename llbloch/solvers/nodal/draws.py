@@ -10,11 +10,11 @@ RUN = 4096
 
 
 class Draws:
-    """Rows of `width` normal numbers, or of random 64-bit words, for each of `count` labels."""
+    """Rows of `width` random 64-bit words, for each of `count` labels. Each `stream` has its own."""
 
-    def __init__(self, comm: MPI.Comm, seed: int, labels: np.ndarray, count: int, width: int, normal: bool) -> None:
-        self.bits, self.normal = np.random.Philox(key=[seed, int(normal)]), normal
-        self.generator, self.state = np.random.Generator(self.bits), self.bits.state
+    def __init__(self, comm: MPI.Comm, seed: int, labels: np.ndarray, count: int, width: int, stream: int) -> None:
+        self.bits = np.random.Philox(key=[seed, stream])
+        self.state = self.bits.state
         # Each rank draws some of the runs, and sends their rows to whoever needs them.
         first, last = (-(-count // RUN) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         self.own, self.first = np.empty((min(last * RUN, count) - min(first * RUN, count), width)), first
@@ -27,9 +27,6 @@ class Draws:
         for run, start in enumerate(range(0, len(self.own), RUN), self.first):
             self.state["state"]["counter"][2:] = run, number
             self.bits.state, part = self.state, self.own[start : start + RUN]
-            if self.normal:
-                self.generator.standard_normal(out=part)
-            else:
-                part.view(np.uint64)[:] = self.bits.random_raw(part.shape)
+            part.view(np.uint64)[:] = self.bits.random_raw(part.shape)
         if self.exchange:
             self.exchange.fetch(self.own, self.values)

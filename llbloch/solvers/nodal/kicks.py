@@ -4,6 +4,7 @@ import ctypes
 
 import firedrake as fd
 import numpy as np
+from scipy.special import ndtri
 
 from ...physics.equation import Equation
 from ...support.coefficients import from_values
@@ -17,13 +18,16 @@ from .kernel import Kernel
 class Kicks:
     def __init__(self, equation: Equation, kernel: Kernel, seed: int) -> None:
         space, self.kernel = equation.space, kernel
-        self.draws = Draws(space.comm, seed, space.labels, space.scalar.dim(), 3, normal=True)
+        self.draws = Draws(space.comm, seed, space.labels, space.scalar.dim(), 1, stream=0)
+        # Sixteen bits pick one of these. NumPy's own normal numbers would cost half as much as the rest of a step.
+        quantiles = ndtri((np.arange(2**16) + 0.5) / 2**16)
+        self.normals = (quantiles / quantiles.std()).astype(np.float32)
         self.flux = Flux(equation, kernel, seed) if equation.has_lambda_e else None
         #: The last kick's spread at each node, along u and across it.
         self.sizes = np.zeros((len(space.labels), 2))
         self.kick, pointer = kernel.library.kick, ctypes.c_void_p
-        self.kick.argtypes, self.kick.restype = (pointer, ctypes.c_double, *[pointer] * 4), ctypes.c_double
-        self.arguments = [array.ctypes.data for array in (self.draws.values, self.draws.rows)]
+        self.kick.argtypes, self.kick.restype = (pointer, ctypes.c_double, *[pointer] * 5), ctypes.c_double
+        self.arguments = [array.ctypes.data for array in (self.normals, self.draws.values, self.draws.rows)]
 
     def __call__(self, t: float, k: float, u: np.ndarray, number: int) -> float:
         """Changes u. Returns this rank's inverse of the longest step that samples its local terms well."""
@@ -45,7 +49,7 @@ class Flux:
         )
         count = space.comm.allreduce(len(space.cells))
         self.draws = Draws(
-            space.comm, seed, patch.at_centres(labels)[:, 0].astype(np.int64), count, space.dim, normal=False
+            space.comm, seed, patch.at_centres(labels)[:, 0].astype(np.int64), count, space.dim, stream=1
         )
         self.entries = kernel.ode.flux
         self.values, self.t = Values(self.entries, patch.at_centres), np.nan

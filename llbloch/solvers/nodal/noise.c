@@ -1,10 +1,10 @@
 /* Half a step's thermal noise at each node. This follows kernel.c, and source.py fills in kT and kT times the damping. */
 enum { AXIAL = $axial };
 
-/* Adds it to u [node][3], from three normal numbers for each node, which lie in the row of its label. `sizes` gets their
+/* Adds it to u [node][3], from three normal numbers for each node, which the bits of its label pick. `sizes` gets the
    spread along u and across it. Returns the inverse of the longest step that keeps the bias small. */
-double kick(const Problem *p, double k, const double (*normals)[3], const int64_t *labels, double (*nodes)[3],
-            double (*sizes)[2]) {
+double kick(const Problem *p, double k, const float *normals, const uint16_t (*bits)[4], const int64_t *labels,
+            double (*nodes)[3], double (*sizes)[2]) {
   INPUTS;
   Lanes needed = {0};
   for (int64_t block = 0; block < p->blocks; block++) {
@@ -12,7 +12,7 @@ double kick(const Problem *p, double k, const double (*normals)[3], const int64_
     Lanes u[3], xi[3], stiff[3], noise[7] = {{0}}, along, across;
     for (int l = 0; l < B; l++) {
       const int64_t node = block * B + MIN(l, count - 1);
-      EACH(u[a][l] = nodes[node][a]; xi[a][l] = normals[labels[node]][a])
+      EACH(u[a][l] = nodes[node][a]; xi[a][l] = normals[bits[labels[node]][a]])
     }
     stiff_part(p, block, stiff);
     LAYERS SITES

@@ -68,9 +68,10 @@ class NoisyStepper:
             needed = self.kicks(window.clamp(t), k, start, 2 * index)
             new, finite, dissipation = quiet.attempt(t, after, k, start, window)
             # The error must be small beside the noise. A stiff length's estimate sees much of its last kick.
-            bounds = 2 * self.tolerance + self.kicks.sizes * [0.5, 0.05]
-            bounds[:, 0] = np.maximum(bounds[:, 0], bounds[:, 1])
-            error = np.max(quiet.kernel.errors[: len(u)] / bounds, initial=0) if math.isfinite(finite[-1]) else math.inf
+            along, across = self.kicks.sizes.T
+            bounds = 2 * self.tolerance + np.maximum(0.5 * along, 0.05 * across), 2 * self.tolerance + 0.05 * across
+            error = max((part / bound).max(initial=0) for part, bound in zip(quiet.kernel.errors[: len(u)].T, bounds))
+            error = error if math.isfinite(finite[-1]) else math.inf
             needed = max(needed, self.kicks(window.clamp(after), k, new, 2 * index + 1))
             ranks = quiet.gather(np.array([needed, error, dissipation]))
             needed, error = ranks[:, :2].max(axis=0).tolist()
