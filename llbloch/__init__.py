@@ -12,6 +12,7 @@ _HOMES = {
     "Material": "physics.material",
     "Noise": "physics.noise",
     "Heat": "solvers.heat.temperatures",
+    "SpinTorque": "physics.torques",
     "Term": "physics.terms",
     "Space": "space",
     "magnetic_part": "support.cells",

@@ -22,7 +22,7 @@ from .support.errors import InputError, RunError
 if TYPE_CHECKING:
     import pandas as pd
 
-LATER = "energy_demag", "Hx", "Hy", "Hz", "lattice_temperature"
+LATER = "energy_demag", "Hx", "Hy", "Hz", "lattice_temperature", "energy_anisotropy_cubic", "energy_interfaces"
 
 
 @dataclass(frozen=True, eq=False)

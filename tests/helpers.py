@@ -79,6 +79,14 @@ def case(name, **overrides):
     return llbloch.Case(EXAMPLES / f"{name}.toml", {key.replace("__", "."): value for key, value in overrides.items()})
 
 
+def spin(material, u, end, path="auto", cells=2, **overrides):
+    """A short chain at default settings."""
+    mesh = dict(shape="interval", size=[2e-9 * cells], cells=[cells])
+    settings = dict(mesh=mesh, material=material, initial__u=u, time=dict(scheme="adaptive", end=end))
+    options = {} if path == "auto" else {"llbloch_path": path}
+    return case("macrospin", **settings, solver__options=options, **overrides).simulation()
+
+
 def write_strip(path, cells=(12, 4), size=(24.0, 8.0), gap=0.0):
     """A Gmsh 2.2 file of triangles: the group "soft" (1) on the left, and "hard" (2) on the right, `gap` further on."""
     nodes, elements = {}, []

@@ -7,7 +7,7 @@ import chains
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import case, last, means, write_strip
+from helpers import case, last, means, spin, write_strip
 from scipy.constants import mu_0
 
 import llbloch
@@ -16,13 +16,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(coarser|stiffness):llbloch.Ac
 COLD = dict(Ms=1e6, A=1e-11, damping=0.03, chi=1e-5, K=2e5)
 HOT = dict(equation="llb", Ms=6e5, A=1e-11, damping=0.2, Tc=700, atomic_moment=1.2, K=5e3)
 both_paths = pytest.mark.parametrize("path", ["auto", "implicit"])
-
-
-def spin(material, u, end, path="auto", cells=2, **overrides):
-    """Zero entries of the field are written as formulas, so that the cases share their compiled forms."""
-    mesh = dict(shape="interval", size=[2e-9 * cells], cells=[cells])
-    settings = dict(mesh=mesh, material=material, initial__u=u, time=dict(scheme="adaptive", end=end))
-    return case("macrospin", **settings, solver__options={"llbloch_path": path}, **overrides).simulation()
 
 
 def gauss(amplitude, centre, width):

@@ -61,7 +61,7 @@ def check_values(case: CheckedCase, space: Space, heat: bool = False) -> None:
         for region, _, _, cells in regions:
             points = np.concatenate([nodes[np.unique(space.cells[cells])], centres[cells]])
             for key, declared, value in _holding(
-                sections, region, ["heat", "material"] if heat else [case.kind, "noise"]
+                sections, region, ["heat", "material"] if heat else [case.kind, "noise", "spin_torque"]
             ):
                 if heat and key.rpartition(".")[2] not in ("temperature", *HeatTable.declared()):
                     continue
@@ -79,10 +79,10 @@ def check_values(case: CheckedCase, space: Space, heat: bool = False) -> None:
 def _holding(sections: list, region: str | None, names: list[str]) -> Iterator[tuple[str, Key, Any]]:
     """The keys of some tables as they hold in a region, each under the name by which the case gives it."""
     tables = {prefix: (table, given) for prefix, table, given in sections}
-    for name in filter(tables.__contains__, names):
+    for name in names:
         prefix = f"regions.{region}" + f".{name}" * (name not in ("model", "material"))
-        table, given = tables.get(prefix, (tables[name][0], ()))
-        for key, declared in table.declared().items():
+        table, given = tables.get(prefix, (tables.get(name, [None])[0], ()))
+        for key, declared in table.declared().items() if table else ():
             yield f"{prefix if key in given else name}.{key}", declared, getattr(table, key)
 
 
@@ -91,8 +91,9 @@ def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
     for _, _, table, cells in parts(case, space) if case.kind == "material" else []:
         if len(cells):
             spacing, centres = extents(vertices[cells]) / space.degree, vertices[cells].mean(axis=1)
-            Ms, A, K = (evaluate(value, centres) for value in (table.Ms, table.A, table.K))
-            for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", np.abs(K))):
+            Ms, A, K, K2, cubic = (evaluate(getattr(table, key), centres) for key in ("Ms", "A", "K", "K2", "K_cubic"))
+            K = np.maximum(np.abs(K), np.abs(K + K2)) + np.abs(cubic)
+            for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", K)):
                 ratio = spacing * np.sqrt(energy / A) * (A > UNCOUPLED)
                 i = ratio.argmax()
                 worst = max(worst, (ratio[i], spacing[i], np.sqrt(A[i] / max(energy[i], 1e-300)), name))

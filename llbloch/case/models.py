@@ -12,16 +12,18 @@ from ..physics.material import Material
 from ..physics.model import Model
 from ..physics.noise import Noise
 from ..physics.regions import ByRegion
+from ..physics.torques import SpinTorque
 from ..solvers.heat.temperatures import Heat
 from ..space import Space
 from ..support.coefficients import from_values
 from ..support.errors import AccuracyWarning, InputError
+from ..support.keys import is_given
 from . import checks
 from .fields import parts, translate
 from .formulas import Formula
 from .options import for_petsc
 from .reader import CheckedCase
-from .schema import HeatTable
+from .schema import HeatTable, SpinTorqueTable
 from .values import TableFile
 
 
@@ -40,9 +42,11 @@ def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) 
         current = field.current(space.dim) if any(owner.current is not None for owner in field.all) else None
         return Model(time=time, current=current, noise=noise, updates=field.schedules.updates, **keys)
     heat = _heat(case, Space(whole) if whole else space, time, whole) if case.tables.heat else None
+    torque = _spin_torque(case, space, time)
     with case.blame("material"):
         default, *others = every = [Material(**values) for values in (rest, *regions)]
-        model = default.model(space, time=time, regions=dict(zip(numbers, others)), noise=noise, heat=heat)
+        by_number = dict(zip(numbers, others))
+        model = default.model(space, time=time, regions=by_number, noise=noise, heat=heat, spin_torque=torque)
         # A table that the temperature leaves is better found now than halfway through the run.
         if model.garanin and any(m.chi or m.m_equilibrium for m in every):
             for t in _telling_times(case, space):
@@ -68,6 +72,26 @@ def _heat(case: CheckedCase, space: Space, time: fd.Constant, whole: fd.MeshGeom
     with case.blame("heat"):
         regions = {part.number: Heat(**keys(part)) for part in found[:-1]}
         return Heat(**keys(found[-1]), regions=regions, mesh=whole, options=options)
+
+
+def _spin_torque(case: CheckedCase, space: Space, time: fd.Constant) -> SpinTorque | None:
+    base, own, found = case.tables.spin_torque, case.subtables["spin_torque"], parts(case, space)
+    if not base and not any(part.name in own for part in found):
+        return None
+    idle = {"current": 0.0, "axis": (0, 0, 1), "polarization": 0.0}
+    shared = _arguments(base, SpinTorqueTable.declared(), space, time) if base else idle
+
+    def keys(name: str | None) -> dict[str, Any]:
+        given = case.tables.regions[name]["spin_torque"] if name in own else ()
+        values = shared | _arguments(own.get(name or "", ()), given, space, time)
+        if "thickness" not in values and is_given(values["current"]) and not case.tables.mesh.thickness:
+            where = f"regions.{name}." * (name in own)
+            raise InputError(f"{where}spin_torque.thickness: is missing; give that of the free layer")
+        return values
+
+    return SpinTorque(
+        **keys(found[-1].name), regions={part.number: SpinTorque(**keys(part.name)) for part in found[:-1]}
+    )
 
 
 def _arguments(table: Any, names: Container[str], space: Space, time: fd.Constant) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from .values import TableFile
 
 MAX_BYTES = 2**20
 #: The tables that a region may override, besides [model] or [material].
-SUBTABLES = ("heat",)
+SUBTABLES = ("heat", "spin_torque")
 T = TypeVar("T", bound=Table)
 #: Each table's class, by its name in the file.
 TABLES: dict[str, type[Table]] = {
@@ -184,9 +184,10 @@ class CheckedCase:
         if "u" in given:
             self.starts[name] = _validate(InitialTable, {"u": given.pop("u")}, context, *where).u
         for key in given.keys() & SUBTABLES:
-            if key not in data or not isinstance(own := given.pop(key), dict):
+            # A torque may act in one region alone, but heat flows through all.
+            if (key == "heat" and key not in data) or not isinstance(own := given.pop(key), dict):
                 raise InputError(f"regions.{name}.{key}: must be a table, which overrides keys of a table [{key}]")
-            self.subtables[key][name] = _validate(TABLES[key], data[key] | own, context, *where, key)
+            self.subtables[key][name] = _validate(TABLES[key], data.get(key, {}) | own, context, *where, key)
         for key in given.keys() & {"equation", "demag"}:
             raise InputError(f"regions.{name}.{key}: all regions share one value; set it in [material]")
         self.regions[name] = table = _validate(type(self.physics), data[self.kind] | given, context, *where)

@@ -6,7 +6,16 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from ..physics.keys import HeatKeys, MaterialKeys, ModelKeys, NoiseKeys, check_heat, check_material, in_dimensions
+from ..physics.keys import (
+    HeatKeys,
+    MaterialKeys,
+    ModelKeys,
+    NoiseKeys,
+    SpinTorqueKeys,
+    check_heat,
+    check_material,
+    in_dimensions,
+)
 from ..support.errors import InputError
 from ..support.keys import PER_DIMENSION, VECTOR, is_given, need
 from ..support.ranges import DIRECTION, POSITIVE, within
@@ -87,6 +96,10 @@ class MaterialTable(table_of(MaterialKeys)):  # type: ignore[misc]
 
 
 class NoiseTable(table_of(NoiseKeys)):  # type: ignore[misc]
+    pass
+
+
+class SpinTorqueTable(table_of(SpinTorqueKeys)):  # type: ignore[misc]
     pass
 
 
@@ -189,6 +202,7 @@ class Tables(Table):
     material: MaterialTable | None = None
     noise: NoiseTable | None = None
     heat: HeatTable | None = None
+    spin_torque: SpinTorqueTable | None = None
     regions: dict[str, dict[str, Any]] = {}
     initial: InitialTable = Field(default_factory=lambda: InitialTable.model_validate({}))
     relax: dict[str, Any] | None = None
@@ -206,6 +220,8 @@ class Tables(Table):
             raise InputError("time: is missing; add it, or [relax] for an equilibrium alone")
         if self.heat and self.model:
             raise InputError("[heat] needs a [material], whose temperature it sets")
+        if self.model and (self.spin_torque or any("spin_torque" in region for region in self.regions.values())):
+            raise InputError("[spin_torque] needs a [material], since it is in SI units")
         if self.noise and (self.noise.kT is None) != (self.model is None):
             raise InputError("noise.kT: a [model] needs it, and a [material] has its temperature instead")
         if self.regions and not self.mesh.file:

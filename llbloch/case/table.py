@@ -48,6 +48,9 @@ def table_of(owner: type) -> Any:
 
 
 def _field(key: Key) -> Any:
-    default = list(key.default) if isinstance(key.default, tuple) else key.default
     extra: Any = {"key": key}
-    return Field(default, json_schema_extra=extra)
+    return Field(_listed(key.default), json_schema_extra=extra)
+
+
+def _listed(value: Any) -> Any:
+    return [_listed(entry) for entry in value] if isinstance(value, tuple) else value

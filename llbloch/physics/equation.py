@@ -38,6 +38,10 @@ class Equation:
         """⟨δE/δu, φ⟩ between two states, such that φ = new − old gives E(new) − E(old)."""
         return sum(self.weight * term.secant(new, old, phi) * self.measure(term) for term in self.terms)
 
+    def backward(self, new: Expr, old: Expr, phi: Expr) -> Form:
+        """⟨δE/δu, φ⟩ at the new state, or the secant for a term that is not convex."""
+        return sum(self.weight * term.backward(new, old, phi) * self.measure(term) for term in self.terms)
+
     def stabilisation(self, change: Expr, u: Expr, k: Expr, phi: Expr) -> Form:
         """⟨s change, φ⟩, which takes the concave part of the energy explicitly in a step k from u."""
         damping = self.model.damping(u)

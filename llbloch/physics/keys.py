@@ -5,7 +5,7 @@ from typing import Any
 
 from ..support.errors import InputError
 from ..support.keys import PAIR, PER_DIMENSION, TENSOR, VECTOR, is_given, key, need
-from ..support.ranges import DIRECTION, NON_NEGATIVE, POSITIVE, positive, within
+from ..support.ranges import DIRECTION, NON_NEGATIVE, POSITIVE, RIGHT_ANGLE, positive, within
 
 GAMMA = within(1e-30, 1e9, "must be above 0, and in m/(A s), where the electron's is 2.211e5; "
                "multiply a value in rad/(T s) by μ0")  # fmt: skip
@@ -16,7 +16,8 @@ ANISOTROPY: dict[str, Any] = {"unit": "J/m³", "usual": (20, 2e8)}
 DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT}
 OF_T: dict[str, Any] = {"range": NON_NEGATIVE, "takes_temperature": True}
 EXPONENT: dict[str, Any] = {"range": within(0, 60, "must lie between 0 and 60")}
-Z, ZERO = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
+Z, ZERO, XY = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0), ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
+CUBIC_AXES: dict[str, Any] = {"shapes": ((2, 3),), "range": RIGHT_ANGLE}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +29,7 @@ class ModelKeys:
     lambda_e: Any = key("Exchange damping λe, in the same forms as λr.", 0.0, shapes=TENSOR, range=NON_NEGATIVE)
     alpha: Any = key("Exchange α.", 1.0, range=POSITIVE)
     beta: Any = key("Anisotropy β: negative for an easy axis.", 0.0)
-    beta2: Any = key("Fourth-order anisotropy β2.", 0.0, range=NON_NEGATIVE)
+    beta2: Any = key("Fourth-order anisotropy β2.", 0.0)
     axis: Any = key("The anisotropy axis e, of any length.", Z, shapes=VECTOR, range=DIRECTION)
     applied_field: Any = key("The applied field B, or a table against time.", ZERO, shapes=VECTOR, table=FIELD)
     current: Any = key(
@@ -38,6 +39,9 @@ class ModelKeys:
     zhang_li: Any = key("The torque's strengths `[Λ1, Λ2]`.", (0.0, 0.0), shapes=PAIR)
     D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0)
     D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0)
+    beta_cubic: Any = key("Cubic anisotropy, as the factor of a₁²a₂² + a₂²a₃² + a₃²a₁² in the energy.", 0.0)
+    beta_cubic2: Any = key("The same for a₁²a₂²a₃².", 0.0)
+    cubic_axes: Any = key("Two of the crystal's axes, of any length.", XY, **CUBIC_AXES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,6 +57,10 @@ class MaterialKeys:
     damping: Any = key("The Gilbert constant.", usual=(0, 100), range=NON_NEGATIVE)
     K: Any = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, **ANISOTROPY)
     axis: Any = key("The anisotropy axis, of any length.", Z, shapes=VECTOR, range=DIRECTION)
+    K2: Any = key("Its second constant, as in −K (e·u)² − K2 (e·u)⁴.", 0.0, **ANISOTROPY)
+    K_cubic: Any = key("Cubic anisotropy: positive for easy ⟨100⟩ axes.", 0.0, **ANISOTROPY)
+    K_cubic2: Any = key("Its second constant.", 0.0, **ANISOTROPY)
+    cubic_axes: Any = key("Two of the crystal's axes, of any length.", XY, **CUBIC_AXES)
     gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", usual=(1e4, 1e7), range=GAMMA)
     demag: bool = key("Adds the [demagnetising field](demag.md), in all regions.", False, kind="flag")
     applied_field: Any = key(
@@ -122,6 +130,21 @@ class NoiseKeys:
     kT: Any = key(
         "For a `[model]`, in the units of its energy. A `[material]` has its `temperature`.", None, range=NON_NEGATIVE
     )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpinTorqueKeys:
+    current: Any = key(
+        "The current density, or a table against time. If positive, it turns u towards `axis`.", **DENSITY
+    )
+    axis: Any = key("The spins' direction p, of any length.", shapes=VECTOR, range=DIRECTION)
+    polarization: Any = key("The current's spin polarisation, or the spin Hall angle.", usual=(0, 2))
+    asymmetry: Any = key("Slonczewski's Λ. It is 1 for a spin–orbit torque.", 1.0, range=POSITIVE)
+    fieldlike: Any = key("The field-like efficiency ε′.", 0.0, usual=(0, 5))
+    thickness: Any = key(
+        "That of the layer which absorbs the spins; by default `mesh.thickness`.",
+        None, unit="m", usual=(1e-11, 1e-3), range=POSITIVE,
+    )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -19,6 +19,7 @@ from .model import Model
 from .noise import Noise
 from .regions import ByRegion
 from .thermal import Curves, coefficients
+from .torques import SpinTorque
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +42,7 @@ class Material(MaterialKeys):
         regions: "Mapping[int, Material] | None" = None,
         noise: Noise | None = None,
         heat: Any = None,
+        spin_torque: SpinTorque | None = None,
     ) -> Model:
         """The Model in metres, seconds and joules. `time` is the Constant that the coefficients use for t.
 
@@ -55,6 +57,8 @@ class Material(MaterialKeys):
         T, keys = _temperature(field, space, time, noise, heat)
         keys |= _garanin(field, space, Ms, g * a, T) if self.equation == "llb" else _stiff(field, Ms, g, a)
         keys |= _energies(field, Ms, keys["mu"]) | _current(field, space.dim, Ms, a)
+        if spin_torque:
+            keys["torques"] = spin_torque.torques(space, field.schedules, Ms, g, a, self.equation == "llb")
         if self.demag:
             from .demag.operator import demag  # Here, since it is slow to import.
 
@@ -105,6 +109,10 @@ def _energies(field: ByRegion, Ms: Any, mu: Any) -> dict[str, Any]:
         alpha=2 * hot("A", "A_exponent") / (MU_0 * Ms),
         beta=scaled(hot("K", "K_exponent"), -2 / (MU_0 * Ms)),
         axis=field("axis"),
+        beta2=scaled(field("K2"), -4 / (MU_0 * Ms)),
+        beta_cubic=scaled(field("K_cubic"), 1 / (MU_0 * Ms)),
+        beta_cubic2=scaled(field("K_cubic2"), 1 / (MU_0 * Ms)),
+        cubic_axes=field("cubic_axes"),
         applied_field=field("applied_field"),
         D_interfacial=scaled(hot("D_interfacial", "D_exponent"), 1 / (MU_0 * Ms)),
         D_bulk=scaled(hot("D_bulk", "D_exponent"), 1 / (MU_0 * Ms)),

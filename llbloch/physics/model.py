@@ -16,6 +16,7 @@ from ..support.coefficients import (
     is_function,
     is_zero,
     numbers,
+    unit_vector,
     validate,
     validate_keys,
 )
@@ -27,24 +28,18 @@ from .heat import Temperatures
 from .keys import ModelKeys, in_dimensions
 from .lookups import Schedules
 from .noise import Noise
-from .terms import Anisotropy, Anisotropy2, Exchange, GaraninAnisotropy, Longitudinal, Operator, Term, Zeeman
-
-#: Maps u to a vector that is added to ∂t u.
-Source = Callable[[Expr], Expr]
-
-
-def direction(u: Expr) -> Expr:
-    """û, smoothed where a torque would otherwise turn it infinitely fast."""
-    return u / fd.sqrt(fd.dot(u, u) + 1e-8)
-
-
-def zhang_li_torque(current: Expr, strengths: Expr, unit: bool) -> Source:
-    def torque(u: Expr) -> Expr:
-        m = direction(u) if unit else u
-        precession = fd.cross(m, fd.dot(fd.grad(u), current))
-        return strengths[0] * fd.cross(m, precession) + strengths[1] * precession
-
-    return torque
+from .terms import (
+    Anisotropy,
+    Anisotropy2,
+    CubicAnisotropy,
+    Exchange,
+    GaraninAnisotropy,
+    Longitudinal,
+    Operator,
+    Term,
+    Zeeman,
+)
+from .torques import Source, zhang_li_torque
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +59,8 @@ class Model(ModelKeys):
     garanin: bool = False
     terms: Sequence[Term] = ()
     sources: Sequence[Source] = ()
+    #: Sources that are known to leave the length of u alone.
+    torques: Sequence[Source] = ()
     #: Energies that have no density, each made for the space that the model is used on.
     operators: Sequence[Operator] = ()
     noise: Noise | None = None
@@ -121,15 +118,14 @@ class Model(ModelKeys):
 
     def energy_terms(self) -> list[Term]:
         alpha, kappa, mu = as_ufl(self.alpha), as_ufl(self.kappa), as_ufl(self.mu)
-        if (array := numbers(self.axis)) is not None:
-            axis = as_ufl(array / (array @ array) ** 0.5)
-        else:
-            axis = as_ufl(self.axis)
-            axis = axis / fd.sqrt(fd.dot(axis, axis))
-        beta = as_ufl(self.beta)
+        beta, axis = as_ufl(self.beta), unit_vector(self.axis)
+        is_hard = (beta2 := numbers(self.beta2)) is not None and beta2 >= 0
+        sixth = None if is_zero(self.beta_cubic2) else as_ufl(self.beta_cubic2)
+        cubic = CubicAnisotropy(as_ufl(self.beta_cubic), sixth, _frame(self.cubic_axes), self.garanin)
         optional = [
             (self.beta, GaraninAnisotropy(beta, axis) if self.garanin else Anisotropy(beta, axis, kappa * mu)),
-            (self.beta2, Anisotropy2(as_ufl(self.beta2), axis)),
+            (self.beta2, Anisotropy2(as_ufl(self.beta2), axis, self.garanin, bool(is_hard))),
+            ([self.beta_cubic, self.beta_cubic2], cubic),
             (self.applied_field, Zeeman(as_ufl(self.applied_field))),
             (self.D_interfacial, InterfacialDMI(as_ufl(self.D_interfacial), alpha)),
             (self.D_bulk, BulkDMI(as_ufl(self.D_bulk), alpha)),
@@ -140,5 +136,14 @@ class Model(ModelKeys):
     def source_terms(self, dim: int) -> list[Source]:
         current = None if self.current is None else in_dimensions("current", self.current, dim)
         if is_zero(current) or is_zero(self.zhang_li):
-            return list(self.sources)
-        return [zhang_li_torque(as_ufl(current), as_ufl(self.zhang_li), self.garanin), *self.sources]
+            return [*self.torques, *self.sources]
+        return [zhang_li_torque(as_ufl(current), as_ufl(self.zhang_li), self.garanin), *self.torques, *self.sources]
+
+
+def _frame(axes: Coefficient) -> Expr:
+    """Three orthonormal rows. The first is along the first axis, and the second in the plane of both."""
+    if (array := numbers(axes)) is not None:
+        return as_ufl(np.linalg.qr(array.T, mode="complete")[0].T)
+    first, second = (as_ufl(axes)[i, :] for i in range(2))
+    first, third = unit_vector(first), unit_vector(fd.cross(first, second))
+    return fd.as_tensor([first, fd.cross(third, first), third])

@@ -47,9 +47,11 @@ def piecewise(mesh: fd.MeshGeometry, default: Coefficient, regions: Mapping[int,
 class ByRegion:
     """Objects with keys, one for each region and one for the rest, seen as coefficients over the whole mesh."""
 
-    def __init__(self, mesh: fd.MeshGeometry, default: Any, regions: Mapping[int, Any]) -> None:
+    def __init__(
+        self, mesh: fd.MeshGeometry, default: Any, regions: Mapping[int, Any], schedules: Schedules | None = None
+    ) -> None:
         self.mesh, self.default, self.regions = mesh, default, regions
-        self.schedules = Schedules()
+        self.schedules = Schedules() if schedules is None else schedules
         self.all = [default, *regions.values()]
 
     def __call__(self, get: str | Callable[[Any], Coefficient], missing: Coefficient = None) -> Any:

@@ -1,6 +1,6 @@
 """Energy terms. Each states its density; the schemes get everything else from `Term`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -15,12 +15,14 @@ class Term:
     """A contribution to the energy. Subclass it, and define `density`.
 
     Crank-Nicolson's energy identity holds if the density is a polynomial in u of at most `degree`.
-    Euler's inequality holds if the density is convex, or if `stabilisation` makes up for it.
+    Euler's inequality holds if the density is convex, if `stabilisation` makes up for it, or with `convex = False`.
     """
 
     degree = 4
     #: False if the density uses `grad_u`. Only local terms are lumped by nodal quadrature.
     local = True
+    #: If False, Euler takes the secant, which keeps its inequality for any polynomial.
+    convex = True
 
     @property
     def name(self) -> str:
@@ -50,6 +52,10 @@ class Term:
             float(weight / 2) * self.variation(float((1 + s) / 2) * new + float((1 - s) / 2) * old, phi)
             for s, weight in zip(points, weights)
         )
+
+    def backward(self, new: Expr, old: Expr, phi: Expr) -> Expr:
+        """Euler's variation. With the stabilisation, it is at least density(new) − density(old) for phi = new − old."""
+        return self.variation(new, phi) if self.convex else self.secant(new, old, phi)
 
 
 class Operator(Protocol):
@@ -123,11 +129,44 @@ class GaraninAnisotropy(Term):
 
 @dataclass(eq=False)
 class Anisotropy2(Term):
+    """β2/4 (e·u)⁴. With `garanin` it is zero along an easy axis, at any length."""
+
     beta2: Expr
     axis: Expr
+    garanin: bool = False
+    #: Whether β2 is known not to be negative.
+    convex: bool = False
 
     def density(self, u: Expr, grad_u: Expr) -> Expr:
-        return self.beta2 / 4 * dot(self.axis, u) ** 4
+        shift = max_value(-self.beta2, 0) / 4 * dot(u, u) ** 2 if self.garanin else 0
+        return self.beta2 / 4 * dot(self.axis, u) ** 4 + shift
+
+    def backward(self, new: Expr, old: Expr, phi: Expr) -> Expr:
+        if self.convex:
+            return self.variation(new, phi)
+        hard, easy = (replace(self, beta2=part(self.beta2, 0)) for part in (max_value, min_value))
+        return hard.variation(new, phi) + easy.secant(new, old, phi)
+
+
+@dataclass(eq=False)
+class CubicAnisotropy(Term):
+    """With aᵢ = cᵢ·u. With `garanin`, each of its two parts is zero along its easy axes, at any length."""
+
+    beta: Expr
+    beta2: Expr | None
+    axes: Expr
+    garanin: bool = False
+    name = "anisotropy_cubic"
+    convex = False
+
+    def __post_init__(self) -> None:
+        self.degree = 4 if self.beta2 is None else 6
+
+    def density(self, u: Expr, grad_u: Expr) -> Expr:
+        x, y, z = (dot(self.axes[i, :], u) ** 2 for i in range(3))
+        parts = [(self.beta, x * y + y * z + z * x, (x + y + z) ** 2 / 3)]
+        parts += [] if self.beta2 is None else [(self.beta2, x * y * z, (x + y + z) ** 3 / 27)]
+        return sum(beta * shape + (max_value(-beta, 0) * most if self.garanin else 0) for beta, shape, most in parts)
 
 
 @dataclass(eq=False)

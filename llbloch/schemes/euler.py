@@ -18,5 +18,5 @@ class Euler(FixedStepScheme):
     def form(self, equation: Equation, u: Expr, H: Expr, phi: Expr, chi: Expr, past: Past) -> Form:
         old, k = past.old, past.k
         motion = equation.rate(old, H, chi) - equation.inner((u - old) / k, chi)
-        field = equation.inner(H, phi) + equation.variation(u, phi) + equation.stabilisation(u - old, old, k, phi)
+        field = equation.inner(H, phi) + equation.backward(u, old, phi) + equation.stabilisation(u - old, old, k, phi)
         return motion + field

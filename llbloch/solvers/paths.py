@@ -89,7 +89,7 @@ class Paths:
             self.equation.space, u, functools.partial(self.current.rate, t)
         )
         self.current.control.has_held = memory.get("has_held", False)
-        self.watch = Watch(self.equation.space, self.diagnostics, t, u, end)
+        self.watch = Watch(self.equation.space, self.diagnostics, t, u, end, bool(self.equation.model.torques))
         self.watch.used |= memory.get("used", False)
         self.current.proposal = memory.get("proposal", last_step)
         #: The step that the explicit path was taking when it was left.

@@ -23,8 +23,11 @@ Rate = Callable[[float, np.ndarray], np.ndarray]
 
 
 class Watch:
-    def __init__(self, space: Space, diagnostics: Diagnostics, t: float, u: np.ndarray, end: float) -> None:
-        self.space, self.diagnostics, self.end = space, diagnostics, end
+    def __init__(
+        self, space: Space, diagnostics: Diagnostics, t: float, u: np.ndarray, end: float, is_driven: bool
+    ) -> None:
+        """If it `is_driven` by a torque, even a minimum of the energy can be unstable."""
+        self.space, self.diagnostics, self.end, self.is_driven = space, diagnostics, end, is_driven
         #: When it last checked, and the earliest time at which it has found u unstable.
         self.checked, self.unstable_at = t, math.inf
         #: The components that have ever been other than zero, and whether the present instability has been dealt with.
@@ -60,6 +63,8 @@ class Watch:
     def _is_unstable(self, t: float, u: np.ndarray, rate: Rate) -> bool:
         curvature = Curvature(self.space, self.diagnostics, t, u)
         value, self.mode = curvature.lowest(self.mode, iterations=20)
+        if self.is_driven and self._is_pumped(curvature, rate):
+            return not self.is_known
         self.is_known &= value < curvature.threshold
         if value >= curvature.threshold or self.is_known:
             return False
@@ -68,6 +73,16 @@ class Watch:
         local = np.array([np.vdot(H, motion), np.vdot(H, H), np.vdot(motion, motion)])
         work, *squares = self.space.comm.allreduce(local)
         return bool(work > 1e-5 * math.sqrt(math.prod(squares)))
+
+    def _is_pumped(self, curvature: Curvature, rate: Rate) -> bool:
+        """Whether a torque outweighs the damping, over a turn of the lowest mode about u."""
+        assert self.mode is not None
+        local = np.zeros(3)
+        for v in (curvature.across(self.mode), np.cross(curvature.unit, self.mode)):
+            motion, weighted = curvature.across(curvature.change(rate, v)), self.diagnostics.mass(v)
+            local += np.vdot(weighted, motion), np.vdot(weighted, v), np.vdot(self.diagnostics.mass(motion), motion)
+        growth, *squares = self.space.comm.allreduce(local)
+        return bool(growth > 1e-5 * math.sqrt(math.prod(squares)))
 
     def _leave(self, t: float, u: np.ndarray) -> np.ndarray:
         assert self.mode is not None

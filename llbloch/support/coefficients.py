@@ -20,7 +20,8 @@ def numbers(value: Coefficient) -> np.ndarray | None:
         entries = [numbers(entry) for entry in value]
         shapes = {None if entry is None else entry.shape for entry in entries}
         return np.array(value, dtype=float) if None not in shapes and len(shapes) < 2 else None
-    return np.array(value, dtype=float) if isinstance(value, int | float | np.number | np.ndarray) else None
+    # A compiled form would read a Constant in any other order as its transpose.
+    return np.array(value, dtype=float, order="C") if isinstance(value, int | float | np.number | np.ndarray) else None
 
 
 def is_zero(value: Coefficient) -> bool:
@@ -32,6 +33,13 @@ def as_ufl(value: Coefficient) -> Expr:
     if (array := numbers(value)) is not None:
         return fd.Constant(array)
     return fd.as_tensor([as_ufl(entry) for entry in value]) if isinstance(value, list | tuple) else value
+
+
+def unit_vector(value: Coefficient) -> Expr:
+    if (array := numbers(value)) is not None:
+        return as_ufl(array / (array @ array) ** 0.5)
+    vector = as_ufl(value)
+    return vector / fd.sqrt(fd.dot(vector, vector))
 
 
 def from_values(V: fd.FunctionSpace, values: np.ndarray, name: str = "u") -> fd.Function:

@@ -43,4 +43,15 @@ def _no_direction(values: np.ndarray) -> str | None:
     return None if np.linalg.norm(values, axis=-1).all() else "has length zero; give a direction such as [0, 0, 1]"
 
 
+def _no_right_angle(values: np.ndarray) -> str | None:
+    if problem := _no_direction(values):
+        return f"one of them {problem}"
+    first, second = (values / np.linalg.norm(values, axis=-1, keepdims=True)).swapaxes(0, 1)
+    if (cosine := np.abs((first * second).sum(axis=-1)).max()) < 0.02:  # Room for rounded entries.
+        return None
+    what = "are parallel" if cosine > 1 - 1e-9 else f"are {np.degrees(np.arccos(cosine)):.3g}° apart"
+    return f"{what}, but must be at right angles, as in [[1, 1, 0], [-1, 1, 0]]"
+
+
+RIGHT_ANGLE = Range("at right angles", _no_right_angle)
 POSITIVE, NON_NEGATIVE, DIRECTION = positive(), _bounded_below(False, ""), Range("not zero", _no_direction)

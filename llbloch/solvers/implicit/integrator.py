@@ -52,17 +52,17 @@ class Integrator:
         self.dissipation = Assembler(system.equation.relaxation(u, H, H))
 
     def rate(self, t: float, u: np.ndarray) -> np.ndarray:
-        """∂t u, with the mass taken for diagonal and uniform, which is near enough for an estimate."""
+        """∂t u at any state."""
         system, x = self.system, self.bounds.duplicate()
         self.model.set_time(t)
-        system.row_scales = np.ones(2) / system.typical[0]
+        system.row_scales = np.ones(2)
         self.w_dot.dat.zero()
         halves(x.array_w)[:] = u, 0 * u
         system.residual(x, self.work)
-        halves(x.array)[1] = -halves(self.work.array_r)[0]
+        halves(x.array)[1] = -self.stages.solve_mass(halves(self.work.array_r)[0])
         system.residual(x, self.work)
         x.destroy()
-        return halves(self.work.array_r)[1].copy()
+        return self.stages.solve_mass(halves(self.work.array_r)[1]).copy()
 
     def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
         self.t, self.window, rejections = t, window, self.ts.getStepRejections()
