@@ -8,20 +8,17 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake import dot, grad, inner
-from mpi4py import MPI
 from ufl.classes import Conditional
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .meshing.nodes import Nodes
 from .support.coefficients import as_ufl, from_values, validate
 from .support.errors import AccuracyWarning, InputError, RunError
-from .support.exchange import Exchange
 from .support.internals import Assembler
 from .support.keys import VECTOR, Key
-from .support.parallel import ordered
 from .support.petsc_options import inserted
 from .support.ranges import POSITIVE
-from .support.simplices import Locator, barycentric
 
 #: The highest degree at which simplices of each dimension have a mass-lumping element.
 MAX_NODAL_DEGREE = {2: 6, 3: 3}
@@ -33,15 +30,7 @@ def _may_jump(u: Expr) -> bool:
     return any(isinstance(node, Conditional | fd.Function) for node in unique_pre_traversal(u))
 
 
-def _components(groups: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    """The connected components of a graph in which each row of `groups` is joined."""
-    from scipy.sparse import coo_array, csgraph  # Here, since few runs need it.
-
-    edges = np.repeat(groups[:, 0], groups.shape[1]), groups.ravel()
-    return csgraph.connected_components(coo_array((np.ones(groups.size), edges), shape=(size, size)), directed=False)
-
-
-class Space:
+class Space(Nodes):
     """Continuous piecewise polynomials with three components, on a mesh of intervals, triangles or tetrahedra.
 
     `quadrature="nodal"` evaluates the terms without derivatives at the nodes, so that stiff materials do not lock.
@@ -57,8 +46,7 @@ class Space:
         thickness: float | None = None,
         area: float | None = None,
     ) -> None:
-        self.mesh, self.degree, self.quadrature, self.comm = mesh, degree, quadrature, mesh.comm
-        self.dim = mesh.geometric_dimension
+        self.degree, self.quadrature, self.dim = degree, quadrature, mesh.geometric_dimension
         if not mesh.ufl_cell().is_simplex or mesh.topological_dimension != self.dim:
             raise InputError("mesh: must consist of intervals in 1D, triangles in 2D or tetrahedra in 3D")
         if not isinstance(degree, int) or degree < 1:
@@ -79,7 +67,7 @@ class Space:
             raise InputError(f"quadrature: 'nodal' goes up to degree {MAX_NODAL_DEGREE[self.dim]} in {self.dim}D; "
                              "use 'exact'")  # fmt: skip
         family = "KMV" if nodal and degree > 1 and self.dim > 1 else "CG"
-        self.scalar = fd.FunctionSpace(mesh, family, degree)
+        super().__init__(fd.FunctionSpace(mesh, family, degree))
         self.V = fd.VectorFunctionSpace(mesh, family, degree, dim=3)
         #: The highest degree in the space, which the lumping elements' bubbles raise.
         self.full_degree = self.scalar.finat_element.degree
@@ -142,84 +130,6 @@ class Space:
         mass = weight * fd.TrialFunction(self.scalar) * fd.TestFunction(self.scalar) * (dx or self.dx)
         return self._componentwise(mass, MASS_OPTIONS, "mass_")
 
-    @functools.cached_property
-    def nodes(self) -> np.ndarray:
-        """The coordinates of this rank's nodes, those in the halo last."""
-        X, vertices = fd.VectorFunctionSpace(self.mesh, self.scalar.ufl_element()), self.mesh.coordinates
-        if vertices.function_space() == X:  # This way nothing is compiled.
-            return vertices.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
-        x = fd.Function(X).interpolate(fd.SpatialCoordinate(self.mesh))
-        return x.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
-
-    @functools.cached_property
-    def cells(self) -> np.ndarray:
-        """The nodes of each of this rank's own cells."""
-        return self.scalar.cell_node_list[: self.mesh.cell_set.size]
-
-    @property
-    def vertices(self) -> np.ndarray:
-        """The coordinates [cell, vertex, axis] of those cells."""
-        x = self.mesh.coordinates
-        return x.dat.data_ro_with_halos.reshape(-1, self.dim)[x.function_space().cell_node_list[: len(self.cells)]]
-
-    @functools.cached_property
-    def labels(self) -> np.ndarray:
-        """A number for each of this rank's own nodes, from their order in space, so that the ranks do not matter."""
-        nodes, centres = self.rounded(self.nodes), self.rounded(self.vertices.mean(axis=1))
-        # Nodes in one place, on the two sides of a cut, differ in their cells.
-        around = np.zeros_like(nodes)
-        np.add.at(around, self.cells, centres[:, None])
-        around = self.to_owners(around, MPI.SUM)
-        return ordered(self.comm, np.hstack([around, nodes[: len(around)]]))
-
-    def rounded(self, points: np.ndarray) -> np.ndarray:
-        """Whole numbers for coordinates, which rounding on other ranks does not change."""
-        low, high = self.bounds
-        return np.round((points - low) / (high - low) * 2**24)
-
-    @functools.cached_property
-    def pieces(self) -> tuple[np.ndarray, int]:
-        """The connected piece of the mesh that each of this rank's own nodes is in, and their number."""
-        comm, owned = self.comm, self.scalar.node_set.size
-        count, label = _components(self.scalar.cell_node_list, len(self.nodes))
-        # Each rank numbers its own pieces. A halo node then joins its piece here to its piece on its owner.
-        label = label + (comm.exscan(count) or 0)
-        joins = np.unique(np.column_stack([label, self.with_halo(label[:owned, None])[:, 0].astype(int)]), axis=0)
-        count, piece = _components(np.concatenate(comm.allgather(joins)), comm.allreduce(count))
-        return piece[label[:owned]], count
-
-    def with_halo(self, values: np.ndarray) -> np.ndarray:
-        """Adds rows for the halo to those of this rank's own nodes."""
-        if self.comm.size == 1:
-            return values
-        result = np.empty((len(self.nodes), values.shape[1]))
-        result[: len(values)] = values
-        self._halo.fetch(result[: len(values)], result[len(values) :])
-        return result
-
-    def to_owners(self, values: np.ndarray, op: MPI.Op) -> np.ndarray:
-        """The rows of this rank's own nodes, each combined with its copies in other ranks' halos."""
-        own, copies = np.split(np.array(values, dtype=float, order="C"), [self.scalar.node_set.size])
-        self._halo.combine(copies, own, op)
-        return own
-
-    @functools.cached_property
-    def _halo(self) -> Exchange:
-        owned = self.scalar.node_set.size
-        return Exchange(self.comm, owned, self.scalar.dof_dset.lgmap.indices[owned:])
-
-    def interior_points(self) -> np.ndarray:
-        """For each node that this rank owns, a point just inside one of its cells. It tells touching grains apart."""
-        cells, points = self.scalar.cell_node_list, self.nodes.copy()
-        points[cells] = 0.999 * self.nodes[cells] + 0.001 * self.nodes[cells].mean(axis=1, keepdims=True)
-        return points[: self.scalar.node_set.size]
-
-    @functools.cached_property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The low and the high corner of the box around the whole mesh."""
-        points = self.mesh.coordinates.dat.data_ro.reshape(-1, self.dim)
-        return -self._largest(-points.min(axis=0, initial=np.inf)), self._largest(points.max(axis=0, initial=-np.inf))
-
     def _largest(self, values: Any) -> Any:
         return self.comm.allreduce(values, op=np.maximum)
 
@@ -267,15 +177,3 @@ class Space:
             mass.assign(0)
             if correction.dat.norm <= 1e-9 * u.dat.norm:
                 break
-
-
-def matching_vertices(whole: Space, part: Space) -> np.ndarray:
-    """For each vertex that a rank owns in `part`, the number of the same one in `whole`. Both are of degree 1."""
-    numbers, comm = whole.scalar.dof_dset.lgmap.indices[whole.cells], whole.comm
-    parts, found = comm.gather((whole.vertices, numbers, part.interior_points())), None
-    if parts:
-        vertices, numbers, points = map(np.concatenate, zip(*parts))
-        cells = Locator(vertices)(points)[0]
-        corners = barycentric(points, vertices[cells]).argmax(axis=1)
-        found = np.split(numbers[cells, corners], np.cumsum([len(points) for *_, points in parts])[:-1])
-    return comm.scatter(found)

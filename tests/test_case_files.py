@@ -17,7 +17,8 @@ TEXT = (EXAMPLES / "llbar_2d.toml").read_text()
 
 @pytest.mark.parametrize("name", examples())
 def test_examples_are_valid(name):
-    assert case(name).tables.time.end > 0
+    tables = case(name).tables
+    assert tables.time.end > 0 or tables.relax is not None or tables.loop
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from scipy.constants import mu_0
 from scipy.spatial import Delaunay
 
 import llbloch
+from llbloch.meshing.cells import Cells, distribute
 from llbloch.physics.demag import newell
 from llbloch.physics.demag.operator import demag
 from llbloch.physics.demag.potential import Potential
-from llbloch.support.cells import Cells, distribute
 from llbloch.support.simplices import volumes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(coarser|stiffness)")

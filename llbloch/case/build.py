@@ -38,14 +38,9 @@ def build_simulation(
     """`space` replaces the case's own. A run that is `resuming` needs no initial data. PETSc reports into `folder`."""
     tables = case.tables
     with case.blame():
-        if (
-            space
-            and tables.heat
-            and any(not t.Ms or isinstance(t.Ms, Formula) for t in (case.physics, *case.regions.values()))
-        ):
-            raise InputError("heat: studies that refine a case cannot take non-magnetic parts; compare separate runs")
-        geometry = Geometry(space.mesh, {}, None) if space else build_geometry(case, comm)
+        geometry = space.shared.get("geometry") or _refined(case, space) if space else build_geometry(case, comm)
         space = space or build_space(case, geometry.mesh)
+        space.shared["geometry"] = geometry
         checks.check_values(case, space)
         warn_of_units(case, space)
         model = build_model(case, space, geometry.whole)
@@ -61,6 +56,13 @@ def build_simulation(
         if not resuming:
             checks.warn_of_long_step(case, simulation, initial)
     return simulation
+
+
+def _refined(case: CheckedCase, space: Space) -> Geometry:
+    tables = case.physics, *case.regions.values()
+    if case.tables.heat and (case.is_cut or any(not t.Ms or isinstance(t.Ms, Formula) for t in tables)):
+        raise InputError("heat: its mesh cannot be refined with the magnet's, if they differ; compare separate runs")
+    return Geometry(space.mesh, {}, None)
 
 
 def _relaxed(case: CheckedCase, space: Space, geometry: Geometry, model: Model, initial: fd.Function) -> fd.Function:

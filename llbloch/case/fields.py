@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import ScalarValue, Zero
 
+from ..meshing.cells import cells_in, subdomains
 from ..space import Space
-from ..support.cells import cells_in, subdomains
 from .formulas import Formula
 from .reader import CheckedCase
 from .values import TableFile

@@ -2,17 +2,20 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
+from ..meshing.cells import cell_numbers
 from ..space import Space
 from ..storage.series import last_snapshot
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import together
+from ..support.simplices import Locator
 from .fields import evaluate, parts
 from .reader import CheckedCase
 
@@ -26,7 +29,8 @@ LONGEST_REDUCED = 1e3
 
 def from_file(case: CheckedCase, path: Path, space: Space, bounds: Box | None) -> fd.Function:
     in_si, u = case.kind == "material", fd.Function(space.V, name="u")
-    values, points, hints = u.dat.data_wo, space.nodes[: space.scalar.node_set.size], space.interior_points()
+    values, (points, hints) = u.dat.data_wo, space.anchors()
+    sides = _sides(space) if case.is_cut and not path.is_dir() else None
     boxes = [space.bounds, bounds or space.bounds]
     regions = [
         (part.table.Ms, space.comm.allgather(space.vertices[part.cells].mean(axis=1)) if case.regions else [])
@@ -41,8 +45,24 @@ def from_file(case: CheckedCase, path: Path, space: Space, bounds: Box | None) -
             if np.isnan(values).any():
                 raise InputError(f"the run in {path} does not cover this mesh; check mesh.size and mesh.scale")
         else:
-            values[:] = _from_ovf(case, path, boxes, regions).sample(points)
+            grid = _from_ovf(case, path, boxes, regions).repeated(space.box.periods)
+            values[:] = grid.sample(points, sides and (sides[0](grid.centres()), sides[1]))
     return u
+
+
+def _sides(space: Space) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """The subdomain at any points, and at this rank's nodes, so that nothing is interpolated across a cut."""
+    numbers, at_nodes = cell_numbers(space.mesh), np.zeros((len(space.nodes), 1))
+    np.maximum.at(at_nodes[:, 0], space.cells, numbers[:, None])
+    vertices, numbers = map(np.concatenate, zip(*space.comm.allgather((space.vertices, numbers))))
+    low, periods = space.box.low, np.where(space.box.periodic, space.box.periods, np.inf)
+
+    def at(points: np.ndarray) -> np.ndarray:
+        flat = points.reshape(-1, 3)[:, : space.dim]
+        flat = np.where(space.box.periodic, low + (flat - low) % periods, flat)
+        return numbers[Locator(vertices)(flat)[0]].reshape(points.shape[:-1])
+
+    return at, space.to_owners(at_nodes, MPI.MAX)[:, 0]
 
 
 def _from_ovf(case: CheckedCase, path: Path, boxes: list[Box], regions: list) -> "Grid":

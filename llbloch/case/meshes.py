@@ -12,8 +12,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ..formats.gmsh import GmshMesh, read_gmsh
+from ..meshing.box import Box
+from ..meshing.cells import Cells, distribute, gather
+from ..meshing.cuts import cut_apart, mismatch
 from ..space import Space
-from ..support.cells import Cells, distribute, gather
 from ..support.errors import InputError
 from ..support.limits import check_size
 from ..support.parallel import on_root, together
@@ -35,7 +37,7 @@ class Geometry(NamedTuple):
     regions: dict[str, int]
     #: The corners of the box around all cells, if some were left out.
     bounds: tuple[np.ndarray, np.ndarray] | None
-    #: The mesh with those cells, if they carry heat.
+    #: The mesh with those cells and with no cuts, if heat needs it.
     whole: fd.MeshGeometry | None = None
 
 
@@ -46,17 +48,19 @@ def build_space(case: CheckedCase, mesh: fd.MeshGeometry) -> Space:
 
 
 def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geometry:
-    whole, names = None, list[str]()
-    if case.tables.mesh.file:
+    table, whole, names = case.tables.mesh, None, list[str]()
+    if table.file:
         with together(comm):
             whole, names = _from_gmsh(case) if comm.rank == 0 else (None, [])
     else:
         shape, Ms = _shape(case, comm), getattr(case.physics, "Ms", 1)
-        if Ms and not isinstance(Ms, Formula):
+        if Ms and not isinstance(Ms, Formula) and not table.periodic:
             return Geometry(shape, {}, None)
-        whole = gather(shape)
+        if (whole := gather(shape)) and table.periodic:
+            points, axes = whole.points, "xyz"[: whole.points.shape[1]]
+            whole = whole.periodic(Box(points.min(axis=0), points.max(axis=0), np.isin(list(axes), table.periodic)))
     with together(comm):
-        magnet = whole and whole.select(_is_magnetic(case, whole))
+        magnet = whole and _cut(case, whole.select(_is_magnetic(case, whole)))
 
     def describe() -> tuple[int, int, dict[str, int], tuple[np.ndarray, np.ndarray] | None]:
         assert whole and magnet
@@ -66,8 +70,27 @@ def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geomet
     dim, count, regions, bounds = on_root(comm, describe)
     with case.blame("mesh.file"):
         check_size(dim, count, case.tables.mesh.degree, comm)
-    mesh = distribute(magnet, comm) if bounds or case.tables.mesh.file else shape
-    return Geometry(mesh, regions, bounds, distribute(whole, comm) if bounds and case.tables.heat else None)
+    mesh = distribute(magnet, comm) if bounds or table.file or table.periodic else shape
+    return Geometry(
+        mesh, regions, bounds, distribute(whole, comm) if case.tables.heat and (bounds or case.is_cut) else None
+    )
+
+
+def couplings(case: CheckedCase) -> dict[tuple[int, int], float]:
+    """J by the pair of subdomain numbers, in the order of the case's interfaces."""
+    number = {name: n for n, name in enumerate(case.regions, 1)}
+    return {(number[table.between[0]], number[table.between[1]]): table.J for table in case.interfaces.values()}
+
+
+def _cut(case: CheckedCase, magnet: Cells) -> Cells:
+    for (name, table), pair in zip(case.interfaces.items(), couplings(case)):
+        for region in (region for region, number in zip(table.between, pair) if not len(magnet.groups[number])):
+            raise InputError(
+                f"interfaces.{name}.between: {region} is not magnetic; name the two magnets, which must touch"
+            )
+        if problem := mismatch(magnet, pair):
+            raise InputError(f"interfaces.{name}.between: {' and '.join(table.between)} {problem}")
+    return cut_apart(magnet, list(couplings(case)))
 
 
 def _is_magnetic(case: CheckedCase, whole: Cells) -> np.ndarray:
@@ -151,7 +174,8 @@ def _regions(case: CheckedCase, file: GmshMesh) -> dict[str, int]:
                 cause = "the mesh has no physical groups of cells; define them in Gmsh"
             else:
                 cause = f"is no physical group of the mesh; {suggest(name, [*file.names, *map(str, file.groups)])}"
-            raise InputError(f"regions.{name}: {cause}")
+            named = [f"interfaces.{key}.between: {name}" for key, t in case.interfaces.items() if name in t.between]
+            raise InputError(f"{named[0] if named and not case.tables.regions[name] else f'regions.{name}:'} {cause}")
         if other := marks[file.groups[number]].max(initial=0):
             raise InputError(f"regions.{name}: shares cells with regions.{names[other - 1]}; a cell has one material")
         marks[file.groups[number]], numbers[name] = position, number

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..physics.interfaces import Interfaces
 from ..physics.material import Material
 from ..physics.model import Model
 from ..physics.noise import Noise
@@ -21,6 +22,7 @@ from ..support.keys import is_given
 from . import checks
 from .fields import parts, translate
 from .formulas import Formula
+from .meshes import couplings
 from .options import for_petsc
 from .reader import CheckedCase
 from .schema import HeatTable, SpinTorqueTable
@@ -28,25 +30,27 @@ from .values import TableFile
 
 
 def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) -> Model:
-    """`whole` is the mesh with its non-magnetic cells, if they carry heat."""
+    """`whole` is the mesh with its non-magnetic cells and no cuts, if heat needs it."""
     time, found = fd.Constant(0.0), parts(case, space)
     base = _arguments(case.physics, case.physics.declared(), space, time)
     # The last part stands for the cells of no region, even if there are none, since the base may be non-magnetic.
     *regions, rest = (base | _arguments(p.table, case.tables.regions.get(p.name or "", ()), space, time) for p in found)
     numbers = [part.number for part in found]
     noise = case.tables.noise and Noise(**_arguments(case.tables.noise, ("seed", "kT"), space, time))
+    interfaces = Interfaces(space, couplings(case)) if case.interfaces else None
     if case.kind == "model":
         owners = [SimpleNamespace(**{"current": None} | values) for values in (*regions, rest)]
         field = ByRegion(space.mesh, owners[-1], dict(zip(numbers, owners[:-1])))
         keys = {name: field(name) for name in base if name != "current"}
         current = field.current(space.dim) if any(owner.current is not None for owner in field.all) else None
+        keys["operators"] = [interfaces] if interfaces else []
         return Model(time=time, current=current, noise=noise, updates=field.schedules.updates, **keys)
     heat = _heat(case, Space(whole) if whole else space, time, whole) if case.tables.heat else None
     torque = _spin_torque(case, space, time)
     with case.blame("material"):
         default, *others = every = [Material(**values) for values in (rest, *regions)]
-        by_number = dict(zip(numbers, others))
-        model = default.model(space, time=time, regions=by_number, noise=noise, heat=heat, spin_torque=torque)
+        extras: dict[str, Any] = dict(noise=noise, heat=heat, spin_torque=torque, interfaces=interfaces)
+        model = default.model(space, time=time, regions=dict(zip(numbers, others)), **extras)
         # A table that the temperature leaves is better found now than halfway through the run.
         if model.garanin and any(m.chi or m.m_equilibrium for m in every):
             for t in _telling_times(case, space):

@@ -15,7 +15,7 @@ from ..formats.text import plain, read_text
 from ..support.errors import InputError
 from ..support.suggest import suggest
 from .formulas import Formula
-from .schema import FORMAT, InitialTable, MaterialTable, ModelTable, Tables
+from .schema import FORMAT, InitialTable, InterfaceTable, MaterialTable, ModelTable, Tables
 from .table import Table
 from .values import TableFile
 
@@ -29,7 +29,7 @@ TABLES: dict[str, type[Table]] = {
     for name, field in Tables.model_fields.items()
     for kind in (field.annotation, *get_args(field.annotation))
     if isinstance(kind, type) and issubclass(kind, Table)
-}
+} | {"interfaces.NAME": InterfaceTable}
 
 
 def examples() -> dict[str, str]:
@@ -136,10 +136,15 @@ class CheckedCase:
             name: {key: plain_data(self._region_value(name, key)) for key in given}
             for name, given in self.tables.regions.items()
         }
-        data = plain_data(self.tables) | {"regions": regions}
+        data = plain_data(self.tables) | {"regions": regions, "interfaces": plain_data(self.interfaces)}
         if self.tables.relax:
             data["relax"] = {key: plain_data(getattr(self._meanwhile, key)) for key in self.tables.relax}
         return {name: table for name, table in data.items() if name != "time" or self.tables.time.end}
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether u may jump."""
+        return bool(self.interfaces)
 
     def relaxing(self) -> Self:
         """The case as it stands during [relax], whose keys hold in every region."""
@@ -176,8 +181,19 @@ class CheckedCase:
         #: The initial u of each region that has its own, and its tables such as [heat], by their names.
         self.starts: dict[str, Any] = {}
         self.subtables: dict[str, dict[str, Any]] = {name: {} for name in SUBTABLES}
+        self.interfaces: dict[str, InterfaceTable] = {}
+        for name, given in self.tables.interfaces.items():
+            self._read_interface(name, given, context)
         for name, given in self.tables.regions.items():
             self._read_region(name, dict(given), context)
+
+    def _read_interface(self, name: str, given: dict[str, Any], context: dict[str, Any]) -> None:
+        table = _validate(InterfaceTable, given, context, "interfaces", name)
+        for other in (other for other, known in self.interfaces.items() if set(known.between) == set(table.between)):
+            raise InputError(f"interfaces.{name}.between: has the regions of interfaces.{other}; keep one of the two")
+        self.interfaces[name] = table
+        for region in table.between:  # One with no table of its own is of the base material.
+            self.tables.regions.setdefault(region, {})
 
     def _read_region(self, name: str, given: dict[str, Any], context: dict[str, Any]) -> None:
         data, where = self._data, ("regions", name)
@@ -204,6 +220,7 @@ class CheckedCase:
     def sections(self) -> Iterator[tuple[str, Table, Collection[str]]]:
         """Every table with its dotted name, and the keys that it gives itself."""
         yield from ((name, table, table.model_fields_set) for name, table in self.tables if isinstance(table, Table))
+        yield from ((f"interfaces.{name}", table, table.model_fields_set) for name, table in self.interfaces.items())
         for name, given in self.tables.regions.items():
             yield f"regions.{name}", self.regions[name], given
             yield from (

@@ -47,6 +47,9 @@ class MeshTable(Table):
         "Where a shape's low corner, or a disk's centre, lies, in the units of `size`; by default at zero.",
         None, kind="number", shapes=PER_DIMENSION, unit="m",
     )  # fmt: skip
+    periodic: list[str] = setting(
+        'The axes along which an interval, a rectangle or a box repeats, as in `["x", "y"]`.', (), kind=values.axes
+    )
     file: Path | None = setting("A Gmsh file, instead of a shape.", None, kind="path")
     scale: float = positive("Length per unit of the file or of `size`: `1e-9` for nanometres.", 1.0, unit="m")
     thickness: float | None = positive(
@@ -63,6 +66,10 @@ class MeshTable(Table):
     def _check(self) -> Self:
         if self.degree > MAX_DEGREE:
             raise InputError(f"degree is past the limit of {MAX_DEGREE}; refine the mesh instead")
+        if self.periodic and (self.file or self.shape == "disk"):
+            raise InputError(
+                f"periodic needs an interval, a rectangle or a box, not a {'file' if self.file else 'disk'}"
+            )
         if self.file:
             self.refuse("file", "shape", "size", "cells", "origin")
             return self
@@ -71,6 +78,11 @@ class MeshTable(Table):
         for name in ("size", "cells"):
             if len(getattr(self, name)) != entries:
                 raise InputError(f"{name} has {len(getattr(self, name))} entries, but the {self.shape} needs {entries}")
+        for axis in self.periodic:
+            if (i := "xyz".index(axis)) >= entries:
+                raise InputError(f"periodic has {axis}, but the {self.shape} has no {axis} axis")
+            if self.cells[i] < 3:
+                raise InputError(f"periodic has {axis}, which needs at least 3 cells along it, not {self.cells[i]}")
         self.size = self.in_units(self.size)
         self.origin = self.origin and self.in_units(in_dimensions("origin", self.origin, DIMENSIONS[str(self.shape)]))
         return self
@@ -101,6 +113,14 @@ class NoiseTable(table_of(NoiseKeys)):  # type: ignore[misc]
 
 class SpinTorqueTable(table_of(SpinTorqueKeys)):  # type: ignore[misc]
     pass
+
+
+class InterfaceTable(Table):
+    between: list[str] = setting("The two regions, which must touch. u may jump between them.", kind=values.two_names)
+    J: float = setting(
+        "The coupling: negative for an antiferromagnetic one, and 0 for none.",
+        0.0, kind="number", unit="J/m²", usual=(1e-9, 0.2),
+    )  # fmt: skip
 
 
 class HeatTable(table_of(HeatKeys)):  # type: ignore[misc]
@@ -204,6 +224,7 @@ class Tables(Table):
     heat: HeatTable | None = None
     spin_torque: SpinTorqueTable | None = None
     regions: dict[str, dict[str, Any]] = {}
+    interfaces: dict[str, dict[str, Any]] = {}
     initial: InitialTable = Field(default_factory=lambda: InitialTable.model_validate({}))
     relax: dict[str, Any] | None = None
     loop: LoopTable | None = None
@@ -226,6 +247,8 @@ class Tables(Table):
             raise InputError("noise.kT: a [model] needs it, and a [material] has its temperature instead")
         if self.regions and not self.mesh.file:
             raise InputError("[regions] needs a Gmsh mesh.file; on a built-in shape use where(condition, a, b)")
+        if self.interfaces and not self.mesh.file:
+            raise InputError("[interfaces] needs a Gmsh mesh.file, whose physical groups it lies between")
         if self.time.end > MAX_FRAMES * (self.output.fields_every or self.time.end):
             raise InputError(f"output.fields_every asks for more than the limit of {MAX_FRAMES} frames; raise it")
         for name in ("checkpoint_every", "history_every"):

@@ -177,6 +177,18 @@ def formats(value: Any) -> list[str]:
     return sorted({choice(name, ("vtk", "ovf")) for name in (value if isinstance(value, list) else [value])})
 
 
+def axes(value: Any) -> list[str]:
+    return sorted({choice(name, tuple("xyz")) for name in (value if isinstance(value, list) else [value])})
+
+
+def two_names(value: Any) -> list[str]:
+    if not isinstance(value, list) or len(value) != 2 or not all(type(name) in (str, int) for name in value):
+        raise InputError(f'expected the names of two regions, as in ["free", "fixed"], but got {value!r:.60}')
+    if str(value[0]) == str(value[1]):
+        raise InputError(f"names {value[0]!r:.60} twice, but must name two regions")
+    return list(map(str, value))
+
+
 def path(value: Any, folder: Path) -> Path:
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"expected a path in quotes, but got {value!r:.60}")

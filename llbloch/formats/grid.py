@@ -59,11 +59,20 @@ class Grid:
                       "Check its meshunit, and mesh.scale.", AccuracyWarning, stacklevel=2)  # fmt: skip
         return self
 
-    def sample(self, points: np.ndarray) -> np.ndarray:
+    def repeated(self, periods: np.ndarray) -> "Grid":
+        """With one more cell at either end of each axis along which it spans the period."""
+        more = np.isclose(np.pad(periods, (0, 3 - len(periods))), self.step * self.values.shape[:3], 1e-4, 0).astype(
+            int
+        )
+        values = np.pad(self.values, [*zip(more, more), (0, 0)], "wrap")
+        return replace(self, origin=self.origin - more * self.step, values=values)
+
+    def sample(self, points: np.ndarray, sides: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
         """Interpolate to `points` of shape (n, dim), giving (n, 3).
 
         Direction and length are interpolated separately, from non-zero cells only, because vectors that came out
-        short in a wall or at the sample's edge would cost a stiff material a huge energy.
+        short in a wall or at the sample's edge would cost a stiff material a huge energy. `sides` are labels for the
+        cells and for the points: a point takes only cells with its own, if it has any around it.
         """
         points = np.asarray(points, float)
         dim = points.shape[1]
@@ -71,6 +80,11 @@ class Grid:
         lengths = _length(values)
         position = self._position(points)
         result, found = _interpolate(values, lengths, position)
+        if sides:
+            own, has_own = _interpolate(
+                values, lengths, position, (sides[0].reshape(*lengths.shape, -1)[..., 0], sides[1])
+            )
+            result[has_own] = own[has_own]
         if not found.all():
             result[~found] = self._nearest(values, lengths > 0, position[~found], points[~found])
         return result
@@ -123,7 +137,9 @@ class Grid:
         return values[tuple(rim[nearest].T)]
 
 
-def _interpolate(values: np.ndarray, lengths: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _interpolate(
+    values: np.ndarray, lengths: np.ndarray, position: np.ndarray, sides: tuple | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Multilinear interpolation over non-zero cells, and for each point whether it had any."""
     count, dim = position.shape
     low = position.astype(int)
@@ -133,6 +149,7 @@ def _interpolate(values: np.ndarray, lengths: np.ndarray, position: np.ndarray) 
     for corner in product((0, 1), repeat=dim):
         cell = tuple(np.minimum(low + corner, np.array(lengths.shape) - 1).T)
         weight = np.where(corner, fraction, 1 - fraction).prod(axis=1) * (lengths[cell] > 0)
+        weight *= sides[0][cell] == sides[1] if sides else 1
         vector += weight[:, None] * values[cell]
         length += weight * lengths[cell]
         total += weight

@@ -13,6 +13,7 @@ from ..space import Space
 from ..support.coefficients import as_ufl, is_table, is_zero, scaled, validate_keys
 from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
 from ..support.errors import InputError
+from .interfaces import Interfaces
 from .keys import MaterialKeys, check_material
 from .lookups import Lookup
 from .model import Model
@@ -43,6 +44,7 @@ class Material(MaterialKeys):
         noise: Noise | None = None,
         heat: Any = None,
         spin_torque: SpinTorque | None = None,
+        interfaces: Interfaces | None = None,
     ) -> Model:
         """The Model in metres, seconds and joules. `time` is the Constant that the coefficients use for t.
 
@@ -54,7 +56,10 @@ class Material(MaterialKeys):
                 raise InputError(f"{name}: all regions must share one value")
         Ms, a = field("Ms"), field("damping")
         g = field("gamma") / (1 + a**2)
+        if interfaces and heat and not heat.mesh:
+            raise InputError("heat: flows across interfaces, so give it the mesh from before the cuts as its `mesh`")
         T, keys = _temperature(field, space, time, noise, heat)
+        keys["operators"] = [interfaces] if interfaces else []
         keys |= _garanin(field, space, Ms, g * a, T) if self.equation == "llb" else _stiff(field, Ms, g, a)
         keys |= _energies(field, Ms, keys["mu"]) | _current(field, space.dim, Ms, a)
         if spin_torque:
@@ -62,7 +67,7 @@ class Material(MaterialKeys):
         if self.demag:
             from .demag.operator import demag  # Here, since it is slow to import.
 
-            keys["operators"] = [demag(space, Ms, field("A"))]
+            keys["operators"].insert(0, demag(space, Ms, field("A")))
         updates = [*field.schedules.updates, *filter(None, [keys.get("heat")]), *keys.pop("updates", [])]
         return Model(gamma=g, time=time, updates=updates, **keys)
 

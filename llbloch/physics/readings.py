@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from FIAT import create_quadrature
 
+from ..meshing.cells import cells_in
 from ..space import Space
-from ..support.cells import cells_in
 from ..support.errors import InputError
 from ..support.internals import compile_c
 from ..support.simplices import Locator, barycentric, volumes

@@ -1,7 +1,7 @@
 """Energy terms. Each states its density; the schemes get everything else from `Term`."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 import ufl
@@ -65,6 +65,17 @@ class Operator(Protocol):
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """⟨Au, φ⟩ for the φ of each of this rank's own nodes, from u at those nodes. It is collective."""
+
+
+class SparseOperator(Operator, Protocol):
+    """One that the preconditioners take in."""
+
+    def matrix(self, components: int, fields: int = 1) -> Any:
+        """A PETSc matrix, for so many components at a node, which on each rank are the first of some `fields`."""
+
+
+def is_sparse(operator: Operator) -> TypeGuard[SparseOperator]:
+    return hasattr(operator, "matrix")
 
 
 @dataclass(eq=False)

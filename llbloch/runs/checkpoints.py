@@ -50,7 +50,7 @@ def save_fields(
 
 
 def restore_fields(entry: Entry, space: Space, names: Sequence[str], part: str = "") -> dict[str, np.ndarray]:
-    points, hints = space.nodes[: space.scalar.node_set.size], space.interior_points()
+    points, hints = space.anchors()
     with together(space.comm):
         snapshot = entry.snapshot(part)
         if not set(names) <= set(snapshot.fields):

@@ -11,8 +11,11 @@ from ..case.case import Case
 from ..formats import vtk
 from ..formats.grid import Grid
 from ..formats.ovf import write_ovf
+from ..meshing.cells import cells_in, subdomains
+from ..physics.terms import is_sparse
 from ..simulation import Simulation, State
 from ..solvers.heat.temperatures import Solution
+from ..space import Space
 from ..storage.series import Entry, Series, write_atomically
 from ..storage.snapshot import Snapshot
 from ..support.coefficients import from_values
@@ -28,9 +31,10 @@ class Frames:
         self.folder, self.space, self.formats, mesh = folder, space, case.tables.output.formats, case.tables.mesh
         is_box = mesh.shape != "disk" and isinstance(getattr(case.physics, "Ms", 1.0), float)
         # Vectors that came out short between the nodes would cost a stiff material a huge energy.
-        self.grid = partial(
-            _grid, cells=mesh.cells if is_box else None, keep_length=case.kind == "material", thickness=mesh.thickness
-        )
+        self.grid = partial(_grid, keep_length=case.kind == "material", thickness=mesh.thickness)
+        self.cells = mesh.cells if is_box else None
+        #: The largest cells of an OVF file in which each side of an interface still has its own.
+        self.thinnest = _thinnest(space) if case.tables.interfaces else np.inf
         self.series = Series(folder / "frames")
         self.entries = on_root(space.comm, self.series.entries)
         on_root(space.comm, self._write_collections)
@@ -40,7 +44,8 @@ class Frames:
             for name, part in parts.items() if "vtk" in self.formats else ():
                 self._write_vtk(entry.folder / "fields", name, part)
             if "ovf" in self.formats:
-                on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", self.grid(entry.snapshot()), time=state.t))
+                grid = partial(self.grid, cells=self.cells, largest=self.thinnest)
+                on_root(comm, lambda: write_ovf(entry.folder / "u.ovf", grid(entry.snapshot()), time=state.t))
 
         comm, parts = self.space.comm, self._snapshots(state)
         files = [f"fields/{name}_0.{'p' * (comm.size > 1)}vtu" if "vtk" in self.formats else None for name in parts]
@@ -51,7 +56,11 @@ class Frames:
     def _snapshots(self, state: State) -> dict[str, Snapshot]:
         """The fields on the magnet, and the temperatures on the whole mesh if that has more."""
         model, field = self.simulation.model, partial(self.simulation.effective_field, state.u, state.t)
-        fields = {"u": state.u, "H": field(), **{f"H_{part.name}": field(part.name) for part in model.operators}}
+        fields = {
+            "u": state.u,
+            "H": field(),
+            **{f"H_{p.name}": field(p.name) for p in model.operators if not is_sparse(p)},
+        }
         if not isinstance(heat := model.heat, Solution):
             return {"fields": Snapshot.of(self.space, state.t, **fields)}
         heat(state.t)
@@ -81,7 +90,23 @@ class Frames:
                 write_atomically(path, vtk.collection(files))
 
 
-def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool, thickness: float | None) -> Grid:
+def _thinnest(space: Space) -> np.ndarray:
+    """The least extent of any subdomain along each axis."""
+    vertices, extents = space.vertices, []
+    for number in subdomains(space.mesh):
+        own = vertices[cells_in(space.mesh, number)].reshape(-1, space.dim)
+        ends = np.array([(sign * own).max(axis=0, initial=-np.inf) for sign in (1, -1)])
+        extents.append(space.comm.allreduce(ends, op=np.maximum).sum(axis=0))
+    return np.min(extents, axis=0)
+
+
+def _grid(
+    snapshot: Snapshot,
+    cells: Sequence[int] | None,
+    largest: np.ndarray | float,
+    keep_length: bool,
+    thickness: float | None,
+) -> Grid:
     """u at the centres of a regular grid, zero outside the sample, and one cell thick where the mesh is flat.
 
     Without `cells`, its cells are about as large as the mesh's.
@@ -90,7 +115,7 @@ def _grid(snapshot: Snapshot, cells: Sequence[int] | None, keep_length: bool, th
     if cells is None:
         spacing = np.median(extents(snapshot.points[snapshot.cells]))
         spacing = max(spacing, (extent.prod() / MAX_GRID_CELLS) ** (1 / dim))
-        cells = np.maximum((extent / spacing).round(), 1).astype(int).tolist()
+        cells = np.maximum((extent / spacing).round(), np.ceil(extent / largest - 1e-6).clip(1)).astype(int).tolist()
     step = extent / cells
     flat = 3 - dim
     grid = Grid(

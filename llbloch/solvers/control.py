@@ -14,7 +14,6 @@ from mpi4py import MPI
 
 from ..space import Space
 from ..support.errors import AccuracyWarning
-from .drive import scatter
 
 EPSILON = 2.0**-52
 #: A magnet that decays to this length is held there, since it could never regrow once it had underflowed.
@@ -68,9 +67,8 @@ def same(a: np.ndarray, b: np.ndarray, comm: MPI.Comm) -> bool:
 
 def fastest_rates(space: Space, u: np.ndarray, rate: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
     """Estimates of the fastest rate of any disturbance of u, and of one that only turns it."""
-    (low, high), comm = space.bounds, space.comm
+    comm, noise = space.comm, space.scatter()
     longest = comm.allreduce(lengths(u).max(initial=0), op=MPI.MAX) or 1.0
-    noise = scatter((space.nodes[: len(u)] - low) / (high - low))
     base, found = rate(u), []
     for change in (1e-7 * max(longest, 1e-3) * noise, 1e-7 * np.cross(u, noise)):
         response, size = (

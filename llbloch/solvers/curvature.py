@@ -7,7 +7,6 @@ import numpy as np
 from ..physics.diagnostics import Diagnostics
 from ..space import Space
 from .control import lengths
-from .drive import scatter
 
 
 def dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -25,7 +24,7 @@ class Curvature:
         self.tension = dots(H, self.unit) / np.sqrt(np.maximum(square, 0.01))
         #: The largest field that turns u, and the largest curvature of a turn.
         self.torque = self.largest(self.across(H))
-        self.size = self.largest(self.across(self(self.across(self.noise())))) or 1.0
+        self.size = self.largest(self.across(self(self.across(self.space.scatter())))) or 1.0
         self.softening = self.size / (self.size + np.maximum(dots(self(self.unit), self.unit), 0))
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
@@ -42,14 +41,12 @@ class Curvature:
     def largest(self, v: np.ndarray) -> float:
         return self.space.comm.allreduce(float(lengths(v).max(initial=0)), op=max)
 
-    def noise(self) -> np.ndarray:
-        low, high = self.space.bounds
-        return scatter((self.space.nodes[: len(self.u)] - low) / (high - low))
-
     def lowest(self, guess: np.ndarray | None, iterations: int) -> tuple[float, np.ndarray]:
         """An upper bound on the lowest curvature, and its mode, by LOBPCG. It stops at a clearly negative one."""
         v = self.across(
-            np.array([0.6, 0.5, 0.4]) + 0.1 * self.noise() if guess is None else guess + 1e-3 * self.noise()
+            np.array([0.6, 0.5, 0.4]) + 0.1 * self.space.scatter()
+            if guess is None
+            else guess + 1e-3 * self.space.scatter()
         )
         # Each row is a vector, its curvature and its product with the mass.
         rows = [np.stack([v, self(v), self.diagnostics.mass(v)])]

@@ -12,8 +12,8 @@ import numpy as np
 from ..physics.diagnostics import Diagnostics
 from ..space import Space
 from ..support.errors import RunError
+from ..support.simplices import scatter
 from .curvature import dots
-from .drive import scatter
 
 #: It has converged when no node would move further than this, with its neighbours held still.
 TOLERANCE = 1e-10
@@ -38,8 +38,6 @@ class Descent:
 
     def __init__(self, space: Space, diagnostics: Diagnostics) -> None:
         self.space, self.comm, self.diagnostics = space, space.comm, diagnostics
-        low, high = space.bounds
-        self.unit_box = (space.nodes[: space.scalar.node_set.size] - low) / (high - low)
         self.evaluations = 0
 
     def minimum(self, u: np.ndarray) -> np.ndarray:
@@ -48,7 +46,7 @@ class Descent:
         found = self._settle(u)
         for attempt in range(MAX_NUDGES):
             # The uniform part reaches a soft mode of the whole sample, however many nodes there are.
-            nudged = self._settle(found.u + NUDGE * (self._noise(attempt) + scatter(np.full((1, 1), attempt))))
+            nudged = self._settle(found.u + NUDGE * (self.space.scatter(attempt) + scatter(np.full((1, 1), attempt))))
             if nudged.energy > found.energy - self.rounding or self._largest(nudged.u - found.u) < 10 * NUDGE:
                 return found.u
             found = nudged
@@ -71,7 +69,7 @@ class Descent:
             squares = np.zeros((2, len(u), 1))
             for number in range(probes):
                 change = np.zeros((len(u), 4))
-                change[:, columns] = self._noise(number)[:, : len(columns)]
+                change[:, columns] = self.space.scatter(number)[:, : len(columns)]
                 change = self._tangent(point, change)
                 response = self._tangent(point, self._at(self._moved(point, h * change)).gradient - point.gradient) / h
                 squares += [dots(v[:, columns], v[:, columns]) for v in (response, change)]
@@ -154,9 +152,6 @@ class Descent:
         along = self.polar * dots(load, vector)
         size = sum(abs(value) for name, value in integrals.items() if name.startswith("energy_"))
         return Point(x, u, np.hstack([length * (along * vector - load), -along]), integrals["energy"], size)
-
-    def _noise(self, number: int) -> np.ndarray:
-        return scatter(self.unit_box + number)
 
     def _sums(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
         local = [float(np.vdot(a, b)) for a, b in pairs]

@@ -14,6 +14,7 @@ from ..physics.equation import Equation
 from ..physics.lookups import Schedule
 from ..space import Space
 from ..support.errors import AccuracyWarning
+from ..support.simplices import scatter
 from .pointwise.features import PARTS, Spans, corners, resolution, search
 from .pointwise.graph import SYMBOL, TIME, UNKNOWN, Clocked, Graph, Node, below, functions
 from .pointwise.values import Values, at_points
@@ -156,12 +157,6 @@ def _samples(space: Space, fields: Sequence[fd.Function]) -> dict[fd.Function, n
     local = [at_points(f, vertices, cells).reshape(-1, f.function_space().block_size) for f in fields]
     rows = np.unique(np.concatenate(space.comm.allgather(np.hstack(local))), axis=0)
     return dict(zip(fields, np.split(rows, np.cumsum([part.shape[1] for part in local])[:-1], axis=1)))
-
-
-def scatter(points: np.ndarray) -> np.ndarray:
-    """Three numbers between -1 and 1 for each point of the unit box, which look random but are the same on any rank."""
-    phase = points @ np.array([12.9898, 78.233, 37.719])[: points.shape[1]] + 1
-    return 2 * (np.sin(phase[:, None] * [1, 2, 3]) * 43758.5453 % 1) - 1
 
 
 def _distance(start: np.ndarray, stop: np.ndarray, change: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:

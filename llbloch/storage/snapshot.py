@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 @dataclass(eq=False)
 class Snapshot:
     t: float
-    #: The coordinates of the nodes. Those on the borders between the writers' ranks are repeated.
+    #: The coordinates of the nodes. Those on cuts, on periodic faces and between the writers' ranks are repeated.
     points: np.ndarray
     #: Each cell's nodes, and which of those are its vertices.
     cells: np.ndarray
@@ -46,12 +46,9 @@ class Snapshot:
         values = element.tabulate(0, lattice @ np.array(element.ref_el.vertices))[(0,) * space.dim]
         basis = np.linalg.solve((lattice[:, None] ** exponents).prod(axis=2), values.T)
         corners = np.array([element.entity_dofs()[0][i][0] for i in range(space.dim + 1)])
-        cells = space.scalar.cell_node_list[: space.mesh.cell_set.size]
-        used = np.zeros(len(space.nodes), dtype=bool)
-        used[cells] = True
-        fields = {name: function.dat.data_ro_with_halos[used] for name, function in functions.items()}
-        cells = (np.cumsum(used, dtype=np.int32) - 1)[cells]
-        return cls(t, space.nodes[used], cells, corners, exponents, basis, fields)
+        nodes, points, cells = space.opened()
+        fields = {name: function.dat.data_ro_with_halos[nodes] for name, function in functions.items()}
+        return cls(t, points, cells, corners, exponents, basis, fields)
 
     def write(self, folder: Path, rank: int) -> None:
         arrays = {name: getattr(self, name) for name in ("points", "cells", "corners", "exponents", "basis")}

@@ -70,7 +70,9 @@ def _converge(case: Case, arguments: Namespace) -> pd.DataFrame:
     with case.blame("--levels"):
         cells = space.comm.allreduce(space.mesh.cell_set.size) * sum(2 ** (space.dim * n) for n in range(levels + 1))
         check_size(space.dim, cells, table.degree, space.comm)
-    if table.shape in (None, "disk") or not isinstance(getattr(case.physics, "Ms", 1.0), float):
+    if table.shape in (None, "disk") or case.is_cut or not isinstance(getattr(case.physics, "Ms", 1.0), float):
+        if table.periodic:
+            raise InputError("mesh.periodic: only a plain shape can be refined; compare separate runs")
         meshes = list(fd.MeshHierarchy(space.mesh, levels))[1:]
     else:
         cases = [case.replace({"mesh.cells": [n * 2**level for n in table.cells]}) for level in finer]

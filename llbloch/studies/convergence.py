@@ -8,6 +8,7 @@ import pandas as pd
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from ..physics.terms import is_sparse
 from ..simulation import Simulation
 from ..space import Space
 from ..support.errors import InputError
@@ -74,7 +75,7 @@ def _against_exact(simulations: Sequence[Simulation], exact: Sequence[Expr]) -> 
 def _against_next(simulations: Sequence[Simulation], samples: int) -> tuple[list[Maxima], list[Run]]:
     if len(simulations) < 2:
         raise InputError("a study of convergence needs at least two simulations")
-    pairs = [_Pair(coarse.space, fine.space) for coarse, fine in itertools.pairwise(simulations)]
+    pairs = [_Pair(coarse, fine) for coarse, fine in itertools.pairwise(simulations)]
     for runs in itertools.islice(lockstep(simulations, samples), 1, None):
         for pair, (coarse, fine) in zip(pairs, itertools.pairwise(runs)):
             pair.compare("u", coarse.state.u, fine.state.u)
@@ -97,13 +98,19 @@ def _field_at(run: Run, t: float) -> fd.Function:
 
 
 class _Pair:
-    def __init__(self, coarse: Space, fine: Space) -> None:
+    def __init__(self, first: Simulation, second: Simulation) -> None:
+        coarse, fine = first.space, second.space
         self.coarse, self.difference = fd.Function(coarse.V), fd.Function(fine.V)
-        self.transfer = interpolator(self.coarse, self.difference)
+        stages = [self.coarse, self.difference]
+        if coarse.mesh is not fine.mesh and (fine.box.periodic.any() or any(map(is_sparse, second.model.operators))):
+            # A node on a cut or a seam has no one place in the other mesh, but these points inside the cells do.
+            stages.insert(1, fd.Function(fd.VectorFunctionSpace(fine.mesh, "DG", fine.full_degree, dim=3)))
+        self.transfers = [interpolator(*pair) for pair in itertools.pairwise(stages)]
         self.norms, self.maxima = Norms(fine), Maxima()
 
     def compare(self, field: str, coarse: fd.Function, fine: fd.Function) -> None:
         coarse.dat.copy(self.coarse.dat)
-        self.transfer()
+        for transfer in self.transfers:
+            transfer()
         self.difference.dat.data[:] -= fine.dat.data_ro
         self.maxima.add(field, self.norms(self.difference))

@@ -30,6 +30,33 @@ def barycentric(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     return np.concatenate([1 - rest.sum(axis=-1, keepdims=True), rest], axis=-1)
 
 
+def facet_keys(cells: np.ndarray, vertices: int) -> np.ndarray:
+    """A key for the facet opposite each of `cells.ravel()`. It sorts far faster than the facet's vertices would."""
+    keys = np.random.default_rng(0).integers(2**63, size=vertices, dtype=np.uint64)[cells]
+    return (keys.sum(axis=1, keepdims=True) - keys).ravel()
+
+
+def twins(keys: np.ndarray) -> np.ndarray:
+    """The places [pair, 2] of the keys that come twice."""
+    order = keys.argsort()
+    (first,) = np.nonzero(keys[order[1:]] == keys[order[:-1]])
+    return np.column_stack([order[first], order[first + 1]])
+
+
+def components(groups: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """The connected components of a graph in which each row of `groups` is joined."""
+    from scipy.sparse import coo_array, csgraph  # Here, since few runs need it.
+
+    edges = np.repeat(groups[:, 0], groups.shape[1]), groups.ravel()
+    return csgraph.connected_components(coo_array((np.ones(groups.size), edges), shape=(size, size)), directed=False)
+
+
+def scatter(points: np.ndarray) -> np.ndarray:
+    """Three numbers between -1 and 1 for each point of the unit box, which look random but are the same on any rank."""
+    phase = points @ np.array([12.9898, 78.233, 37.719])[: points.shape[1]] + 1
+    return 2 * (np.sin(phase[:, None] * [1, 2, 3]) * 43758.5453 % 1) - 1
+
+
 class Locator:
     """Finds points in cells, given as [cell, vertex, axis]."""
 

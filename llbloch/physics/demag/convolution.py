@@ -21,11 +21,11 @@ def padded(n: int) -> int:
 
 
 class Convolution:
-    def __init__(self, shape: Sequence[int], comm: MPI.Comm, library: ctypes.CDLL) -> None:
-        """`shape` is by the axes x, y and z."""
+    def __init__(self, shape: Sequence[int], periodic: Sequence[bool], comm: MPI.Comm, library: ctypes.CDLL) -> None:
+        """`shape` and `periodic` are by the axes x, y and z."""
         self.comm, self.library, self.order = comm, library, np.argsort(shape, kind="stable")
         self.shape = [int(shape[axis]) for axis in self.order]
-        self.padded = [padded(n) for n in self.shape]
+        self.padded = [n if periodic[axis] else padded(n) for n, axis in zip(self.shape, self.order)]
         (short, middle, _), waves = self.shape, self.padded[2] // 2 + 1
         #: Where each rank's slab starts, across the middle axis and across the wave numbers.
         self.rows, self.waves = (n * np.arange(comm.size + 1) // comm.size for n in (middle, waves))

@@ -10,24 +10,28 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from ...support.exchange import Exchange
+from ...space import Space
+from ...support.sparse import Product, from_entries
 from .newell import PAIRS
 
 #: Sites are close within this many of the grid's spacings.
 CLOSE = 3
 
 
-def neighbours(comm: MPI.Comm, positions: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def neighbours(
+    space: Space, positions: np.ndarray, spacing: np.ndarray, pieces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A colour for each piece, which close pieces do not share, and [site, colour] the nearest close site, or -1.
 
-    `positions` are in units of the spacing. Sites are numbered through the ranks.
+    Sites are numbered through the ranks.
     """
+    comm, (positions, boxsize) = space.comm, (lengths / spacing for lengths in space.box.tree(positions))
     parts, colours, nearest = comm.gather((positions, pieces)), None, None
     if parts:
         from scipy.spatial import KDTree  # Here, since most samples are one body.
 
         positions, pieces = map(np.concatenate, zip(*parts))
-        close = pieces[KDTree(positions).query_pairs(CLOSE, output_type="ndarray")]
+        close = pieces[KDTree(positions, boxsize=boxsize).query_pairs(CLOSE, output_type="ndarray")]
         close, colours = np.unique(np.sort(close[close[:, 0] != close[:, 1]]), axis=0), np.zeros(pieces.max() + 1, int)
         for piece in np.unique(close[:, 1]):
             colours[piece] = min(
@@ -36,29 +40,22 @@ def neighbours(comm: MPI.Comm, positions: np.ndarray, pieces: np.ndarray) -> tup
         columns = []
         for colour in range(colours.max() + 1):
             (sites,) = np.nonzero(colours[pieces] == colour)
-            found = np.append(sites, -1)[KDTree(positions[sites]).query(positions, distance_upper_bound=CLOSE)[1]]
+            tree = KDTree(positions[sites], boxsize=boxsize)
+            found = np.append(sites, -1)[tree.query(positions, distance_upper_bound=CLOSE)[1]]
             columns.append(np.where(colours[pieces] == colour, -1, found))
         nearest = np.split(np.column_stack(columns), np.cumsum([len(part[1]) for part in parts])[:-1])
     return comm.bcast(colours), comm.scatter(nearest)
 
 
-class Gaps:
+def across_gaps(comm: MPI.Intracomm, nearest: np.ndarray, missing: Sequence[np.ndarray]) -> Product:
     """`missing` has, by colour, the loads at each site that the grid misses of that colour's uniform states."""
-
-    def __init__(self, comm: MPI.Comm, nearest: np.ndarray, missing: Sequence[np.ndarray]) -> None:
-        self.sites, colour = np.nonzero(nearest >= 0)
-        self.exchange, self.weights = (
-            Exchange(comm, len(nearest), nearest[self.sites, colour]),
-            np.empty((len(colour), 3, 3)),
-        )
-        # The other body's sites bring the other half.
-        for (a, b), values in zip(PAIRS, np.array(missing)[colour, self.sites].T / 2):
-            self.weights[:, a, b] = self.weights[:, b, a] = values
-
-    def add(self, u: np.ndarray, load: np.ndarray) -> None:
-        others = np.empty((len(self.sites), 3))
-        self.exchange.fetch(np.ascontiguousarray(u), others)
-        pull = np.einsum("nab,nb->na", self.weights, others - u[self.sites])
-        for a in range(3):
-            load[:, a] += np.bincount(self.sites, pull[:, a], len(load))
-        self.exchange.combine(-pull, load, MPI.SUM)
+    sites, colour = np.nonzero(nearest >= 0)
+    weights, own, other = np.empty((len(sites), 3, 3)), sites + (comm.exscan(len(nearest)) or 0), nearest[sites, colour]
+    # The other body's sites bring the other half.
+    for (a, b), values in zip(PAIRS, np.array(missing)[colour, sites].T / 2):
+        weights[:, a, b] = weights[:, b, a] = values
+    both, values = (
+        (3 * np.column_stack([own, other])[..., None] + range(3)).reshape(-1, 6),
+        np.kron([[-1, 1], [1, -1]], weights),
+    )
+    return Product(from_entries(comm, 3 * len(nearest), both[..., None], both[:, None], values))

@@ -5,17 +5,19 @@ import functools
 import itertools
 import math
 from importlib import resources
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ...space import Space
+from ...support.constants import MU_0
 from ...support.errors import InputError
 from ...support.exchange import Exchange
 from ...support.internals import compile_c
 from ...support.limits import memory
 from ...support.simplices import volumes
-from . import newell
+from . import newell, periodic
 from .convolution import Convolution, padded
 
 #: A grid with more points than this for each node is coarsened, as far as the exchange length allows.
@@ -48,22 +50,36 @@ class Grid:
     P is multilinear, m are the moments, and G is Newell's tensor without its self term.
     """
 
-    def __init__(self, space: Space, spacing: np.ndarray, sites: np.ndarray, moments: np.ndarray, scale: float) -> None:
-        (low, high), comm = space.bounds, space.comm
-        cells = np.maximum(np.round((high - low) / spacing), 1)
+    def __init__(
+        self,
+        space: Space,
+        spacing: np.ndarray,
+        sites: np.ndarray,
+        moments: np.ndarray,
+        images: np.ndarray | None = None,
+    ) -> None:
+        """With `images`, a periodic sample ends after so many of them on either side."""
+        (low, high, repeats), comm = space.box, space.comm
+        cells = np.maximum(np.round((high - low) / spacing), 1 + 2 * repeats).astype(int)
         h = (high - low) / cells
         # Across a thin axis the grid's cells fill the box. Along the others their centres reach its faces.
-        thin = cells <= 2
-        shape = [*(int(n) for n in cells + ~thin), 1][:3]
+        thin, wraps = cells <= 2, [*(repeats & (images is None)), False][:3]
+        shape = [int(n) - wrap for n, wrap in zip([*(cells + ~thin), 1], map(int, wraps))]
         _check_size(shape, h, space)
         self.library = compile_c((resources.files(__package__) / "grid.c").read_text("utf-8"), comm)
         self.library.spread.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64
         self.library.gather.argtypes = *self.library.spread.argtypes, ctypes.c_void_p
-        self.convolution = Convolution(shape, comm, self.library)
-        self.convolution.set_tensor(functools.partial(newell.tensor, sides=np.array([*h, space.section][:3])))
-        self.convolution.tensor *= scale / h.prod()
+        self.convolution, sides = Convolution(shape, wraps, comm, self.library), np.array([*h, space.section][:3])
+        tensor: Any = newell.tensor
+        if repeats.any():
+            kind = periodic.tensor if images is None else functools.partial(periodic.tiled, images=[*images, 0][:3])
+            tensor = functools.partial(kind, periods=[*(cells * repeats), 0][:3])
+        self.convolution.set_tensor(functools.partial(tensor, sides=sides))
+        self.convolution.tensor *= MU_0 * (space.section or 1) / h.prod()
         position = np.pad((sites - low) / h - thin / 2, [(0, 0), (0, 3 - space.dim)])[:, self.convolution.order]
-        site, index, weights = _shares(position, np.array(self.convolution.shape))
+        site, index, weights = _shares(
+            position, np.array(self.convolution.shape), np.array(wraps)[self.convolution.order]
+        )
         #: A symmetric tensor for each site.
         self.local = np.zeros((len(sites), 6))
         points, plane, *buffers = self._address(index, comm)
@@ -116,16 +132,16 @@ class Grid:
         self.exchange.fetch(self.own, buffer)
 
 
-def _shares(position: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _shares(position: np.ndarray, shape: np.ndarray, wraps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The site, the grid's point and the weight of each multilinear share, in the order of the sites."""
-    position = np.clip(position, 0, shape - 1)
+    position = np.clip(position, 0, shape - 1 + wraps)
     position = np.where(np.abs(position - position.round()) < 1e-6, position.round(), position)
     corners, low = np.array(list(itertools.product((0, 1), repeat=3))), position.astype(int)
     weights = np.stack(
         [np.where(corner, position - low, 1 - position + low).prod(axis=1) for corner in corners], axis=1
     )
     site, corner = weights.nonzero()
-    return site, low[site] + corners[corner], weights[site, corner]
+    return site, (low[site] + corners[corner]) % shape, weights[site, corner]
 
 
 def _check_size(shape: list[int], h: np.ndarray, space: Space) -> None:

@@ -6,6 +6,7 @@ G acts on a grid, and each site has a tensor C that gives a uniform u its exact 
 nodes. At higher degrees they are quadrature points, since a node's share of the volume need not be positive.
 """
 
+import functools
 from typing import Any
 
 import firedrake as fd
@@ -19,10 +20,14 @@ from ...support.coefficients import numbers
 from ...support.constants import MU_0
 from ...support.errors import InputError
 from ...support.simplices import barycentric, volumes
-from .gaps import Gaps, neighbours
+from ...support.sparse import Product
+from .gaps import across_gaps, neighbours
 from .grid import Grid, choose_spacing
 from .newell import PAIRS
-from .uniform import uniform_loads
+from .uniform import layer_normal, uniform_loads
+
+#: The images that C is found from reach this many of the grid's spacings beyond a seam.
+MARGIN = 16
 
 
 def demag(space: Space, Ms: Any, A: Any) -> "Demag":
@@ -55,7 +60,7 @@ class Demag:
 
     def __init__(self, space: Space, Ms: np.ndarray, exchange_length: float) -> None:
         self.space, self.Ms, scale = space, Ms, MU_0 * (space.section or 1)
-        self.gaps: Gaps | None = None
+        self.gaps: Product | None = None
         element = space.scalar.finat_element.fiat_equivalent
         # Each site has weights on the points of a rule that is fine enough for the exact field.
         points, shapes, weights = _rule(element, space.full_degree + space.degree + 3)
@@ -77,32 +82,60 @@ class Demag:
             local = scale * (Ms[:, None] * moments).reshape(-1, 1) * [1, 0, 0]
             self.at_sites: Any = lambda u: local * u
             return
-        moments = self._summed(np.bincount(sites.ravel(), moments.ravel())[:, None])[:, 0]
-        spacing, (pieces, count) = choose_spacing(space, exchange_length), space.pieces
-        self.at_sites = grid = Grid(space, spacing, positions, moments, scale)
+        self.spacing, (pieces, count) = choose_spacing(space, exchange_length), space.pieces
+        self.sites, self.positions, self.moments, self.rule = sites, positions, moments, (points, weights)
+        self.at_sites = Grid(space, self.spacing, positions, self._summed(sites, moments[..., None])[:, 0])
         of_cell = space.with_halo(pieces[:, None])[space.cells[:, 0], 0].astype(int)
         of_site = pieces if self.to_sites is None else np.repeat(of_cell, sites.shape[1])
         colours, nearest = (
-            neighbours(space.comm, positions / spacing, of_site) if count > 1 else (np.zeros(1, int), None)
+            neighbours(space, positions, self.spacing, of_site) if count > 1 else (np.zeros(1, int), None)
         )
-        missing = []
-        for colour in range(colours.max() + 1):
-            exact = scale * self._summed(uniform_loads(space, Ms, colours[of_cell] == colour, points, weights, sites))
-            found = [grid(np.outer(colours[of_site] == colour, axis)) for axis in np.eye(3)]
-            missing.append(exact - np.column_stack([(found[a][:, b] + found[b][:, a]) / 2 for a, b in PAIRS]))
-        grid.local[:] = sum(missing)
+        missing = [self._missing(colours[of_cell] == c, colours[of_site] == c) for c in range(colours.max() + 1)]
+        self.at_sites.local[:] = sum(missing)
         if nearest is not None and len(missing) > 1:
-            self.gaps = Gaps(space.comm, nearest, missing)
+            self.gaps = across_gaps(space.comm, nearest, missing)
+        for name in ("sites", "positions", "moments", "_tile"):
+            vars(self).pop(name, None)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         u = u if self.to_sites is None else self.to_sites @ self.space.with_halo(u)
         load = self.at_sites(u)
         if self.gaps:
-            self.gaps.add(u, load)
+            load += self.gaps(u)
         return load if self.to_sites is None else self.space.to_owners(self.to_sites.T @ load, MPI.SUM)
 
-    def _summed(self, values: np.ndarray) -> np.ndarray:
-        """Adds up the shares that the ranks have of a site."""
-        if self.to_sites is not None:
-            return values
-        return self.space.to_owners(np.pad(values, [(0, len(self.space.nodes) - len(values)), (0, 0)]), MPI.SUM)
+    def _missing(self, cells: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        """The loads at each site that the grid misses, of a u that is uniform in some cells and their sites."""
+        space, scale, images = self.space, MU_0 * (self.space.section or 1), np.zeros(self.space.dim, int)
+        if not space.box.periodic.any():
+            exact = uniform_loads(space, self.Ms, cells, self.rule, self.sites, images)
+            return scale * self._summed(np.arange(len(exact)), exact) - _loads(self.at_sites, sites)
+        if (normal := layer_normal(space, self.Ms * cells)) is not None:
+            exact = ((cells * self.Ms)[:, None] * self.moments)[..., None] * [normal[a] * normal[b] for a, b in PAIRS]
+            return scale * self._summed(self.sites, exact) - _loads(self.at_sites, sites)
+        # What the grid misses has a short range, so a few images are as good as all.
+        owners, opened, images, tile = self._tile
+        exact = uniform_loads(space, self.Ms, cells, self.rule, opened, images)
+        return self._summed(owners, scale * exact - _loads(tile, np.isin(np.arange(len(owners)), opened[cells])))
+
+    @functools.cached_property
+    def _tile(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Grid]:
+        """The sites with no seam, by the site that each is an image of and by cell. And the images, and their grid."""
+        space, (low, high, periodic) = self.space, self.space.box
+        owners, positions, opened = np.arange(self.sites.size), self.positions, self.sites
+        if self.to_sites is None:
+            owners, positions, opened = space.opened()
+        images = np.ceil(MARGIN * self.spacing / (high - low)).astype(int) * periodic
+        moments = np.bincount(opened.ravel(), self.moments.ravel())
+        return owners, opened, images, Grid(space, self.spacing, positions, moments, images)
+
+    def _summed(self, sites: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Adds up the shares [..., column] that cells and ranks have of each site."""
+        size = len(self.space.nodes) if self.to_sites is None else self.sites.size
+        total = np.column_stack([np.bincount(sites.ravel(), c.ravel(), size) for c in np.moveaxis(shares, -1, 0)])
+        return self.space.to_owners(total, MPI.SUM) if self.to_sites is None else total
+
+
+def _loads(grid: Grid, sites: np.ndarray) -> np.ndarray:
+    found = [grid(np.outer(sites, axis)) for axis in np.eye(3)]
+    return np.column_stack([(found[a][:, b] + found[b][:, a]) / 2 for a, b in PAIRS])

@@ -1,10 +1,13 @@
 """The exact demagnetising field of a uniform u, from the potential of its charges: the jumps of Ms across facets."""
 
+import itertools
+
 import firedrake as fd
 import numpy as np
 
+from ...meshing.nodes import Nodes
 from ...space import Space
-from ...support.simplices import barycentric, hat_slopes, volumes
+from ...support.simplices import facet_keys, hat_slopes, twins, volumes
 from .newell import PAIRS
 from .potential import Potential
 
@@ -14,27 +17,44 @@ CHUNK = 50_000
 TARGETS = {2: 30_000, 3: 150_000}
 
 
+def layer_normal(space: Space, Ms: np.ndarray) -> np.ndarray | None:
+    """That of a periodic sample which is a stack of infinite layers, or zero if it fills all space."""
+    normal = np.append(~space.box.periodic, True)[:3]
+    if normal.sum() > 1 or _charges(space, space.vertices, Ms, opened=False)[1][:, ~normal].round(3).any():
+        return None
+    return normal.astype(float)
+
+
 def uniform_loads(
-    space: Space, Ms: np.ndarray, sources: np.ndarray, points: np.ndarray, weights: np.ndarray, sites: np.ndarray
+    space: Space,
+    Ms: np.ndarray,
+    sources: np.ndarray,
+    rule: tuple[np.ndarray, np.ndarray],
+    sites: np.ndarray,
+    images: np.ndarray,
 ) -> np.ndarray:
     """The symmetric tensors ∫ Ms w N[Ms], for the weight w of each site.
 
-    `Ms` is by cell, and only the cells among `sources` make the field. `weights` are [site of a cell, point], for
-    `points` in the reference cell, and `sites` number them.
+    `Ms` is by cell, and only the cells among `sources` make the field. The `rule` has points in the reference cell
+    and weights [site of a cell, point], and `sites` number them. Each axis has so many `images` on either side.
     """
-    (low, high), dim = space.bounds, space.dim
+    (low, high), dim, (points, weights) = space.bounds, space.dim, rule
     # The potential is interpolated at one degree more. On a small mesh edges weigh more, and it can afford a few.
     affordable = int(space.degree * (TARGETS[dim] / space.scalar.dim()) ** (1 / dim))
     V = fd.FunctionSpace(space.mesh, "CG", int(np.clip(affordable, space.degree + 1, space.degree + 4)))
     size = (high - low).max()
     vertices, element = (space.vertices - low) / size, V.finat_element.fiat_equivalent
-    corners, cells = np.array(element.ref_el.vertices), V.cell_node_list[: len(vertices)]
-    inside = barycentric(np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()]), corners)
-    targets, used = np.zeros((V.node_set.total_size, dim)), np.zeros(V.node_set.total_size, dtype=bool)
+    cells, inside = V.cell_node_list[: len(vertices)], Nodes(V).inside
+    if images.any():
+        cells = space.box.opened(cells, inside @ space.vertices)[2]
+    targets, used = np.zeros((cells.max(initial=0) + 1, dim)), np.zeros(cells.max(initial=0) + 1, dtype=bool)
     for nodes, coordinates in zip(cells.T, inside):
         targets[nodes], used[nodes] = coordinates @ vertices, True
     psi = np.zeros((len(targets), 3))
-    potential = Potential(*_charges(space, vertices, Ms * sources), (space.section or 0) / size, space.comm)
+    facets, charges = _charges(space, vertices, Ms * sources, opened=True)
+    shifts = np.array(list(itertools.product(*(range(-m, m + 1) for m in images)))) * (high - low) / size
+    facets, charges = np.concatenate(facets + shifts[:, None, None]), np.tile(charges, (len(shifts), 1))
+    potential = Potential(facets, charges, (space.section or 0) / size, space.comm)
     psi[used] = potential(targets[used])
 
     table = element.tabulate(1, points)
@@ -51,16 +71,19 @@ def uniform_loads(
     return loads.T
 
 
-def _charges(space: Space, vertices: np.ndarray, Ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of all ranks' charged facets, and the jump of Ms times the normal on each."""
+def _charges(space: Space, vertices: np.ndarray, Ms: np.ndarray, opened: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of all ranks' charged facets, and the jump of Ms times the normal on each.
+
+    If a periodic sample is `opened`, its seams are faces.
+    """
     V, corners = fd.FunctionSpace(space.mesh, "CG", 1), space.dim + 1
-    # A facet is known by the sum of its vertices' random keys, which sorts far faster than their numbers.
-    keys = np.random.default_rng(0).integers(2**63, size=V.dim(), dtype=np.uint64)
-    keys = keys[V.dof_dset.lgmap.indices[V.cell_node_list[: len(Ms)]]]
-    keys = (keys.sum(axis=1, keepdims=True) - keys).ravel()
-    order = keys.argsort()
-    same = (keys[order[1:]] == keys[order[:-1]]) & (Ms[order[1:] // corners] == Ms[order[:-1] // corners])
-    cell, opposite = np.divmod(order[~(np.append(same, False) | np.append(False, same))[: len(order)]], corners)
+    numbers, copies = V.dof_dset.lgmap.indices[V.cell_node_list[: len(Ms)]], 1
+    if opened and space.box.periodic.any():
+        numbers, copies = space.box.keys(numbers, space.vertices), 8
+    keys = facet_keys(numbers, copies * V.dim())
+    inner = twins(keys)
+    uncharged = inner[Ms[inner[:, 0] // corners] == Ms[inner[:, 1] // corners]]
+    cell, opposite = np.divmod(np.delete(np.arange(len(keys)), uncharged), corners)
     normals = -hat_slopes(vertices[cell])[np.arange(len(cell)), opposite]
     charges = Ms[cell, None] * normals / np.linalg.norm(normals, axis=1, keepdims=True)
     facets = vertices[cell[:, None], (opposite[:, None] + np.arange(1, corners)) % corners]
@@ -70,5 +93,5 @@ def _charges(space: Space, vertices: np.ndarray, Ms: np.ndarray) -> tuple[np.nda
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     total = np.zeros((len(first), 3))
     np.add.at(total, which, charges)
-    charged = np.abs(total).max(axis=1) > 1e-9 * np.abs(charges).max()
+    charged = np.abs(total).max(axis=1) > 1e-9 * np.abs(charges).max(initial=0)
     return facets[first[charged]], total[charged]

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
+from ...meshing.cells import subdomains
+from ...meshing.nodes import Nodes, matching_vertices
 from ...physics.heat import HeatEquation, has_electrons
 from ...physics.keys import HeatKeys, check_heat
 from ...physics.regions import ByRegion
-from ...space import Space, matching_vertices
-from ...support.cells import subdomains
+from ...space import Space
 from ...support.coefficients import as_ufl, from_values, is_zero, validate_keys
 from ...support.exchange import Exchange
 from ..drive import Drive
@@ -34,7 +35,7 @@ class Heat(HeatKeys):
     temperature: Any = None
     #: Other keys for the cells with those subdomain numbers.
     regions: "Mapping[int, Heat]" = dataclasses.field(default_factory=dict)
-    #: The mesh with its non-magnetic parts, on which the coefficients are then given.
+    #: The mesh with its non-magnetic parts and no cuts, on which the coefficients are then given.
     mesh: Any = None
     #: PETSc's options, with the prefix heat_.
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -70,7 +71,9 @@ class Solution:
         mask = ByRegion(magnet.mesh, heat, present)(lambda heat: float(has_electrons(heat)))
         if not isinstance(mask, float) or is_zero(mask):
             self.spins = fd.conditional(as_ufl(mask) > 0.5, self.spins, self.lattice)
-        wanted = matching_vertices(self.space, Space(magnet.mesh)) if self.has_substrate else None
+        wanted = (
+            matching_vertices(self.space, Nodes(fd.FunctionSpace(magnet.mesh, "CG", 1))) if self.has_substrate else None
+        )
         self.exchange = None if wanted is None else Exchange(magnet.comm, self.space.scalar.node_set.size, wanted)
 
     def plan(self, end: float) -> None:

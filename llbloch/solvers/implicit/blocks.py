@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from ...support.coefficients import as_matrix, as_ufl
 from ...support.internals import Assembler, diagonal_block, interpolator
+from ...support.sparse import Sum
 from .system import System, halves
 
 
@@ -36,7 +37,8 @@ class Blocks:
         ]
         self.diagonal = [assembler.allocate() for assembler in self.assemblers]
         coupling = fd.assemble(-1 / self.mass0 * mass, mat_type="baij" if a_inverse.ufl_shape else "aij").petscmat
-        rows = [[self.diagonal[0].petscmat, None], [coupling, self.diagonal[1].petscmat]]
+        self.u_block = Sum(self.diagonal[1].petscmat, system.sparse_operators(3 if a_inverse.ufl_shape else 1))
+        rows = [[self.diagonal[0].petscmat, None], [coupling, self.u_block.matrix]]
         self.matrix = PETSc.Mat().createNest(rows, comm=system.comm)
         self.rhs, self.solution = (PETSc.Vec().createMPI(self.matrix.sizes[0], comm=system.comm) for _ in range(2))
         nodal = self.a0 * a_inverse, smoothing * a_inverse / self.a0
@@ -56,6 +58,7 @@ class Blocks:
         self.a_inverse, self.smoothing = np.ascontiguousarray(self.nodal().dat.data_ro.swapaxes(0, 1))
         for assembler, matrix in zip(self.assemblers, self.diagonal):
             assembler.assemble(tensor=matrix)
+        self.u_block.update(self.system.theta * self.a / self.system.typical[0])
         self.matrix.assemble()
 
     def apply(self, fieldsplit: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -18,6 +18,8 @@ COARSEST = 150
 
 def lattice_axes(space: Space) -> list[np.ndarray] | None:
     """The vertices' coordinates along each axis, if the mesh has a vertex at every combination of them."""
+    if space.box.periodic.any():
+        return None
     vertices = space.mesh.coordinates.function_space().dim() // space.dim
     points = space.mesh.coordinates.dat.data_ro.reshape(-1, space.dim)
     local = [np.unique(column) for column in points.T]

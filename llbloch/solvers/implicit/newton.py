@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import PETSc
 
 from ...physics.equation import Equation
+from ...physics.terms import is_sparse
 from ...space import Space
 from ..presets import AROUND_LU, DIRECT_BELOW, FACTORISATIONS, MASS, MULTIGRID, OWN_LU, PRESETS, REPEATED_LU, Solver
 from .preconditioner import Preconditioner
@@ -37,7 +38,9 @@ def preset_options(equation: Equation, preset: str) -> dict[str, Any]:
         for i, block in enumerate([MULTIGRID if equation.has_lambda_e else MASS, MULTIGRID]):
             options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
     if preset == "direct":
-        options |= factorisation(equation.space.comm.size) | (AROUND_LU if equation.operators else {})
+        options |= factorisation(equation.space.comm.size) | (
+            {} if all(map(is_sparse, equation.operators)) else AROUND_LU
+        )
     return options
 
 
@@ -57,9 +60,9 @@ class Newton:
         self.system, self.snes = system, snes
         split = PETSc.Options().getString("pc_type", "") == "fieldsplit"
         self.preconditioner = Preconditioner(system) if split else None
-        #: The Jacobian, and what the preconditioner is built from, which never holds the operators.
-        self.J = self.P = self._shell(self.preconditioner.mult) if self.preconditioner else system.matrix.petscmat
-        if system.equation.operators and not self.preconditioner:
+        #: The Jacobian, and what the preconditioner is built from, which never holds a dense operator.
+        self.J = self.P = self._shell(self.preconditioner.mult) if self.preconditioner else system.assembled.matrix
+        if not (self.preconditioner or all(map(is_sparse, system.equation.operators))):
             self.J = self._shell(self._with_operators)
         self.u_start, self.residual = np.empty(0), 0.0
         self.iterations = np.zeros(2, dtype=int)
@@ -70,7 +73,7 @@ class Newton:
 
     def _with_operators(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.P.mult(x, y)
-        self.system.add_operators(self.system.theta * halves(x.array_r)[0], y)
+        self.system.add_operators(self.system.theta * halves(x.array_r)[0], y, sparse=False)
 
     def configure(self, owner: PETSc.SNES | PETSc.TS) -> None:
         """Reads the options, once `owner`, which is the SNES or its TS, has the callbacks."""

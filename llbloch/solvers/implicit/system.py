@@ -10,8 +10,10 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ...physics.equation import Equation
+from ...physics.terms import is_sparse
 from ...support.coefficients import as_matrix
 from ...support.internals import Assembler
+from ...support.sparse import Sum
 
 
 def halves(array: np.ndarray) -> np.ndarray:
@@ -84,10 +86,11 @@ class System:
             u = halves(x.array_r)[0]
             self.add_operators(u if self.old is None else self.theta * u + (1 - self.theta) * self.old.dat.data_ro, f)
 
-    def add_operators(self, u: np.ndarray, y: PETSc.Vec) -> None:
+    def add_operators(self, u: np.ndarray, y: PETSc.Vec, sparse: bool = True) -> None:
         """Their part of the field equation, which no form can hold."""
         for operator in self.equation.operators:
-            halves(y.array)[0] += self.row_scales[0] * operator(u)
+            if sparse or not is_sparse(operator):
+                halves(y.array)[0] += self.row_scales[0] * operator(u)
 
     def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec, rough: bool) -> None:
         """At `w`, and with no matrix, whose assembly would cost some thirty of these.
@@ -103,12 +106,22 @@ class System:
     def matrix(self) -> fd.Matrix:
         return self._jacobian.allocate()
 
+    @functools.cached_property
+    def assembled(self) -> Sum:
+        """The Jacobian, without those operators that are dense."""
+        return Sum(self.matrix.petscmat, self.sparse_operators(3, fields=2))
+
+    def sparse_operators(self, components: int, fields: int = 1) -> PETSc.Mat | None:
+        matrices = [part.matrix(components, fields) for part in self.equation.operators if is_sparse(part)]
+        return sum(matrices[1:], matrices[0]) if matrices else None
+
     def assemble_matrix(self) -> None:
         self._jacobian.assemble(tensor=self.matrix)
         scales = self.layout.duplicate()
         halves(scales.array)[:] = self.row_scales[:, None, None]
         self.matrix.petscmat.diagonalScale(scales)
         scales.destroy()
+        self.assembled.update(self.theta * self.row_scales[0])
 
     @functools.cached_property
     def _jacobian(self) -> Assembler:

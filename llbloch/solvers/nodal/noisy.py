@@ -12,7 +12,7 @@ import numpy as np
 from ...physics.equation import Equation
 from ...support.errors import InputError, RunError
 from ..control import Step
-from ..drive import Window, scatter
+from ..drive import Window
 from ..pointwise.graph import NotPointwise
 from .kicks import Kicks
 from .stepper import EXPLICIT, MAX_RETRIES, WEIGHTS, NodalStepper
@@ -90,8 +90,8 @@ class NoisyStepper:
 
     def _mode_limit(self, t: float, u: np.ndarray) -> float:
         """By the power method on the rate without its stiff pull, which the step takes implicitly."""
-        (low, high), quiet = self.space.bounds, self.quiet
-        v, base = scatter((self.space.nodes[: len(u)] - low) / (high - low)), quiet.rate(t, u, stiff=False)
+        quiet = self.quiet
+        v, base = self.space.scatter(), quiet.rate(t, u, stiff=False)
         sizes, decays = [], []
         for _ in range(ROUNDS):
             h = 1e-7 / self.space.comm.allreduce(np.abs(v).max(initial=1e-300), op=max)
