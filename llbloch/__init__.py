@@ -13,6 +13,7 @@ _HOMES = {
     "Noise": "physics.noise",
     "Heat": "solvers.heat.temperatures",
     "SpinTorque": "physics.torques",
+    "Grains": "physics.grains",
     "Term": "physics.terms",
     "Space": "space",
     "magnetic_part": "meshing.cuts",

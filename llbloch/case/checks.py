@@ -88,6 +88,7 @@ def _holding(sections: list, region: str | None, names: list[str]) -> Iterator[t
 
 def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
     vertices, worst = space.vertices, (0.0, 0.0, 0.0, "")
+    grain = case.tables.grains.size * case.tables.mesh.scale if case.tables.grains else 1e100
     for _, _, table, cells in parts(case, space) if case.kind == "material" else []:
         if len(cells):
             spacing, centres = extents(vertices[cells]) / space.degree, vertices[cells].mean(axis=1)
@@ -95,6 +96,8 @@ def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
             K = np.maximum(np.abs(K), np.abs(K + K2)) + np.abs(cubic)
             for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", K)):
                 ratio = spacing * np.sqrt(energy / A) * (A > UNCOUPLED)
+                # No wall fits into a grain that is narrower than one.
+                ratio *= grain * np.sqrt(energy / A) > np.pi
                 i = ratio.argmax()
                 worst = max(worst, (ratio[i], spacing[i], np.sqrt(A[i] / max(energy[i], 1e-300)), name))
     ratio, apart, length, name = space.comm.allreduce(worst, op=max)

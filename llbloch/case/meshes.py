@@ -15,6 +15,7 @@ from ..formats.gmsh import GmshMesh, read_gmsh
 from ..meshing.box import Box
 from ..meshing.cells import Cells, distribute, gather
 from ..meshing.cuts import cut_apart, mismatch
+from ..physics.grains import Grains
 from ..space import Space
 from ..support.errors import InputError
 from ..support.limits import check_size
@@ -52,6 +53,9 @@ def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geomet
     if table.file:
         with together(comm):
             whole, names = _from_gmsh(case) if comm.rank == 0 else (None, [])
+    elif grains := build_grains(case):
+        size, origin = _checked_shape(case, comm)
+        whole = gather(grains.mesh(str(table.shape), size, table.cells, table.periodic, origin.tolist(), comm))
     else:
         shape, Ms = _shape(case, comm), getattr(case.physics, "Ms", 1)
         if Ms and not isinstance(Ms, Formula) and not table.periodic:
@@ -70,10 +74,15 @@ def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geomet
     dim, count, regions, bounds = on_root(comm, describe)
     with case.blame("mesh.file"):
         check_size(dim, count, case.tables.mesh.degree, comm)
-    mesh = distribute(magnet, comm) if bounds or table.file or table.periodic else shape
+    mesh = distribute(magnet, comm) if bounds or table.file or table.periodic or case.is_cut else shape
     return Geometry(
         mesh, regions, bounds, distribute(whole, comm) if case.tables.heat and (bounds or case.is_cut) else None
     )
+
+
+def build_grains(case: CheckedCase) -> Grains | None:
+    table = case.tables.grains
+    return table and Grains(**dict(table) | {"size": table.size * case.tables.mesh.scale})
 
 
 def couplings(case: CheckedCase) -> dict[tuple[int, int], float]:
@@ -90,7 +99,7 @@ def _cut(case: CheckedCase, magnet: Cells) -> Cells:
             )
         if problem := mismatch(magnet, pair):
             raise InputError(f"interfaces.{name}.between: {' and '.join(table.between)} {problem}")
-    return cut_apart(magnet, list(couplings(case)))
+    return cut_apart(magnet, bool(case.tables.grains) or list(couplings(case)))
 
 
 def _is_magnetic(case: CheckedCase, whole: Cells) -> np.ndarray:
@@ -116,7 +125,8 @@ def _columns(names: list[str], magnet: Cells) -> dict[str, int]:
     return columns
 
 
-def _shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
+def _checked_shape(case: CheckedCase, comm: MPI.Comm) -> tuple[list[float], np.ndarray]:
+    """Its size and its origin, with the scale applied."""
     table = case.tables.mesh
     size, cells, dim = [side * table.scale for side in table.size], table.cells, DIMENSIONS[str(table.shape)]
     _check_extent(case, max(size))
@@ -125,12 +135,21 @@ def _shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
     origin = table.scale * np.array(table.origin or [0.0] * dim)
     if np.abs(origin).max() > 1e5 * max(size):
         raise InputError("mesh.origin: is over 1e5 times the size; give it in the units of mesh.size")
-    level = max(math.ceil(math.log2(cells[0])) - 1, 0)  # The coarsest disk is two cells across.
     with case.blame("mesh.cells"):
-        counts = [2.0 ** (level + 1)] * 2 if table.shape == "disk" else map(float, cells)
+        counts = [2.0 ** (_disk_level(cells[0]) + 1)] * 2 if table.shape == "disk" else map(float, cells)
         check_size(dim, math.factorial(dim) * math.prod(counts), table.degree, comm)
+    return size, origin
+
+
+def _disk_level(cells: int) -> int:
+    return max(math.ceil(math.log2(cells)) - 1, 0)  # The coarsest disk is two cells across.
+
+
+def _shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
+    table, (size, origin) = case.tables.mesh, _checked_shape(case, comm)
+    cells, dim = table.cells, len(origin)
     if table.shape == "disk":
-        mesh, stretch = fd.UnitDiskMesh(level, comm=comm), size[0] / 2
+        mesh, stretch = fd.UnitDiskMesh(_disk_level(cells[0]), comm=comm), size[0] / 2
     elif dim == 2:
         mesh, stretch = fd.RectangleMesh(*cells, *size, diagonal="right", comm=comm), 1  # The paper's diagonals.
     else:

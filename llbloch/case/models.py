@@ -22,7 +22,7 @@ from ..support.keys import is_given
 from . import checks
 from .fields import parts, translate
 from .formulas import Formula
-from .meshes import couplings
+from .meshes import build_grains, couplings
 from .options import for_petsc
 from .reader import CheckedCase
 from .schema import HeatTable, SpinTorqueTable
@@ -37,19 +37,22 @@ def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) 
     *regions, rest = (base | _arguments(p.table, case.tables.regions.get(p.name or "", ()), space, time) for p in found)
     numbers = [part.number for part in found]
     noise = case.tables.noise and Noise(**_arguments(case.tables.noise, ("seed", "kT"), space, time))
-    interfaces = Interfaces(space, couplings(case)) if case.interfaces else None
+    grains = build_grains(case)
+    interfaces = Interfaces(space, grains.J if grains else couplings(case)) if case.is_cut else None
     if case.kind == "model":
         owners = [SimpleNamespace(**{"current": None} | values) for values in (*regions, rest)]
-        field = ByRegion(space.mesh, owners[-1], dict(zip(numbers, owners[:-1])))
+        field = ByRegion(space.mesh, owners[-1], dict(zip(numbers, owners[:-1])), spread=grains and grains.on(space))
         keys = {name: field(name) for name in base if name != "current"}
         current = field.current(space.dim) if any(owner.current is not None for owner in field.all) else None
-        keys["operators"] = [interfaces] if interfaces else []
+        keys |= {"operators": [interfaces] if interfaces else [], "grains": field.spread}
+        if field.spread:
+            field.spread.check_used()
         return Model(time=time, current=current, noise=noise, updates=field.schedules.updates, **keys)
     heat = _heat(case, Space(whole) if whole else space, time, whole) if case.tables.heat else None
     torque = _spin_torque(case, space, time)
     with case.blame("material"):
         default, *others = every = [Material(**values) for values in (rest, *regions)]
-        extras: dict[str, Any] = dict(noise=noise, heat=heat, spin_torque=torque, interfaces=interfaces)
+        extras: dict[str, Any] = dict(noise=noise, heat=heat, spin_torque=torque, interfaces=interfaces, grains=grains)
         model = default.model(space, time=time, regions=dict(zip(numbers, others)), **extras)
         # A table that the temperature leaves is better found now than halfway through the run.
         if model.garanin and any(m.chi or m.m_equilibrium for m in every):

@@ -144,7 +144,7 @@ class CheckedCase:
     @property
     def is_cut(self) -> bool:
         """Whether u may jump."""
-        return bool(self.interfaces)
+        return bool(self.interfaces or self.tables.grains)
 
     def relaxing(self) -> Self:
         """The case as it stands during [relax], whose keys hold in every region."""

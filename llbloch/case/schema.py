@@ -7,18 +7,23 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from ..physics.keys import (
+    COUPLING,
+    DIRECTIONS,
+    GrainKeys,
     HeatKeys,
     MaterialKeys,
     ModelKeys,
     NoiseKeys,
     SpinTorqueKeys,
+    check_grains,
     check_heat,
     check_material,
     in_dimensions,
 )
 from ..support.errors import InputError
-from ..support.keys import PER_DIMENSION, VECTOR, is_given, need
+from ..support.keys import PER_DIMENSION, SCALAR, VECTOR, is_given, need
 from ..support.ranges import DIRECTION, POSITIVE, within
+from ..support.suggest import suggest
 from . import values
 from .options import read_options
 from .table import Table, setting, table_of
@@ -119,8 +124,12 @@ class InterfaceTable(Table):
     between: list[str] = setting("The two regions, which must touch. u may jump between them.", kind=values.two_names)
     J: float = setting(
         "The coupling: negative for an antiferromagnetic one, and 0 for none.",
-        0.0, kind="number", unit="J/m²", usual=(1e-9, 0.2),
+        0.0, kind="number", **COUPLING,
     )  # fmt: skip
+
+
+class GrainsTable(table_of(GrainKeys)):  # type: ignore[misc]
+    pass
 
 
 class HeatTable(table_of(HeatKeys)):  # type: ignore[misc]
@@ -225,6 +234,7 @@ class Tables(Table):
     spin_torque: SpinTorqueTable | None = None
     regions: dict[str, dict[str, Any]] = {}
     interfaces: dict[str, dict[str, Any]] = {}
+    grains: GrainsTable | None = None
     initial: InitialTable = Field(default_factory=lambda: InitialTable.model_validate({}))
     relax: dict[str, Any] | None = None
     loop: LoopTable | None = None
@@ -249,6 +259,8 @@ class Tables(Table):
             raise InputError("[regions] needs a Gmsh mesh.file; on a built-in shape use where(condition, a, b)")
         if self.interfaces and not self.mesh.file:
             raise InputError("[interfaces] needs a Gmsh mesh.file, whose physical groups it lies between")
+        if self.grains:
+            self._check_grains(self.grains, self.model or self.material)
         if self.time.end > MAX_FRAMES * (self.output.fields_every or self.time.end):
             raise InputError(f"output.fields_every asks for more than the limit of {MAX_FRAMES} frames; raise it")
         for name in ("checkpoint_every", "history_every"):
@@ -265,3 +277,14 @@ class Tables(Table):
         )
         self.initial.projection = self.initial.projection or ("ritz" if self.model and smooth else "interpolate")
         return self
+
+    def _check_grains(self, grains: Any, physics: Any) -> None:
+        (grains.size,) = self.mesh.in_units([grains.size])
+        check_grains(grains.size, grains.columns, self.mesh.shape, self.mesh.size, self.mesh.cells)
+        keys = physics.declared().items()
+        known = [
+            name for name, key in keys if key.kind == "coefficient" and (key.shapes == SCALAR or name in DIRECTIONS)
+        ]
+        for name in grains.spread or ():
+            if name not in known or name == "temperature" or isinstance(getattr(physics, name), values.TableFile):
+                raise InputError(f"grains.spread.{name}: cannot have a spread; {suggest(name, set(known) - {name})}")

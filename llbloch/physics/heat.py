@@ -19,6 +19,8 @@ class Temperatures(Protocol):
     #: On the magnet's mesh, at the time of the last call.
     spins: Expr
     lattice: Expr
+    #: The Function that holds both.
+    seen: fd.Function
     drive: Any
 
     def __call__(self, t: float) -> None: ...

@@ -14,6 +14,7 @@ KELVIN = positive(" K; give it in kelvin")
 FIELD, CURRENT = ("time", "field"), ("time", "current")
 ANISOTROPY: dict[str, Any] = {"unit": "J/m³", "usual": (20, 2e8)}
 DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT}
+COUPLING: dict[str, Any] = {"unit": "J/m²", "usual": (1e-9, 0.3)}
 OF_T: dict[str, Any] = {"range": NON_NEGATIVE, "takes_temperature": True}
 EXPONENT: dict[str, Any] = {"range": within(0, 60, "must lie between 0 and 60")}
 Z, ZERO, XY = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0), ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
@@ -145,6 +146,52 @@ class SpinTorqueKeys:
         "That of the layer which absorbs the spins; by default `mesh.thickness`.",
         None, unit="m", usual=(1e-11, 1e-3), range=POSITIVE,
     )  # fmt: skip
+
+
+#: The keys whose spread is an angle.
+DIRECTIONS = ("axis", "cubic_axes")
+
+
+def check_spread(table: Any) -> dict[str, float]:
+    if not isinstance(table, dict):
+        raise InputError("must be a table of relative standard deviations by key, as in { Tc = 0.03, axis = 2 }")
+    for name, value in table.items():
+        most, unit = (360, "in degrees") if name in DIRECTIONS else (1, "as a fraction, not a percentage")
+        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most:
+            raise InputError(f"{name}: must be a number from 0 to {most}, {unit}, but is {value!r:.60}")
+    return {name: float(value) for name, value in table.items()}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GrainKeys:
+    size: float = key(
+        "The grains' mean diameter, in the units of `mesh.size`.", kind="number", unit="m", range=POSITIVE
+    )
+    seed: int = key("The seed of their shapes and of their values.", 0, kind="seed")
+    J: float = key("The coupling between them, as in `[interfaces]`.", 0.0, kind="number", **COUPLING)
+    spread: Any = key(
+        "Relative standard deviations by key, with `axis` and `cubic_axes` in degrees: `{ K = 0.05, axis = 2 }`.",
+        None, kind=check_spread,
+    )  # fmt: skip
+    columns: bool | None = key(
+        "Whether they run through a box along z. By default they do, unless it is thicker than `size`.",
+        None,
+        kind="flag",
+    )
+
+
+def check_grains(grain: float, columns: bool | None, shape: str | None, size: Any, cells: Any) -> None:
+    """Whether they suit the keys of [mesh]."""
+    if shape not in ("rectangle", "disk", "box"):
+        raise InputError(f"grains: need a rectangle, a disk or a box, not {f'an {shape}' if shape else 'a file'}")
+    if columns is not None and shape != "box":
+        raise InputError(f"grains.columns: belongs to a box, not to a {shape}; remove it")
+    dim = 2 if shape == "box" and (size[2] <= grain if columns is None else columns) else 3
+    if grain < (spacing := max(side / n for side, n in zip(size[:dim], cells))) * (1 - 1e-9):
+        raise InputError(f"grains.size: is {grain:g}, which is smaller than the cells of {spacing:g}; "
+                         "raise mesh.cells, and give both sizes in one unit")  # fmt: skip
+    if grain > 100 * max(size):
+        raise InputError(f"grains.size: is {grain:g}, but the whole sample {max(size):g}; give both in one unit")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

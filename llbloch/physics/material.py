@@ -13,6 +13,7 @@ from ..space import Space
 from ..support.coefficients import as_ufl, is_table, is_zero, scaled, validate_keys
 from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
 from ..support.errors import InputError
+from .grains import Grains
 from .interfaces import Interfaces
 from .keys import MaterialKeys, check_material
 from .lookups import Lookup
@@ -45,12 +46,15 @@ class Material(MaterialKeys):
         heat: Any = None,
         spin_torque: SpinTorque | None = None,
         interfaces: Interfaces | None = None,
+        grains: Grains | None = None,
     ) -> Model:
         """The Model in metres, seconds and joules. `time` is the Constant that the coefficients use for t.
 
         `regions` gives other materials to the cells with those subdomain numbers. `heat` is a Heat.
         """
-        field, time = ByRegion(space.mesh, self, regions or {}), fd.Constant(0.0) if time is None else time
+        spread, time = grains.on(space) if grains else None, fd.Constant(0.0) if time is None else time
+        field = ByRegion(space.mesh, self, regions or {}, spread=spread)
+        interfaces = interfaces or (Interfaces(space, grains.J) if grains else None)
         for name in ("equation", "demag"):
             if any(getattr(material, name) != getattr(self, name) for material in field.all):
                 raise InputError(f"{name}: all regions must share one value")
@@ -69,7 +73,9 @@ class Material(MaterialKeys):
 
             keys["operators"].insert(0, demag(space, Ms, field("A")))
         updates = [*field.schedules.updates, *filter(None, [keys.get("heat")]), *keys.pop("updates", [])]
-        return Model(gamma=g, time=time, updates=updates, **keys)
+        if spread:
+            spread.check_used()
+        return Model(gamma=g, time=time, updates=updates, grains=spread, **keys)
 
 
 def _temperature(field: ByRegion, space: Space, time: fd.Constant, noise: Noise | None, heat: Any) -> tuple[Any, dict]:
@@ -145,7 +151,11 @@ def _garanin(field: ByRegion, space: Space, Ms: Any, damping: Any, T: Expr) -> d
     tables = list(dict.fromkeys((id(m.m_equilibrium), id(m.chi)) for m in field.all))
     curves = {tables.index((id(m.m_equilibrium), id(m.chi))): _curves(m) for m in field.all}
     which = as_ufl(field(lambda m: tables.index((id(m.m_equilibrium), id(m.chi)))))
-    lookup = Lookup(space, partial(coefficients, curves), [which, T, Tc, S, as_ufl(Ms)], outputs=2)
+    inputs = [which, T, Tc, S, as_ufl(Ms)]
+    if field.spread and any(m.m_equilibrium is not None or m.chi is not None for m in field.all):
+        # A table is stretched to each grain's Curie point.
+        inputs[1:3] = T / Tc * (nominal := as_ufl(field(lambda m: m.Tc))), nominal
+    lookup = Lookup(space, partial(coefficients, curves), inputs, outputs=2)
     return dict(
         lambda_r=garanin_damping(as_ufl(damping), T / Tc),
         kappa=fd.max_value(lookup.outputs[0], 0),

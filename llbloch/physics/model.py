@@ -24,6 +24,7 @@ from ..support.errors import InputError
 from ..support.keys import Key
 from ..support.ranges import POSITIVE
 from .dmi import BulkDMI, InterfacialDMI
+from .grains import Spread
 from .heat import Temperatures
 from .keys import ModelKeys, in_dimensions
 from .lookups import Schedules
@@ -66,6 +67,8 @@ class Model(ModelKeys):
     noise: Noise | None = None
     #: The solution of a heat equation. It is among the `updates` too.
     heat: "Temperatures | None" = None
+    #: What the grains of a granular sample have been given.
+    grains: Spread | None = None
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     #: Called with each new time, to refresh coefficients that UFL cannot express.
     updates: Sequence[Callable[[float], None]] = ()

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..support.coefficients import Coefficient, as_matrix, as_ufl, numbers
+from ..support.coefficients import Coefficient, as_matrix, as_ufl, is_zero, numbers
 from .keys import in_dimensions
 from .lookups import Schedules
 
@@ -48,10 +48,17 @@ class ByRegion:
     """Objects with keys, one for each region and one for the rest, seen as coefficients over the whole mesh."""
 
     def __init__(
-        self, mesh: fd.MeshGeometry, default: Any, regions: Mapping[int, Any], schedules: Schedules | None = None
+        self,
+        mesh: fd.MeshGeometry,
+        default: Any,
+        regions: Mapping[int, Any],
+        schedules: Schedules | None = None,
+        spread: Any = None,
     ) -> None:
         self.mesh, self.default, self.regions = mesh, default, regions
         self.schedules = Schedules() if schedules is None else schedules
+        #: Gives each grain its own value of a key.
+        self.spread = spread
         self.all = [default, *regions.values()]
 
     def __call__(self, get: str | Callable[[Any], Coefficient], missing: Coefficient = None) -> Any:
@@ -59,6 +66,8 @@ class ByRegion:
         read = operator.attrgetter(get) if isinstance(get, str) else get
         default, *others = (missing if (value := read(owner)) is None else self.schedules(value) for owner in self.all)
         value = piecewise(self.mesh, default, dict(zip(self.regions, others)))
+        if self.spread and isinstance(get, str) and not is_zero(value):
+            value = self.spread(get, value)
         array = numbers(value)
         if array is None and isinstance(value, list):  # Its zeros stay known too.
             return value

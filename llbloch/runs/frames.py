@@ -52,6 +52,11 @@ class Frames:
         meta = {"index": state.index} | dict(zip(("vtk", "heat_vtk"), files))
         self.entries.append(self.series.write(comm, parts["fields"], meta, extras, parts.get("heat")))
         on_root(comm, self._write_collections)
+        if grains := self.simulation.model.grains:
+            columns = grains.table(state.u)
+            rows = [columns, *zip(*(column.tolist() for column in columns.values()))]
+            text = "".join(",".join(map(str, row)) + "\n" for row in rows)
+            on_root(comm, lambda: write_atomically(self.folder / "grains.csv", text))
 
     def _snapshots(self, state: State) -> dict[str, Snapshot]:
         """The fields on the magnet, and the temperatures on the whole mesh if that has more."""
@@ -61,6 +66,7 @@ class Frames:
             "H": field(),
             **{f"H_{p.name}": field(p.name) for p in model.operators if not is_sparse(p)},
         }
+        fields |= {"grain": model.grains.at_nodes()} if model.grains else {}
         if not isinstance(heat := model.heat, Solution):
             return {"fields": Snapshot.of(self.space, state.t, **fields)}
         heat(state.t)

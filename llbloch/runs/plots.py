@@ -4,9 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ..storage.snapshot import Snapshot
+from ..support.simplices import facet_keys, twins
 from .results import Results, load
 
 MAX_SNAPSHOTS = 6
@@ -126,9 +128,26 @@ def _draw_profile(axes: Any, frame: Snapshot, length: tuple[float, str], heat: b
     axes.legend(fontsize=8)
 
 
+def grain_boundaries(frame: Snapshot, normal: int = 2) -> np.ndarray:
+    """[line, end, axis]. In 3D they are those in the middle plane across the `normal` axis."""
+    cells, low, extent = frame.cells[:, frame.corners], frame.points.min(axis=0), np.ptp(frame.points, axis=0)
+    places, width = np.unique(((frame.points - low) / extent).round(8), axis=0, return_inverse=True)[1], cells.shape[1]
+    cell, opposite = np.divmod(twins(facet_keys(places.ravel()[cells], len(places))), width)
+    differs = np.ptp(frame.fields["grain"][cells[cell, 0]], axis=1) > 0.5
+    facets = frame.points[cells[cell[differs, :1], (opposite[differs, :1] + np.arange(1, width)) % width]]
+    if width == 3:
+        return facets
+    heights = facets[..., normal] - (low + 0.500001 * extent)[normal]
+    facet, a = np.nonzero((heights > 0) != np.roll(heights > 0, -1, axis=1))
+    b = (a + 1) % 3
+    share = heights[facet, a] / (heights[facet, a] - heights[facet, b])
+    return (facets[facet, a] + share[:, None] * (facets[facet, b] - facets[facet, a])).reshape(-1, 2, 3)
+
+
 def _draw_slice(axes: Any, frame: Snapshot, plane: tuple[int, int, int], length: tuple[float, str], heat: bool) -> None:
     low, extent, (i, j, normal) = frame.points.min(axis=0), np.ptp(frame.points, axis=0), plane
-    counts = [max(round(200 * extent[n] / extent[[i, j]].max()), 8) for n in (i, j)]
+    pixels = 600 if "grain" in frame.fields else 200
+    counts = [max(round(pixels * extent[n] / extent[[i, j]].max()), 8) for n in (i, j)]
     x, y = (low[n] + extent[n] * (np.arange(count) + 0.5) / count for n, count in zip((i, j), counts))
     points = np.tile(low + extent / 2, (len(x), len(y), 1))
     points[..., i], points[..., j] = x[:, None], y
@@ -137,5 +156,8 @@ def _draw_slice(axes: Any, frame: Snapshot, plane: tuple[int, int, int], length:
     if heat:
         _finish(axes, axes.pcolormesh(x, y, values[..., 0].T, cmap="inferno", rasterized=True), x, y, "$T$ (K)")
     else:
-        draw_vectors(axes, x, y, values[..., list(plane)], f"$u_{'xyz'[normal]}$", 40 if len(y) < 70 else 16)
+        draw_vectors(axes, x, y, values[..., list(plane)], f"$u_{'xyz'[normal]}$", 40 if len(y) < 0.35 * pixels else 16)
+    if "grain" in frame.fields:
+        lines = grain_boundaries(frame, normal)[..., [i, j]] / length[0]
+        axes.add_collection(LineCollection(list(lines), colors="0.15", linewidths=0.4))
     axes.set(xlabel=_label(f"${'xyz'[i]}$", length[1]), ylabel=_label(f"${'xyz'[j]}$", length[1]))

@@ -32,6 +32,13 @@ class Results:
         #: The times of the frames.
         self.times: list[float] = [entry.meta["t"] for entry in self._frames]
 
+    @property
+    def grains(self) -> pd.DataFrame:
+        """Each grain's values, and its mean of u in the last frame."""
+        if not (path := self.folder / "grains.csv").exists():
+            raise InputError(f"{self.folder}: has no grains")
+        return pd.read_csv(path, index_col="grain", float_precision="round_trip")
+
     def frame(self, number: int = -1, heat: bool = False) -> Snapshot:
         """The fields at times[number]. With `heat`, the temperatures on the mesh with its non-magnetic parts."""
         entry = self._frames[number]

@@ -58,4 +58,4 @@ def across_gaps(comm: MPI.Intracomm, nearest: np.ndarray, missing: Sequence[np.n
         (3 * np.column_stack([own, other])[..., None] + range(3)).reshape(-1, 6),
         np.kron([[-1, 1], [1, -1]], weights),
     )
-    return Product(from_entries(comm, 3 * len(nearest), both[..., None], both[:, None], values))
+    return Product(from_entries(comm, 3 * len(nearest), both[..., None], both[:, None], values, block=3))

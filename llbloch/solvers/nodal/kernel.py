@@ -56,6 +56,9 @@ class Kernel:
         # Tables are evaluated here, at the sites. An update of the user's own may read their Functions, though.
         others = [update for update in self.model.updates if not isinstance(update, Schedule | Lookup)]
         self.updates = others if others in ([], [self.model.heat]) else self.model.updates
+        #: If the heat is the only update, what it changes. To look for changes would cost a small mesh a tenth.
+        heat = self.model.heat
+        self.heated = frozenset(f for f in self.functions if heat and self.updates == [heat] and f is heat.seen)
 
         self.u, self.H = _aligned(self.patch.size, 4), _aligned(self.patch.size * bool(ode.forms["H"]), 4)
         self.errors, self.results = _aligned(self.patch.padded, 2), np.zeros(8 + len(ode.means) + len(equation.terms))
@@ -104,6 +107,11 @@ class Kernel:
         if math.isnan(self.t):
             self.t = t
             self.catch_up(everything=True)
+        elif self.heated:
+            self.values.resample(self.heated)
+            self.cells.resample(self.heated)
+            self._refresh(t, self.heated | {TIME})
+            self.seen |= {f: f.dat.dat_version for f in self.heated}
         elif not (self.updates and self.catch_up(t)) and self.is_driven:
             self._refresh(t, frozenset([TIME]))
         self.t = t
