@@ -11,7 +11,8 @@ $(shell { $(BIN)/python -c "import importlib.util as u, petsc4py.PETSc; assert u
 # The longest first, so that the jobs end together.
 EXPERIMENTS := space_rates_3 paper_errors space_rates_2 limit_rates space_rates_1 limit_uniformity time_rates \
 	paper_energy paper_snapshots energy_identity
-PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 brown nickel pinning prisms dmi
+PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 brown nickel pinning prisms dmi \
+	dispersion
 SOURCES := $(shell find llbloch -name '*.py' -o -name '*.c' -o -name '*.toml') experiments/common.py
 
 .PHONY: figures experiments plots validation problems test lint benchmark gallery install clean

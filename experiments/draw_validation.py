@@ -67,6 +67,17 @@ def nickel() -> None:
     write(figure, "validation/nickel")
 
 
+def dispersion() -> None:
+    figure, ((axes,),) = grid_of_axes(1, 1, 6.5, 3.8)
+    for i, (D, rows) in enumerate(read("validation/dispersion_curves").groupby("D")):
+        axes.plot(rows.k / 1e6, rows.formula, c=f"C{i}", lw=1)
+        axes.plot(rows.k / 1e6, rows.frequency, "o", c=f"C{i}", ms=4, label=f"llbloch, $D$ = {1e3 * D:g} mJ/m²")
+    axes.plot([], "k", lw=1, label="thin-film formula")
+    axes.set(xlabel="$k$ (rad/µm)", ylabel="frequency (GHz)")
+    axes.legend()
+    write(figure, "validation/dispersion")
+
+
 if __name__ == "__main__":
     for path in (FIGURES / "validation").glob("*.csv"):
         if "published" in path.read_text("utf-8").partition("\n")[0]:
@@ -74,3 +85,4 @@ if __name__ == "__main__":
     switching()
     resonance()
     nickel()
+    dispersion()

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy.constants import mu_0
 
 import llbloch
-from llbloch.runs.plots import grid_of_axes, plot_means, plot_snapshots
+from llbloch.runs.plots import draw_slice, grid_of_axes, plot_means, plot_snapshots
 from llbloch.runs.results import Results
 
 RUNS, EXAMPLES = ROOT / "runs", Path(llbloch.__file__).parent / "case" / "examples"
@@ -68,7 +68,17 @@ def switching() -> Figure:
     return figure
 
 
+def track(results: Results) -> Figure:
+    figure, grid = grid_of_axes(2, 1, 8, 2.75, sharex=True)
+    for (axes,), number in zip(grid, (2, -1)):
+        draw_slice(axes, results.frame(number), (0, 1, 2), (1e-9, "nm"), heat=False)
+        axes.set_title(f"$t$ = {1e12 * results.times[number]:.0f} ps", fontsize=10)
+        axes.label_outer()
+    return figure
+
+
 PICTURES = {
+    "recording": {"": track},
     "hot_spot": {"": plot_snapshots},
     "laser_pulse": {"": plot_snapshots, "_means": plot_means},
     "spin_waves": {"": decay},

@@ -11,6 +11,7 @@ from nickel_reference import nickel_reference
 from scipy import constants
 from scipy.constants import mu_0
 from scipy.linalg import eigh
+from scipy.special import exprel
 
 import llbloch
 from llbloch.studies.hysteresis import Found, Loop
@@ -162,7 +163,29 @@ def nickel(out: Path) -> Rows:
     save(pd.concat(curves), out, "nickel_curves", digits=5)
 
 
+def dispersion(out: Path) -> Rows:
+    """The thin-film formula for the lowest mode, which DMI shifts in proportion to k."""
+    k, curves = 2 * np.pi / 400e-9 * np.arange(-12, 13), []
+    normal, stiffness = exprel(-np.abs(k) * 2e-9), 0.3 / mu_0 + MS * (LEX * k) ** 2
+    for D in (0, 1.5e-3):
+        omega = np.sqrt((stiffness + MS * normal) * (stiffness + MS * (1 - normal))) - 2 * D * k / (mu_0 * MS)
+        exact, shown = 2.211e5 * omega / (2e9 * np.pi), [4, 12, 20]
+        published = {f"D = {1e3 * D:g} mJ/m², k = {k[i] / 1e6:.0f}/µm: f, in GHz": exact[i].round(2) for i in shown}
+        for n in (100, 200, 400):
+            run = case("dispersion", [n, 3], material__D_interfacial=D, mesh__size=[400e-9, 1200e-9 / n]).simulation()
+            states = run.states(stop=lambda t: 2e-12 * (np.floor(t / 2e-12 + 1e-6) + 1))
+            uz = [s.u.dat.data_ro[:, 2] for s in states if abs(s.t / 2e-12 - round(s.t / 2e-12)) < 1e-6]
+            # Each k has a wave in either direction, so its amplitude obeys a recurrence of order 2.
+            amplitudes = np.exp(-1j * np.outer(k, run.space.nodes[:, 0])) @ np.transpose(uz)
+            factors = [np.roots([1, *np.linalg.lstsq(np.c_[c[1:-1], c[:-2]], -c[2:])[0]]) for c in amplitudes]
+            found = -np.angle(factors).min(axis=1) / (2e-3 * 2 * np.pi)
+            yield from rows([n, 3], published, found[shown])
+        curves.append(pd.DataFrame({"D": D, "k": k, "formula": exact, "frequency": found}))
+    save(pd.concat(curves), out, "dispersion_curves", digits=5)
+
+
 PROBLEMS = [
+    dispersion,
     brown,
     nickel,
     standard_problem_2,

@@ -4,6 +4,7 @@ set -euo pipefail
 packages=(build-essential gfortran libopenmpi-dev openmpi-bin libopenblas-dev
   libhdf5-openmpi-dev libmumps-dev libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev libmetis-dev
   libhwloc-dev zlib1g-dev pkg-config ninja-build flex bison)
+packages+=(libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1) # Gmsh's Python package links to these.
 missing=()
 sudo=()
 

@@ -108,7 +108,7 @@ def plot_snapshots(results: Results, heat: bool = False) -> Figure:
     for number in numbers:
         frame = results.frame(number, heat)
         for plane, axes in zip(planes, panels):
-            _draw_profile(axes, frame, length, heat) if len(extent) == 1 else _draw_slice(
+            _draw_profile(axes, frame, length, heat) if len(extent) == 1 else draw_slice(
                 axes, frame, plane, length, heat
             )
             axes.set_title(f"$t$ = {frame.t / second:.4g} {time_unit}", fontsize=10)
@@ -144,7 +144,7 @@ def grain_boundaries(frame: Snapshot, normal: int = 2) -> np.ndarray:
     return (facets[facet, a] + share[:, None] * (facets[facet, b] - facets[facet, a])).reshape(-1, 2, 3)
 
 
-def _draw_slice(axes: Any, frame: Snapshot, plane: tuple[int, int, int], length: tuple[float, str], heat: bool) -> None:
+def draw_slice(axes: Any, frame: Snapshot, plane: tuple[int, int, int], length: tuple[float, str], heat: bool) -> None:
     low, extent, (i, j, normal) = frame.points.min(axis=0), np.ptp(frame.points, axis=0), plane
     pixels = 600 if "grain" in frame.fields else 200
     counts = [max(round(pixels * extent[n] / extent[[i, j]].max()), 8) for n in (i, j)]

@@ -26,25 +26,31 @@ def neighbours(
     Sites are numbered through the ranks.
     """
     comm, (positions, boxsize) = space.comm, (lengths / spacing for lengths in space.box.tree(positions))
-    parts, colours, nearest = comm.gather((positions, pieces)), None, None
+    parts, colours, nearest = comm.gather((np.floor(positions * 2**16 + 0.3), pieces)), None, None
     if parts:
-        from scipy.spatial import KDTree  # Here, since most samples are one body.
-
         positions, pieces = map(np.concatenate, zip(*parts))
-        close = pieces[KDTree(positions, boxsize=boxsize).query_pairs(CLOSE, output_type="ndarray")]
-        close, colours = np.unique(np.sort(close[close[:, 0] != close[:, 1]]), axis=0), np.zeros(pieces.max() + 1, int)
-        for piece in np.unique(close[:, 1]):
-            colours[piece] = min(
-                set(range(len(close) + 1)[:64]) - set(colours[close[close[:, 1] == piece, 0]]), default=0
-            )
-        columns = []
-        for colour in range(colours.max() + 1):
-            (sites,) = np.nonzero(colours[pieces] == colour)
-            tree = KDTree(positions[sites], boxsize=boxsize)
-            found = np.append(sites, -1)[tree.query(positions, distance_upper_bound=CLOSE)[1]]
-            columns.append(np.where(colours[pieces] == colour, -1, found))
-        nearest = np.split(np.column_stack(columns), np.cumsum([len(part[1]) for part in parts])[:-1])
+        # Ties go by the order in space, so that the ranks do not matter.
+        place = np.lexsort([np.bincount(pieces, column) for column in positions.T]).argsort()
+        order = np.lexsort([place[pieces], *positions.T])
+        colours, found = _coloured(positions[order] / 2**16 % boxsize, boxsize, place[pieces[order]])
+        colours, found = colours[place], np.append(order, -1)[found][order.argsort()]
+        nearest = np.split(found, np.cumsum([len(part[1]) for part in parts])[:-1])
     return comm.bcast(colours), comm.scatter(nearest)
+
+
+def _coloured(positions: np.ndarray, boxsize: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.spatial import KDTree  # Here, since most samples are one body.
+
+    close = np.sort(pieces[KDTree(positions, boxsize=boxsize).query_pairs(CLOSE, output_type="ndarray")])
+    close, colours = np.unique(close[close[:, 0] != close[:, 1]], axis=0), np.zeros(pieces.max() + 1, int)
+    for piece in np.unique(close[:, 1]):
+        colours[piece] = min(set(range(64)) - set(colours[close[close[:, 1] == piece, 0]]), default=0)
+    columns = []
+    for colour in range(colours.max() + 1):
+        (sites,) = np.nonzero(colours[pieces] == colour)
+        found = KDTree(positions[sites], boxsize=boxsize).query(positions, distance_upper_bound=CLOSE)[1]
+        columns.append(np.where(colours[pieces] == colour, -1, np.append(sites, -1)[found]))
+    return colours, np.column_stack(columns)
 
 
 def across_gaps(comm: MPI.Intracomm, nearest: np.ndarray, missing: Sequence[np.ndarray]) -> Product:

@@ -1,0 +1,125 @@
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import case, cli, defect, last
+
+import llbloch
+from llbloch.runs.plots import grain_boundaries, plot_run
+from llbloch.support.simplices import facet_keys, hat_slopes, twins, volumes
+
+pytest.importorskip("gmsh")
+SMALL = dict(mesh__size=[28e-9, 21e-9], mesh__cells=[8, 6])
+QUIET = SMALL | dict(heat=None, noise=None, material__demag=False, material__applied_field=[0, 0, 0])
+COLD = dict(Ms=1e6, A=2e-11, K=2e6, damping=0.1, chi=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "shape, size, cells, periodic",
+    [
+        ("rectangle", [9, 7], [25, 20], ""),
+        ("rectangle", [9, 2], [18, 4], "xy"),
+        ("disk", [8], [20], ""),
+        ("box", [6, 5, 0.8], [12, 10, 3], "xz"),
+        ("box", [2, 2, 2], [4, 4, 4], "y"),
+    ],
+)
+def test_the_mesh_fills_its_shape_with_grains_of_the_size(shape, size, cells, periodic, seed):
+    mesh = llbloch.Grains(size=1.0, seed=seed).mesh(shape, size, cells, periodic)
+    space = llbloch.Space(mesh)
+    sides, is_open = np.resize(size, space.dim), ~space.box.periodic
+    assert [axis in periodic for axis in "xyz"[: space.dim]] == space.box.periodic.tolist()
+    assert volumes(space.vertices).sum() == pytest.approx(
+        *((16 * np.pi, 5e-3) if shape == "disk" else (sides.prod(), 1e-12))
+    )
+    # Cells meet in whole facets, so only the outline is left open.
+    keys, areas = facet_keys(space.cells, len(space.nodes)), np.linalg.norm(hat_slopes(space.vertices), axis=2)
+    outline = np.delete(space.dim * volumes(space.vertices)[:, None] * areas, twins(keys)).sum()
+    assert outline == pytest.approx(
+        8 * np.pi if shape == "disk" else 2 * (sides.prod() / sides)[is_open].sum(), rel=2e-3
+    )
+    assert 1 / areas.max() > 0.02 * min(np.divide(size, cells))
+    table = llbloch.Grains(size=1.0).on(space).table(fd.Function(space.V))
+    amounts = table["volume" if space.dim == 3 else "area"]
+    diameters = np.cbrt(6 / np.pi * amounts) if size == [2, 2, 2] else np.sqrt(4 / np.pi * amounts / [*size, 1, 1][2])
+    assert diameters.mean() == pytest.approx(1, abs=0.05)
+
+
+def test_spreads_have_their_deviations():
+    grains = llbloch.Grains(size=1.0, seed=4, spread={"K": 0.1, "Ms": 0.3, "axis": 5})
+    space = llbloch.Space(llbloch.magnetic_part(grains.mesh("rectangle", [20, 20], [20, 20]), cut=True))
+    model = llbloch.Material(**COLD, axis=[0, 3, 4]).model(space, grains=grains)
+    table = model.grains.table(fd.Function(space.V))
+    error = 4 / np.sqrt(len(table["K"]))
+    for key, deviation in (("K", 0.1), ("Ms", 0.3)):
+        assert table[key].mean() / COLD[key] == pytest.approx(1, abs=deviation * error)
+        assert table[key].std() / COLD[key] == pytest.approx(deviation, rel=error)
+    assert abs(np.corrcoef(table["K"], table["Ms"])[0, 1]) < error
+    tilts = np.degrees(np.arccos((3 * table["axis_y"] + 4 * table["axis_z"]) / 25))
+    assert np.sqrt(np.mean(tilts**2)) == pytest.approx(5, rel=error / 2)
+
+
+@pytest.mark.parametrize("tables", [False, True], ids=["mean field", "tables"])
+def test_each_grain_settles_on_its_own_axis_and_length(tmp_path, tables):
+    T = np.linspace(0, 660, 67)
+    np.savetxt(tmp_path / "m.csv", np.column_stack([T, np.sqrt(1 - T / 660)]), delimiter=",")
+    measured = {"material__m_equilibrium": str(tmp_path / "m.csv")} if tables else {}
+    settings = dict(grains__J=0, material__temperature=550, initial__u=[0, 0, 1], relax={}, time=None, output=None)
+    llbloch.run(case("recording", **QUIET, **settings, **measured), tmp_path / "out")
+    table = llbloch.load(tmp_path / "out").grains
+    u, axes = table[["ux", "uy", "uz"]].to_numpy(), table[["axis_x", "axis_y", "axis_z"]].to_numpy()
+    m, theta = np.linalg.norm(u, axis=1), 550 / table.Tc.to_numpy()
+    assert table.Tc.std() > 5 and u / m[:, None] == pytest.approx(axes, abs=1e-4)
+    assert m == pytest.approx(np.sqrt(1 - theta) if tables else 1 / np.tanh(3 * m / theta) - theta / (3 * m), abs=1e-5)
+
+
+def test_the_number_of_grains_does_not_reach_the_compiler():
+    def source(size):
+        settings = QUIET | dict(grains__size=size, mesh__cells=[16, 12], material=COLD, grains__spread={"K": 0.1})
+        return case("recording", **{k: v for k, v in settings.items() if not k.startswith("material__")}).simulation()
+
+    few, many = (source(size)._diagnostics.kernel.source.text for size in (40e-9, 3e-9))
+    assert few == many
+
+
+def test_a_model_with_grains_meets_crank_nicolsons_identity():
+    grains = dict(size=0.3, J=0.5, spread=dict(beta=0.2, axis=20))
+    history = case(
+        "llbar_2d", mesh__cells=[8, 8], grains=grains, time=dict(scheme="crank-nicolson", step=5e-3, end=0.02)
+    )
+    history = history.simulation().history()
+    assert history.energy_interfaces.iloc[-1] > 1e-4 and defect(history).abs().max() < 1e-8
+
+
+def test_recording_resumes_on_two_ranks_and_draws_its_grains(tmp_path):
+    settings = {"mesh.size": [28e-9, 21e-9], "mesh.cells": [8, 6], "mesh.periodic": ["y"], "output.fields_every": 1e-12}
+    settings |= {"output.history_every": 1e-12}
+    whole = case("recording").replace(settings | {"time.end": 2e-12, "time.max_step": 1e-14})
+    state = llbloch.run(whole, tmp_path / "whole")
+    llbloch.run(whole.replace({"time.end": 1e-12}), tmp_path / "parts")
+    flags = [f"--set={key}={value}" for key, value in (settings | {"time.end": 2e-12, "time.max_step": 1e-14}).items()]
+    assert cli("run", whole.path, "--out", tmp_path / "parts", "--resume", *flags, ranks=2).returncode == 0
+    one, two = (llbloch.load(tmp_path / name) for name in ("whole", "parts"))
+    assert two.history.energy.iloc[-1] == pytest.approx(state.energy, rel=1e-4, abs=0)
+    assert two.grains.to_numpy() == pytest.approx(one.grains.to_numpy(), rel=1e-4, abs=1e-4)
+    assert np.average(two.grains.uz, weights=two.grains.volume) == pytest.approx(two.history.uz.iloc[-1])
+    lengths = [np.linalg.norm(np.diff(grain_boundaries(r.frame()), axis=1), axis=2).sum() for r in (one, two)]
+    assert lengths[0] == pytest.approx(lengths[1]) and 100e-9 < lengths[0] < 200e-9
+    assert all(path.exists() for path in plot_run(tmp_path / "parts"))
+
+
+@pytest.mark.parametrize(
+    "changes, cause",
+    [
+        (dict(grains__size="2 nm"), "grains.size: .*smaller than the cells"),
+        (dict(grains__size=7), "give both in one unit"),
+        (dict(grains__spread={"K": 5}), "grains.spread: K: .*not a percentage"),
+        (dict(grains__spread={"TC": 0.1}), "grains.spread.TC: .*Tc"),
+        (dict(grains__spread={"K2": 0.1}), "grains.spread.K2: .*leaves it at 0"),
+        (dict(grains__columns=True), "belongs to a box"),
+        (dict(mesh=dict(shape="interval", size=[1e-7], cells=[50])), "not an interval"),
+    ],
+)
+def test_bad_input_is_refused_by_its_cause(changes, cause):
+    with pytest.raises(llbloch.InputError, match=cause):
+        last(case("recording", **QUIET | changes, time__end=1e-15).simulation())
