@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import firedrake as fd
 import numpy as np
 
-from ..physics.diagnostics import Diagnostics
 from ..physics.equation import Equation
+from ..solvers.diagnostics import Diagnostics
 from ..solvers.presets import Solver
 from ..support.coefficients import from_values
 from ..support.errors import InputError

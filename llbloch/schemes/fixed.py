@@ -8,15 +8,15 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..physics.diagnostics import AssembledDiagnostics
 from ..physics.equation import Equation
+from ..solvers.diagnostics import AssembledDiagnostics
 from ..solvers.drive import Drive
 from ..solvers.implicit.fallback import FallbackSolver
 from ..solvers.implicit.guess import Predictor
 from ..solvers.implicit.system import System
+from ..solvers.pointwise.integrals import functionals
 from ..solvers.presets import Solver
 from ..support.errors import InputError, RunError
-from ..support.internals import Assembler
 from ..support.multiples import SLACK, reached
 from .base import Level, require_positive
 
@@ -80,7 +80,7 @@ class FixedStepper:
         )
         self.solver, self.predictor = FallbackSolver(system, solver), Predictor(V.comm)
         self.options, self.diagnostics = self.solver.options, AssembledDiagnostics(equation)
-        self.dissipation = Assembler(equation.relaxation(carrier, H, H))
+        self.dissipation = functionals([equation.relaxation(carrier, H, H)], equation.space)
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         t = self.scheme.next_time(level.t, end)
@@ -98,4 +98,4 @@ class FixedStepper:
             raise RunError(f"The step from t = {level.t:g} to {t:g} did not converge ({error}). "
                            'Try a shorter time.step, or scheme = "adaptive".') from None  # fmt: skip
         u, H = (part.data_ro.copy() for part in self.w.dat)
-        return level.then(t, u, H, H_time, float(self.dissipation.assemble()), *work)
+        return level.then(t, u, H, H_time, self.dissipation().item(), *work)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..physics.diagnostics import Diagnostics
 from ..space import Space
 from .control import lengths
+from .diagnostics import Diagnostics
 
 
 def dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..physics.diagnostics import Diagnostics
 from ..space import Space
 from ..support.errors import RunError
 from ..support.simplices import scatter
 from .curvature import dots
+from .diagnostics import Diagnostics
 
 #: It has converged when no node would move further than this, with its neighbours held still.
 TOLERANCE = 1e-10

@@ -4,12 +4,12 @@ from typing import Any
 
 import firedrake as fd
 
-from ..physics.diagnostics import AssembledDiagnostics
 from ..physics.equation import Equation
 from ..physics.model import Model
 from ..space import Space
 from ..support.coefficients import from_values
 from .descent import Descent
+from .diagnostics import AssembledDiagnostics
 from .nodal.stepper import NodalStepper
 from .pointwise.graph import NotPointwise
 

@@ -13,11 +13,11 @@ import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from ..physics.diagnostics import AssembledDiagnostics, Diagnostics
 from ..physics.equation import Equation
 from ..support.errors import InputError, RunError
 from ..support.petsc_options import in_force
 from .control import EPSILON, Step, fastest_rates
+from .diagnostics import AssembledDiagnostics, Diagnostics
 from .drive import Drive, Window
 from .implicit.integrator import Integrator, integrator_options
 from .implicit.system import System

@@ -36,6 +36,7 @@ MULTIGRID = {
 }
 #: Without exchange damping the first block is a mass matrix, which needs no coarse grids.
 MASS = {"ksp_type": "preonly", "pc_type": "sor"}
+LUMPED_MASS = {"ksp_type": "preonly", "pc_type": "pbjacobi"}
 
 #: Finds the coarse grids of a mesh that is no lattice.
 AGGREGATION = {

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..physics.diagnostics import Diagnostics
 from ..space import Space
 from ..support.errors import AccuracyWarning
 from .curvature import Curvature
+from .diagnostics import Diagnostics
 
 #: Stability is checked this often in a run, and its loss is then located to this fraction of the run.
 CHECKS, PRECISION = 100, 1e-4

@@ -115,6 +115,8 @@ def _solver_table(table: pd.DataFrame) -> str:
     best: Any = table.iloc[0]
     if best.status != "ok":
         return "No choice passed."
+    if best.choice == "default":
+        return "No choice is clearly faster than the default, which needs no [solver] table."
     preset = [f'preset = "{best.preset}"'] if isinstance(best.preset, str) else []
     options = [
         f"{json.dumps(name) if not name.isidentifier() else name} = {json.dumps(value)}"

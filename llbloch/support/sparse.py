@@ -1,6 +1,7 @@
 """Sparse matrices whose entries may come from any rank."""
 
 import numpy as np
+import scipy.sparse
 from firedrake import PETSc
 from mpi4py import MPI
 
@@ -16,6 +17,17 @@ def from_entries(
     matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
     matrix.setValuesCOO(values.astype(float))
     return matrix.convert("baij") if block > 1 else matrix
+
+
+def for_each_component(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
+    """The same matrix for vectors with so many components at a node, with no stored zeros."""
+    (rows, _), (columns, width) = matrix.sizes
+    scalar = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(rows, width))
+    P = scipy.sparse.kron(scalar, scipy.sparse.identity(components), format="csr")
+    P.eliminate_zeros()
+    csr = P.indptr.astype(PETSc.IntType), P.indices.astype(PETSc.IntType), P.data
+    sizes = (components * rows, None), (components * columns, None)
+    return PETSc.Mat().createAIJ(sizes, bsize=components, csr=csr, comm=matrix.comm)
 
 
 class Product:

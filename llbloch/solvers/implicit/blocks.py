@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from ...support.coefficients import as_matrix, as_ufl
 from ...support.internals import Assembler, diagonal_block, interpolator
-from ...support.sparse import Sum
+from ...support.sparse import Sum, for_each_component
 from .system import System, halves
 
 
@@ -31,12 +31,14 @@ class Blocks:
         gamma, stiffness = abs(self.equation.gamma), as_ufl(self.equation.model.kappa)
         least = system.k * gamma / (1e3 + 10 * system.k * gamma * stiffness)
         self.root = fd.max_value(self.root, least - system.k * fd.tr(self.equation.mobility(system.carrier)) / 3)
-        z_block, mass, u_block, a_inverse, smoothing = self.forms()
+        z_block, u_block, a_inverse, smoothing = self.forms()
         self.assemblers = [
             Assembler(1 / self.mass0 * form, mat_type="aij") for form in (1 / self.a0 * z_block, self.a0 * u_block)
         ]
         self.diagonal = [assembler.allocate() for assembler in self.assemblers]
-        coupling = fd.assemble(-1 / self.mass0 * mass, mat_type="baij" if a_inverse.ufl_shape else "aij").petscmat
+        v, phi = fd.TrialFunction(system.space.scalar), fd.TestFunction(system.space.scalar)
+        mass = fd.assemble(-self.equation.weight / self.mass0 * v * phi * system.space.dx).petscmat
+        coupling = for_each_component(mass, 3 if a_inverse.ufl_shape else 1)
         self.u_block = Sum(self.diagonal[1].petscmat, system.sparse_operators(3 if a_inverse.ufl_shape else 1))
         rows = [[self.diagonal[0].petscmat, None], [coupling, self.u_block.matrix]]
         self.matrix = PETSc.Mat().createNest(rows, comm=system.comm)
@@ -47,8 +49,8 @@ class Blocks:
         self.nodal = interpolator(fd.as_tensor(nodal), fd.Function(T))
         self.update()
 
-    def forms(self) -> tuple[fd.Form, fd.Form, fd.Form, Expr, Expr]:
-        """aM + εK, M, αK + N + a⁻¹M, a⁻¹ and ε/α."""
+    def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
+        """aM + εK, αK + N + a⁻¹M, a⁻¹ and ε/α."""
         raise NotImplementedError
 
     def update(self) -> None:
@@ -72,7 +74,7 @@ class Blocks:
 class ScalarBlocks(Blocks):
     """Drops N and the gyroscopic part of a. One pair of scalar matrices then serves all components and all steps."""
 
-    def forms(self) -> tuple[fd.Form, fd.Form, fd.Form, Expr, Expr]:
+    def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
         space, weight = self.system.space, self.equation.weight
         v, phi = fd.TrialFunction(space.scalar), fd.TestFunction(space.scalar)
         a = self.system.k * fd.tr(self.equation.mobility(self.system.carrier)) / 3 + self.root
@@ -80,7 +82,7 @@ class ScalarBlocks(Blocks):
         mass, stiffness = weight * v * phi, weight * inner(grad(v), grad(phi))
         z_block = a * mass * space.dx + epsilon * stiffness * space.dx_gradient
         u_block = self.alpha * stiffness * space.dx_gradient + mass / a * space.dx
-        return z_block, mass * space.dx, u_block, 1 / a, epsilon / self.alpha
+        return z_block, u_block, 1 / a, epsilon / self.alpha
 
     def solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, change: np.ndarray) -> None:
         for i in range(3):
@@ -96,14 +98,14 @@ class ScalarBlocks(Blocks):
 class CoupledBlocks(Blocks):
     """The full 3×3 blocks, cut from the scheme's own Jacobian, for weak damping and stiff materials."""
 
-    def forms(self) -> tuple[fd.Form, fd.Form, fd.Form, Expr, Expr]:
+    def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
         system, inner = self.system, self.equation.inner
         J_uu, J_HH = (diagonal_block(system.jacobian_form, i) for i in range(2))
         a_inverse = fd.inv(system.k * self.equation.mobility(system.carrier) + self.root * fd.Identity(3))
         chi, z = J_HH.arguments()
         phi, v = J_uu.arguments()
         z_block = system.k * J_HH + inner(self.root * z, chi)
-        return z_block, inner(v, phi), J_uu + inner(dot(a_inverse, v), phi), a_inverse, self.epsilon / self.alpha
+        return z_block, J_uu + inner(dot(a_inverse, v), phi), a_inverse, self.epsilon / self.alpha
 
     def solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, change: np.ndarray) -> None:
         rhs = halves(self.rhs.array_w)

@@ -5,11 +5,11 @@ that block, which leaves them as good as unsmoothed.
 """
 
 import firedrake as fd
-import scipy.sparse
 from firedrake import PETSc
 
 from ...space import Space
 from ...support.petsc_options import inserted
+from ...support.sparse import for_each_component
 from ..presets import AGGREGATION
 from .lattice import lattice_axes, lattice_prolongations
 
@@ -18,7 +18,7 @@ def prolongations(space: Space, components: int) -> list[PETSc.Mat]:
     """Interpolation from each grid to the next finer one, the finest last."""
     axes = lattice_axes(space)
     scalars = lattice_prolongations(space, axes) if axes else _aggregates(space)
-    return [_for_each_component(matrix, components) for matrix in scalars]
+    return [for_each_component(matrix, components) for matrix in scalars]
 
 
 def _aggregates(space: Space) -> list[PETSc.Mat]:
@@ -34,13 +34,3 @@ def _aggregates(space: Space) -> list[PETSc.Mat]:
         pc.setFromOptions()
         pc.setUp()
     return [pc.getMGInterpolation(level) for level in range(1, pc.getMGLevels())]
-
-
-def _for_each_component(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
-    (rows, _), (columns, width) = matrix.sizes
-    scalar = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(rows, width))
-    P = scipy.sparse.kron(scalar, scipy.sparse.identity(components), format="csr")
-    P.eliminate_zeros()
-    csr = P.indptr.astype(PETSc.IntType), P.indices.astype(PETSc.IntType), P.data
-    sizes = (components * rows, None), (components * columns, None)
-    return PETSc.Mat().createAIJ(sizes, bsize=components, csr=csr, comm=matrix.comm)

@@ -15,6 +15,7 @@ from ...support.internals import Assembler
 from ...support.petsc_options import inserted, warn_of_unused
 from ..control import Control, Method, Step, lengths, same
 from ..drive import Window
+from ..pointwise.integrals import functionals
 from ..presets import INTEGRATOR, Solver
 from .newton import choose_preset, preset_options, reason_name
 from .stages import Stages
@@ -49,7 +50,7 @@ class Integrator:
         self.bounds.set(1e100)
         ts.setTolerances(rtol=0, atol=self.bounds)
         u, H = fd.split(system.w)
-        self.dissipation = Assembler(system.equation.relaxation(u, H, H))
+        self.dissipation = functionals([system.equation.relaxation(u, H, H)], system.space)
 
     def rate(self, t: float, u: np.ndarray) -> np.ndarray:
         """∂t u at any state."""
@@ -134,7 +135,7 @@ class Integrator:
         def rate(t: float, x: PETSc.Vec) -> float:
             load(x, self.system.w)
             self.model.set_time(self.window.clamp(t))
-            return float(self.dissipation.assemble())
+            return self.dissipation().item()
 
         at_end, third = rate(end, self.x), start + (end - start) / 3
         try:

@@ -10,7 +10,18 @@ from firedrake import PETSc
 from ...physics.equation import Equation
 from ...physics.terms import is_sparse
 from ...space import Space
-from ..presets import AROUND_LU, DIRECT_BELOW, FACTORISATIONS, MASS, MULTIGRID, OWN_LU, PRESETS, REPEATED_LU, Solver
+from ..presets import (
+    AROUND_LU,
+    DIRECT_BELOW,
+    FACTORISATIONS,
+    LUMPED_MASS,
+    MASS,
+    MULTIGRID,
+    OWN_LU,
+    PRESETS,
+    REPEATED_LU,
+    Solver,
+)
 from .preconditioner import Preconditioner
 from .system import System, halves, load, norm
 
@@ -35,7 +46,8 @@ def choose_preset(space: Space, solver: Solver) -> str:
 def preset_options(equation: Equation, preset: str) -> dict[str, Any]:
     options = dict(PRESETS[preset])
     if preset == "fieldsplit":
-        for i, block in enumerate([MULTIGRID if equation.has_lambda_e else MASS, MULTIGRID]):
+        mass = LUMPED_MASS if equation.space.quadrature == "nodal" else MASS
+        for i, block in enumerate([MULTIGRID if equation.has_lambda_e else mass, MULTIGRID]):
             options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
     if preset == "direct":
         options |= factorisation(equation.space.comm.size) | (

@@ -12,6 +12,8 @@ from .system import System, halves
 
 #: Scalar blocks serve while N, and the gyroscopic term, are at most these multiples of the terms that they keep.
 STIFFNESS_LIMIT, SKEWNESS_LIMIT = 1.0, 0.6
+#: Beyond this multiple, multigrid takes whole V-cycles.
+STIFF = 10.0
 #: Blocks serve steps up to this factor longer or shorter than the one they were built for.
 STEP_RANGE = 1.6
 #: A solve is slow if it needs this many times the iterations per decade of the first one on fresh blocks.
@@ -93,6 +95,8 @@ class Preconditioner:
             matrices = prolongations(self.system.space, components)
             for cycle in cycles:
                 cycle.setMGLevels(len(matrices) + 1)
+                # Smoothing only on the way up halves the cost, and takes hardly more iterations unless N is stiff.
+                cycle.setMGType(cycle.MGType.MULTIPLICATIVE if self.stiffness > STIFF else cycle.MGType.KASKADE)
                 for level, matrix in enumerate(matrices, 1):
                     cycle.setMGInterpolation(level, matrix)
                 cycle.setFromOptions()

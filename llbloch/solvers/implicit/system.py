@@ -14,6 +14,7 @@ from ...physics.terms import is_sparse
 from ...support.coefficients import as_matrix
 from ...support.internals import Assembler
 from ...support.sparse import Sum
+from ..pointwise.integrals import Vector, functionals, vector
 
 
 def halves(array: np.ndarray) -> np.ndarray:
@@ -52,23 +53,21 @@ class System:
         self.space = self.equation.space
         self.comm = self.space.comm
         W = self.w.function_space()
-        self._direction, self._result = fd.Function(W), fd.Cofunction(W.dual())
-        self._residual = Assembler(self.residual_form)
+        self._direction, self._residual = fd.Function(W), vector(self.residual_form, self.space)
         self.layout = W.dof_dset.layout_vec
         self.row_scales = np.ones(2)
-        self._actions: dict[bool, Assembler] = {}
+        self._actions: dict[bool, Vector] = {}
 
     @functools.cached_property
     def typical(self) -> tuple[float, float, float]:
         """The mass of a node, and the means of the mobility's size and of √(λe/θα), at the start."""
-        equation, V = self.equation, fd.VectorFunctionSpace(self.space.mesh, "DG", 0, dim=3)
+        equation, dx = self.equation, fd.dx(self.space.mesh, degree=1)
         mobility = equation.mobility(self.carrier)
         smoothing = fd.tr(as_matrix(equation.lambda_e)) / 3 / (self.theta * equation.alpha)
         # With no damping and u = 0 the mobility vanishes, and the rows still need a scale.
         size = fd.sqrt(fd.inner(mobility, mobility) / 3)
-        density = fd.as_vector([1, fd.conditional(size > 0, size, abs(equation.gamma)), fd.sqrt(smoothing)])
-        cells = fd.assemble(equation.weight * fd.dot(density, fd.TestFunction(V)) * fd.dx(degree=1))
-        mass, size, root = self.comm.allreduce(cells.dat.data_ro.sum(axis=0))
+        densities = 1, fd.conditional(size > 0, size, abs(equation.gamma)), fd.sqrt(smoothing)
+        mass, size, root = functionals([equation.weight * density * dx for density in densities], self.space)()
         return mass / self.space.scalar.dim(), size / mass, root / mass
 
     def response(self, k: float) -> float:
@@ -127,7 +126,7 @@ class System:
     def _jacobian(self) -> Assembler:
         return Assembler(self.jacobian_form, mat_type="aij")
 
-    def _action(self, rough: bool) -> Assembler:
+    def _action(self, rough: bool) -> Vector:
         rough = rough and self.space.quadrature == "exact"
         if rough not in self._actions:
             # The rule for the mass matrix has a third of the points.
@@ -136,10 +135,9 @@ class System:
                 integral.reconstruct(metadata=mass) if rough and integral.metadata() == full else integral
                 for integral in fd.action(self.jacobian_form, self._direction).integrals()
             ]
-            self._actions[rough] = Assembler(fd.Form(integrals))
+            self._actions[rough] = vector(fd.Form(integrals), self.space)
         return self._actions[rough]
 
-    def _assemble(self, assembler: Assembler, y: PETSc.Vec) -> None:
-        assembler.assemble(tensor=self._result)
-        for rows, part, scale in zip(halves(y.array_w), self._result.dat, self.row_scales):
-            np.multiply(part.data_ro, scale, out=rows)
+    def _assemble(self, assemble: Vector, y: PETSc.Vec) -> None:
+        for rows, part, scale in zip(halves(y.array_w), assemble(), self.row_scales):
+            np.multiply(part, scale, out=rows)

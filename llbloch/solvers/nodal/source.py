@@ -4,23 +4,12 @@ Only what depends on u becomes C. All else is an input, so that no change of a n
 """
 
 import string
-from collections.abc import Mapping
 from importlib import resources
 
 from ..pointwise.graph import SYMBOL, Node, functions
+from ..pointwise.printing import statements
 from .ode import NodalODE
 from .patch import BLOCK
-
-INFIX = {"add": "+", "multiply": "*", "divide": "/", "less": "<", "less_equal": "<=", "greater": ">",
-         "greater_equal": ">=", "equal": "==", "not_equal": "!=", "logical_and": "&&", "logical_or": "||"}  # fmt: skip
-FORMATS = {
-    **{op: f"{{0}} {sign} {{1}}" for op, sign in INFIX.items()},
-    **{op: f"{op}({{0}})" for op in "sqrt exp log sin cos tan sinh cosh tanh erf".split()},  # noqa: SIM905
-    **{f"arc{op}": f"a{op}({{0}})" for op in ("sin", "cos", "tan")},
-    "negative": "-{0}", "square": "{0} * {0}", "abs": "fabs({0})", "power": "pow({0}, {1})",
-    "arctan2": "atan2({0}, {1})", "minimum": "MIN({0}, {1})", "maximum": "MAX({0}, {1})",
-    "logical_not": "!{0}", "where": "{0} ? {1} : {2}",
-}  # fmt: skip
 
 
 class Source:
@@ -50,24 +39,9 @@ class Source:
         sizes |= {"directions": len(ode.directions), "integrals": terms + len(ode.means)}
         sizes["axial"], files = int(len(ode.noise) == 3), ["kernel.c", *["noise.c"] * bool(ode.noise)]
         template = string.Template("".join((resources.files(__package__) / name).read_text("utf-8") for name in files))
-        self.text = template.substitute(sizes | {name: self._statements(gap) for name, gap in gaps.items()})
-
-    def _statements(self, assignments: Mapping[str, Node]) -> str:
-        # Lines are numbered and ordered as they are needed, so that the text does not depend on the inputs' formulas.
-        names: dict[Node, str] = {}
-        lines = []
-
-        def name(node: Node) -> str:
-            if node not in names:
-                value = self._leaf(node) or FORMATS[node.op].format(*map(name, node.operands))
-                names[node] = f"v{len(names)}"
-                lines.append(f"const double {names[node]} = {value};")
-            return names[node]
-
-        for target, node in assignments.items():
-            if node is not self.ode.graph.zero:
-                lines.append(f"{target}{name(node)};")
-        return "\n        ".join(lines)
+        self.text = template.substitute(
+            sizes | {name: statements(gap.items(), self._leaf) for name, gap in gaps.items()}
+        )
 
     def _leaf(self, node: Node) -> str | None:
         if SYMBOL not in node.sources:

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from ...physics.diagnostics import tabulate
 from ...physics.equation import Equation
 from ...support.errors import RunError
 from ..control import Control, Method, Sizes, Step, same
+from ..diagnostics import tabulate
 from ..drive import Window
 from .kernel import Kernel
 from .ode import NodalODE

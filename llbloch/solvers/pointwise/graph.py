@@ -1,7 +1,7 @@
 """UFL expressions at one point, as a graph of scalar operations in which equal parts are one node.
 
 The graph is evaluated by NumPy (values.py), bounded over spans of time (intervals.py) and printed as C
-(nodal/source.py). An operation is named as in NumPy.
+(printing.py). An operation is named as in NumPy.
 """
 
 import functools
@@ -109,6 +109,8 @@ class Graph:
             if "negative" in (a.op, b.op):
                 flipped = (a.operands[0], b) if a.op == "negative" else (a, b.operands[0])
                 return self.make("negative", self.make(op, *flipped))
+        if op == "square":
+            return self.make("multiply", a, a)
         if op == "multiply" and a is b:
             return self._node("square", (a,))
         if op == "power" and b.op == "number" and b.payload in range(1, 100):

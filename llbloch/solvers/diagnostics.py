@@ -7,8 +7,8 @@ from typing import Protocol
 import firedrake as fd
 import numpy as np
 
-from ..support.internals import Assembler
-from .equation import Equation
+from ..physics.equation import Equation
+from .pointwise.integrals import Vector, functionals, vector
 
 
 class Diagnostics(Protocol):
@@ -44,7 +44,7 @@ def tabulate(equation: Equation, means: Sequence[str], integrals: Sequence[float
 
 
 class AssembledDiagnostics:
-    """Diagnostics from Firedrake's forms, on any space."""
+    """Diagnostics from the UFL forms, on any space."""
 
     def __init__(self, equation: Equation) -> None:
         self.equation, self.space = equation, equation.space
@@ -54,24 +54,24 @@ class AssembledDiagnostics:
     def integrals(self, t: float, u: np.ndarray) -> dict[str, float]:
         self._set(t, u)
         others = [np.vdot(u, operator(u)) / 2 for operator in self.equation.operators]
-        local = np.append(self._integrals.assemble().dat.data_ro.sum(axis=0), others)
-        return tabulate(self.equation, list(self.means), self.space.comm.allreduce(local).tolist())
+        values = np.append(self._integrals(), self.space.comm.allreduce(np.array(others)) if others else [])
+        return tabulate(self.equation, list(self.means), values.tolist())
 
     def field(self, t: float, u: np.ndarray) -> np.ndarray:
         return self.solve_mass(self.load(t, u))
 
     def load(self, t: float, u: np.ndarray) -> np.ndarray:
         self._set(t, u)
-        return self._load.assemble().dat.data_ro - sum(operator(u) for operator in self.equation.operators)
+        return self._load()[0] - sum(operator(u) for operator in self.equation.operators)
 
     def dissipation(self, t: float, u: np.ndarray, H: np.ndarray) -> float:
         self._set(t, u)
         self.H.dat.data_wo[:] = H
-        return float(fd.assemble(self.equation.relaxation(self.u, self.H, self.H)))
+        return functionals([self.equation.relaxation(self.u, self.H, self.H)], self.space)().item()
 
     def mass(self, v: np.ndarray) -> np.ndarray:
         self.u.dat.data_wo[:] = v
-        return self._mass.assemble().dat.data_ro.copy()
+        return self._mass()[0].copy()
 
     def solve_mass(self, load: np.ndarray) -> np.ndarray:
         return self._solve(load).dat.data_ro.copy()
@@ -81,21 +81,19 @@ class AssembledDiagnostics:
         self.u.dat.data_wo[:] = u
 
     @functools.cached_property
-    def _integrals(self) -> Assembler:
-        """Cell by cell, in one pass over the mesh."""
+    def _integrals(self) -> Callable[[], np.ndarray]:
         equation, u = self.equation, self.u
         parts = [(equation.weight * term.density(u, fd.grad(u)), equation.measure(term)) for term in equation.terms]
         parts += [(field, self.space.dx) for field in self.means.values()]
-        cell = fd.TestFunction(fd.VectorFunctionSpace(self.space.mesh, "DG", 0, dim=len(parts)))
-        return Assembler(sum(density * cell[i] * dx for i, (density, dx) in enumerate(parts)))
+        return functionals([density * dx for density, dx in parts], self.space)
 
     @functools.cached_property
-    def _load(self) -> Assembler:
-        return Assembler(-self.equation.variation(self.u, fd.TestFunction(self.space.V)))
+    def _load(self) -> Vector:
+        return vector(-self.equation.variation(self.u, fd.TestFunction(self.space.V)), self.space)
 
     @functools.cached_property
-    def _mass(self) -> Assembler:
-        return Assembler(self.equation.inner(self.u, fd.TestFunction(self.space.V)))
+    def _mass(self) -> Vector:
+        return vector(self.equation.inner(self.u, fd.TestFunction(self.space.V)), self.space)
 
     @functools.cached_property
     def _solve(self) -> Callable[[np.ndarray], fd.Function]:
