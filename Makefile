@@ -15,7 +15,7 @@ PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance s
 	dispersion
 SOURCES := $(shell find llbloch -name '*.py' -o -name '*.c' -o -name '*.toml') experiments/common.py
 
-.PHONY: figures experiments plots validation problems test lint benchmark gallery install clean
+.PHONY: figures figures-full docs experiments plots validation problems test lint benchmark gallery install clean
 
 # Each finished experiment leaves a stamp until all are done, so that an interrupted run keeps it.
 figures: install
@@ -32,6 +32,19 @@ build/stamps/space_rates_%: experiments/space_rates.py $(SOURCES) | $(INSTALLED)
 
 build/stamps/%: experiments/%.py $(SOURCES) | $(INSTALLED)
 	$(BIN)/python $<
+	@mkdir -p $(@D) && touch $@
+
+# The orders in space again, on meshes that are fine enough to decide each. A name is DIMENSION_DEGREE_LEVELS_SCALE.
+FINER := 3_3_4_3 3_2_5_1 3_1_5_1 2_1_6_2 2_2_5_2 2_3_5_2
+
+figures-full: install
+	@echo "Running the finer meshes, $(JOBS) at a time: about 30 minutes on two cores, and 16 GiB"
+	@$(MAKE) --no-print-directory -j$(JOBS) $(FINER:%=build/stamps/finer_%)
+	$(BIN)/python experiments/draw_studies.py
+	@rm $(FINER:%=build/stamps/finer_%)
+
+build/stamps/finer_%: experiments/space_rates.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python $< --out paper_figures/full $(join --dim= --degrees= --levels= --scale=,$(subst _, ,$*))
 	@mkdir -p $(@D) && touch $@
 
 plots: install

@@ -9,7 +9,7 @@ from common import FIELDSPLIT, SMOOTH, options, save, smooth_data, unit_space
 import llbloch
 
 #: Cells along a side of the coarsest mesh, by dimension and degree. --scale multiplies them.
-COARSEST = {1: {1: 16, 2: 16, 3: 8}, 2: {1: 16, 2: 8, 3: 6}, 3: {1: 8, 2: 3, 3: 2}}
+COARSEST = {1: {1: 8, 2: 8, 3: 4}, 2: {1: 8, 2: 4, 3: 3}, 3: {1: 4, 2: 2, 3: 1}}
 END = 0.01
 
 
@@ -38,7 +38,7 @@ def study(spaces: list[llbloch.Space], name: str) -> list[pd.DataFrame]:
 
 if __name__ == "__main__":
     arguments = options(
-        __doc__, dim=2, degrees=[1, 2, 3], schemes=["euler", "crank-nicolson", "adaptive"], levels=3, scale=1.0
+        __doc__, dim=2, degrees=[1, 2, 3], schemes=["euler", "crank-nicolson", "adaptive"], levels=4, scale=1.0
     )
     tables = []
     for degree in arguments.degrees:
@@ -47,4 +47,5 @@ if __name__ == "__main__":
         for name in arguments.schemes:
             tables += [table.assign(dim=arguments.dim, degree=degree, scheme=name) for table in study(spaces, name)]
             fd.PETSc.garbage_cleanup(fd.COMM_WORLD)
-    save(pd.concat(tables), arguments.out, f"space_rates_{arguments.dim}d")
+    suffix = f"_degree_{degree}" * (len(arguments.degrees) == 1)
+    save(pd.concat(tables), arguments.out, f"space_rates_{arguments.dim}d{suffix}")

@@ -1,7 +1,6 @@
 """The command line and the output folder, with real processes."""
 
 import json
-import re
 import resource
 import shutil
 import signal
@@ -309,7 +308,8 @@ def test_the_studies_on_a_case(path, tmp_path):
     assert cli("converge", *arguments).returncode == 2
     assert cli("limit", *arguments, "--values", 1e-7, 1e-8).returncode == 0
     assert np.allclose(pd.read_csv(tmp_path / "limit.csv").rate.dropna(), 1, atol=0.05)
-    winner = tomllib.loads(re.search(r"(?s)\[solver\].*", cli("tune", *arguments, "--steps", 1).stdout)[0])
+    advice = cli("tune", *arguments, "--steps", 1).stdout.rpartition("tune.png\n")[2]
+    winner = {} if "than the default" in advice else tomllib.loads(advice)
     assert last(llbloch.Case(path, SHORT | winner).simulation()).t == 0.02
     assert len(list(tmp_path.glob("*.png"))) == 3
 

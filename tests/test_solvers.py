@@ -6,6 +6,7 @@ import pytest
 from helpers import DIRECT, FIELDSPLIT, case, defect, last, nodal, simulation, unit_space
 
 import llbloch
+from llbloch.studies.tuning import winner
 
 
 def difference(a, b):
@@ -102,4 +103,20 @@ def test_tuning_rejects_what_fails_or_changes_the_answer():
     assert table.status["sloppy"] == "changes the answer"
     assert table.status["broken"].startswith("fails")
     assert table.status.iloc[0] == "ok"
-    assert table[table.status == "ok"].seconds_per_step.is_monotonic_increasing
+    assert table[table.status == "ok"].seconds_per_step[1:].is_monotonic_increasing
+    assert table.runs["default"] == table.runs.max() and (table.spread.dropna() >= 0).all()
+
+
+@pytest.mark.parametrize(
+    "other, expected",
+    [([7, 8, 7, 7], "other"), ([7, 12, 7, 7], "default"), ([9.9, 10.8, 8.9, 9.8], "default"), ([11] * 4, "default")],
+    ids=["faster", "not in every round", "hardly faster", "slower"],
+)
+def test_tune_keeps_the_default_unless_another_is_really_faster(other, expected):
+    assert winner({"default": [10, 11, 9, 10], "other": other}) == expected
+    assert winner({"other": other, "worse": [20] * 4}) == "other"
+
+
+def test_tune_tries_both_paths():
+    table = llbloch.tune(case("hot_wall").simulation(), steps=1).set_index("choice")
+    assert table.status["explicit path"] == "ok" and table.status["implicit path"] in ("ok", "too slow")

@@ -29,9 +29,8 @@ def draw_slope(axes: Any, x: Any, y: Any, order: float, offset: float = 0.5) -> 
 def plot_study(table: pd.DataFrame) -> Figure:
     if "choice" in table:
         figure, ((axes,),) = grid_of_axes(1, 1, 7, 4)
-        bars = axes.barh(
-            table.choice, table.seconds_per_step.fillna(0), color=np.where(table.status == "ok", "C0", "0.7")
-        )
+        colours = np.where(table.status == "ok", "C0", "0.7")
+        bars = axes.barh(table.choice, table.seconds_per_step.fillna(0), xerr=table.spread.fillna(0) / 2, color=colours)
         axes.bar_label(bars, ["" if status == "ok" else status.partition(":")[0] for status in table.status], padding=3)
         axes.invert_yaxis()
         axes.set(xlabel="seconds per step", xmargin=0.25)

@@ -68,7 +68,7 @@ def tune(simulation: Simulation, steps: int = 4, extra: Mapping[str, Solver] | N
     *_, reference = itertools.islice(default, steps * (EXPLICIT_STEPS if has_paths else 1) + 2)
     if reference.index < 2:
         raise InputError("time.end: tuning needs at least two steps; raise it")
-    choices, rows, best = _choices(simulation, has_paths, extra or {}), {}, math.inf
+    choices, rows, best = _choices(simulation, has_paths, extra or {}), dict[str, dict[str, Any]](), math.inf
     for name, solver in choices.items():
         rows[name] = {"choice": name, "preset": solver.preset, "options": dict(solver.options)}
         rows[name] |= _judged(simulation, solver, reference, PATIENCE * best)
