@@ -3,7 +3,7 @@
 import pandas as pd
 from drawing import fill, markdown, read, write
 
-from llbloch.runs.plots import grid_of_axes
+from llbloch.runs.pictures import grid_of_axes
 
 PAGE, MEANS = "performance.md", ["ux", "uy", "uz"]
 

@@ -3,16 +3,20 @@
 import numpy as np
 from drawing import fill, markdown, read, write
 
-from llbloch.runs.plots import draw_vectors, grid_of_axes
+from llbloch.runs.pictures import draw_vectors, grid_of_axes
 from llbloch.studies.plots import MARKERS, NORMS, draw_slope
 
 
 def snapshots() -> None:
     for (number, field), table in read("snapshots").groupby(["simulation", "field"]):
         figure, grid = grid_of_axes(2, 3, 3.3, 2.7, sharex=True, sharey=True)
+        x, y = np.unique(table.x), np.unique(table.y)
         for axes, (t, rows) in zip(grid.flat, table.groupby("t")):
-            x, y = np.unique(rows.x), np.unique(rows.y)
-            draw_vectors(axes, x, y, rows[["vx", "vy", "vz"]].to_numpy().reshape(len(x), len(y), 3), f"${field}_z$")
+            values = rows[["vx", "vy", "vz"]].to_numpy().reshape(len(x), len(y), 3)
+            spreads, means = values.std(axis=(0, 1)), np.abs(values.mean(axis=(0, 1)))
+            # What varies most, or in a field that has become uniform what is largest.
+            colour = np.argmax(spreads if spreads.max() > 1e-2 * means.max() else means)
+            draw_vectors(axes, x, y, values, f"${field}_{'xyz'[colour]}$", colour=colour)
             axes.set(title=f"$t = {t:g}$", xlabel="$x$", ylabel="$y$", xlim=(0, 1), ylim=(0, 1))
             axes.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
             axes.label_outer()

@@ -3,7 +3,7 @@
 import pandas as pd
 from drawing import COLOURS, SCHEMES, fill, markdown, read, write
 
-from llbloch.runs.plots import grid_of_axes
+from llbloch.runs.pictures import grid_of_axes
 from llbloch.studies.plots import MARKERS, NORMS, draw_slope
 
 PLAIN = {"L2": "L²", "H1": "H¹", "Linf": "L∞", "Linf(H1)": "L∞(H¹)", "L2(H2)": "L²(H²)", "L2(L2)": "L²(L²)"}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from drawing import FIGURES, fill, markdown, read, write
 
-from llbloch.runs.plots import grid_of_axes
+from llbloch.runs.pictures import grid_of_axes
 
 #: OOMMF's means in field 1 of standard problem 4, in thousandths, every 50 ps from 50 ps, as distributed with Fidimag.
 OOMMF = {

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from scipy.constants import mu_0
 
 import llbloch
-from llbloch.runs.plots import draw_slice, grid_of_axes, plot_means, plot_snapshots
+from llbloch.runs.pictures import grid_of_axes, plot_frames
+from llbloch.runs.plots import plot_means, plot_snapshots
 from llbloch.runs.results import Results
 
 RUNS, EXAMPLES = ROOT / "runs", Path(llbloch.__file__).parent / "case" / "examples"
@@ -69,11 +70,9 @@ def switching() -> Figure:
 
 
 def track(results: Results) -> Figure:
-    figure, grid = grid_of_axes(2, 1, 8, 2.75, sharex=True)
-    for (axes,), number in zip(grid, (2, -1)):
-        draw_slice(axes, results.frame(number), (0, 1, 2), (1e-9, "nm"), heat=False)
-        axes.set_title(f"$t$ = {1e12 * results.times[number]:.0f} ps", fontsize=10)
-        axes.label_outer()
+    figure = plot_frames([results.frame(2), results.frame(-1)], (1e-12, "ps"), (1e-9, "nm"))
+    figure.set_size_inches(8, 5.2)
+    figure.axes[0].label_outer()
     return figure
 
 

@@ -123,7 +123,7 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     if arguments.command == "example":
         return _example(arguments.name)
     if arguments.command == "plot":
-        from .runs.plots import plot_run
+        from .runs.results import plot_run
 
         return _say("\n".join(map(str, plot_run(arguments.folder)))) if _is_root() else None
     if arguments.command == "spectrum":

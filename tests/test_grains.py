@@ -4,7 +4,8 @@ import pytest
 from helpers import case, cli, defect, last
 
 import llbloch
-from llbloch.runs.plots import grain_boundaries, plot_run
+from llbloch.runs.pictures import grain_boundaries
+from llbloch.runs.results import plot_run
 from llbloch.support.simplices import facet_keys, hat_slopes, twins, volumes
 
 pytest.importorskip("gmsh")
@@ -71,6 +72,21 @@ def test_each_grain_settles_on_its_own_axis_and_length(tmp_path, tables):
     m, theta = np.linalg.norm(u, axis=1), 550 / table.Tc.to_numpy()
     assert table.Tc.std() > 5 and u / m[:, None] == pytest.approx(axes, abs=1e-4)
     assert m == pytest.approx(np.sqrt(1 - theta) if tables else 1 / np.tanh(3 * m / theta) - theta / (3 * m), abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cube_of_grains_has_a_cubes_factor_after_a_kernel_has_switched_denormals_off(seed):
+    fd.assemble(fd.SpatialCoordinate(fd.UnitIntervalMesh(2))[0] * fd.dx)
+    mesh, grains = dict(shape="box", size=[24e-9] * 3, cells=[4] * 3), dict(size=12e-9, seed=seed)
+    run = case("macrospin", mesh=mesh, grains=grains, material=COLD | dict(K=0, A=1e-10, demag=True)).simulation()
+    assert next(iter(run)).integrals["energy_demag"] / (2e-7 * np.pi * 1e12 * 24e-9**3) == pytest.approx(
+        1 / 3, abs=3e-3
+    )
+
+
+def test_relax_may_switch_off_what_has_a_spread():
+    run = case("recording", **QUIET, initial__u=[0, 0, 1], relax={"K": 0, "applied_field": [1e6, 0, 0]}).simulation()
+    assert next(iter(run)).integrals["ux"] > 0.8
 
 
 def test_the_number_of_grains_does_not_reach_the_compiler():

@@ -7,7 +7,7 @@ import pytest
 from helpers import case, cli, last, write_strip
 
 import llbloch
-from llbloch.runs.plots import plot_run
+from llbloch.runs.results import plot_run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
 PULSE = "exp(-((t - 7e-11)/1e-15)^2)/(1e-15*sqrt(pi))"

@@ -86,6 +86,14 @@ def test_a_large_coupling_gives_the_joined_sample(tmp_path, demag):
     assert errors[1] < 0.01 and errors[0] / errors[1] == pytest.approx(10, rel=0.25)
 
 
+def test_a_stiff_material_takes_few_iterations(tmp_path):
+    mesh, time = str(write_strip(tmp_path / "fine.msh", (24, 12))), dict(scheme="crank-nicolson", step=1e-14, end=2e-14)
+    settings = dict(mesh__file=mesh, time=time, initial__u=TWISTED["initial__u"], solver__preset="fieldsplit")
+    with pytest.warns(llbloch.AccuracyWarning, match="stiffness"):
+        history = strip(tmp_path, -1e-3, **settings).simulation().history()
+    assert history.retries.sum() == 0 and 0 < history.linear_iterations.max() < 30
+
+
 def test_both_paths_agree(tmp_path):
     explicit, implicit = (
         last(strip(tmp_path, -2e-3, **TWISTED, solver__options={"llbloch_path": path}).simulation())

@@ -20,7 +20,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 import llbloch
 from llbloch.cli import split_arguments
 from llbloch.formats.ovf import read_ovf
-from llbloch.runs.plots import plot_run
+from llbloch.runs.results import plot_run
 from llbloch.storage.series import Series
 
 CASE = """

@@ -15,7 +15,7 @@ from ..space import Space
 from ..storage.series import last_snapshot
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import together
-from ..support.simplices import Locator
+from ..support.simplices import Locator, kd_tree
 from .fields import evaluate, parts
 from .reader import CheckedCase
 
@@ -88,11 +88,9 @@ def _reduced(grid: "Grid", regions: Sequence[tuple[Any, list[np.ndarray]]], dim:
     points = grid.centres().reshape(-1, 3)[:, :dim]
     nearest = np.zeros(len(points), dtype=int)
     if len(regions) > 1:
-        from scipy.spatial import KDTree
-
         centres = [np.concatenate(ranks) for _, ranks in regions]
         owners = np.repeat(range(len(regions)), list(map(len, centres)))
-        nearest = owners[KDTree(np.concatenate(centres)).query(points)[1]]
+        nearest = owners[kd_tree(np.concatenate(centres)).query(points)[1]]
     Ms = np.empty(len(points))
     for number, (value, _) in enumerate(regions):
         Ms[nearest == number] = evaluate(value, points[nearest == number])

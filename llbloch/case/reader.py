@@ -151,7 +151,13 @@ class CheckedCase:
         data, given = copy.deepcopy(self._data), self.tables.relax or {}
         for table in (data[self.kind], *data.get("regions", {}).values()):
             table.update({key: value for key, value in given.items() if key != "demag" or table is data[self.kind]})
-        return self.replace({self.kind: data[self.kind], "regions": data.get("regions"), "relax": {}, "time": None})
+        changes = {self.kind: data[self.kind], "regions": data.get("regions"), "relax": {}, "time": None}
+        # A coefficient that is switched off meanwhile has nothing to spread.
+        return self.replace(changes | {f"grains.spread.{key}": None for key in self._spread if given.get(key) == 0})
+
+    @property
+    def _spread(self) -> dict[str, float]:
+        return (self.tables.grains and self.tables.grains.spread) or {}
 
     @contextlib.contextmanager
     def blame(self, key: str = "") -> Iterator[None]:

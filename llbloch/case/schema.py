@@ -281,10 +281,10 @@ class Tables(Table):
     def _check_grains(self, grains: Any, physics: Any) -> None:
         (grains.size,) = self.mesh.in_units([grains.size])
         check_grains(grains.size, grains.columns, self.mesh.shape, self.mesh.size, self.mesh.cells)
-        keys = physics.declared().items()
+        keys = [(name, key) for name, key in physics.declared().items() if name != "temperature"]
         known = [
             name for name, key in keys if key.kind == "coefficient" and (key.shapes == SCALAR or name in DIRECTIONS)
         ]
         for name in grains.spread or ():
-            if name not in known or name == "temperature" or isinstance(getattr(physics, name), values.TableFile):
+            if name not in known or isinstance(getattr(physics, name), values.TableFile):
                 raise InputError(f"grains.spread.{name}: cannot have a spread; {suggest(name, set(known) - {name})}")

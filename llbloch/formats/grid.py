@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from ..support.errors import AccuracyWarning, InputError
+from ..support.simplices import kd_tree
 
 MAX_UNIT_LENGTH = 1.5
 BOX_TOLERANCE = 1e-5  # of the box's size; some programs write only six digits
@@ -121,10 +122,9 @@ class Grid:
     def _nearest(self, values: np.ndarray, filled: np.ndarray, position: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Values for points just outside the sample, where a smooth mesh overhangs the grid's staircase."""
         from scipy.ndimage import binary_dilation  # Here, since a run that only writes does not need them.
-        from scipy.spatial import KDTree
 
         rim = np.argwhere(filled & binary_dilation(~filled))
-        distance, nearest = KDTree(rim).query(position)
+        distance, nearest = kd_tree(rim).query(position)
         far = points[distance > REACH + 0.5]
         if len(far):
             dim = points.shape[1]

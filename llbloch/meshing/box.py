@@ -40,7 +40,7 @@ class Box(NamedTuple):
         return nodes.ravel()[first], positions.reshape(-1, len(self.low))[first], cells.reshape(nodes.shape)
 
     def tree(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points and a `boxsize` with which SciPy's KDTree finds neighbours across the seams."""
+        """Points and a `boxsize` with which `kd_tree` finds neighbours across the seams."""
         size = np.where(self.periodic, 1, 1e3) * (self.high - self.low)
         return np.maximum(self.wrapped(points) - self.low, 0), size
 

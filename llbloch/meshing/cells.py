@@ -8,6 +8,7 @@ from firedrake import PETSc
 from mpi4py import MPI
 
 from ..support.parallel import on_root
+from ..support.simplices import kd_tree
 from .box import ATTRIBUTE, Box, box_of, corners
 
 #: PETSc's name for the subdomain numbers of cells.
@@ -37,10 +38,8 @@ class Cells:
 
     def periodic(self, box: Box) -> "Cells":
         """Joins opposite faces, whose points must match."""
-        from scipy.spatial import KDTree  # Here, since few meshes are periodic.
-
         (inner,) = np.nonzero(~box.on_seam(self.points).any(axis=1))
-        distances, nearest = KDTree(self.points[inner]).query(box.wrapped(self.points))
+        distances, nearest = kd_tree(self.points[inner]).query(box.wrapped(self.points))
         assert distances.max() < 1e-7 * box.periods.max()
         return replace(self, box=box, nodes=inner[nearest])
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..support.errors import InputError
+from ..support.simplices import kd_tree
 from . import voronoi
 from .box import Box
 from .cells import Cells
@@ -106,7 +106,7 @@ class _Geometry:
         """The faces at the high end of an axis, and their images at the low end."""
         centres, tags = np.array([self.points[list(face)].mean(axis=0) for face in self.faces]), [*self.faces.values()]
         (high,) = np.nonzero(centres[:, axis] > period - voronoi.SAME)
-        low = KDTree(centres).query(centres[high] - period * np.eye(3)[axis])[1]
+        low = kd_tree(centres).query(centres[high] - period * np.eye(3)[axis])[1]
         return [tags[i] for i in high], [tags[i] for i in low]
 
     def _line(self, a: int, b: int) -> int:

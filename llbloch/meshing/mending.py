@@ -3,8 +3,8 @@
 import itertools
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from ..support.simplices import kd_tree
 from .box import Box
 from .voronoi import SAME, heights
 
@@ -52,7 +52,7 @@ class _Mesh:
             for corner in corners:
                 self.around[corner].add(cell)
         self.shifts = np.array(list(itertools.product(*([0, -p, p] if p else [0] for p in box.periods))))
-        self.tree = KDTree(points)
+        self.tree = kd_tree(points)
 
     def gain(self, a: int, b: int) -> float:
         """The factor by which the thinnest cell around a gains, if a moves onto b."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.spatial import HalfspaceIntersection, KDTree
+from scipy.spatial import HalfspaceIntersection
 
-from ..support.simplices import components
+from ..support.simplices import components, kd_tree
 from .box import Box
 
 #: Lloyd's method evens out the grains, to a spread of about 15% in the diameter, as in recording media.
@@ -46,7 +46,7 @@ def seeds(box: Box, walls: np.ndarray, count: int, seed: int) -> np.ndarray:
     centres = samples[:count]
     for _ in range(ROUNDS):
         points, boxsize = box.tree(centres)
-        nearest = KDTree(points, boxsize=boxsize).query(samples - box.low)[1]
+        nearest = kd_tree(points, boxsize=boxsize).query(samples - box.low)[1]
         offsets = samples - centres[nearest]
         offsets -= box.periods * np.round(offsets / size)
         shifts = np.column_stack([np.bincount(nearest, column, count) for column in offsets.T])
@@ -59,7 +59,7 @@ def tessellate(box: Box, walls: np.ndarray, centres: np.ndarray) -> Tessellation
     shifts = np.array(list(itertools.product(*([0, -2 * p, -p, p, 2 * p] if p else [0] for p in box.periods))))
     images, dim = np.concatenate(centres + shifts[:, None]), len(box.low)
     (near,) = np.nonzero(heights(walls, images).max(axis=1) < 2)
-    tree, corners, pieces, start = KDTree(images), [], [], 0
+    tree, corners, pieces, start = kd_tree(images), [], [], 0
     for i in near:
         others = images[tree.query(images[i], range(1, min(NEIGHBOURS[dim], tree.n) + 1))[1][1:]]
         normals = (others - images[i]) / np.linalg.norm(others - images[i], axis=1, keepdims=True)
@@ -68,7 +68,7 @@ def tessellate(box: Box, walls: np.ndarray, centres: np.ndarray) -> Tessellation
             corners.append(HalfspaceIntersection(planes, inside).intersections)
             pieces.append((int(i) % len(centres) + 1, planes, np.arange(start, start := start + len(corners[-1]))))
     points = np.concatenate(corners)
-    number = components(KDTree(points).query_pairs(SAME, output_type="ndarray"), len(points))[1]
+    number = components(kd_tree(points).query_pairs(SAME, output_type="ndarray"), len(points))[1]
     merged = points[np.unique(number, return_index=True)[1]]
     return Tessellation(merged, [(n, _facets(planes, points[own], number[own], merged)) for n, planes, own in pieces])
 

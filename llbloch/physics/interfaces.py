@@ -12,7 +12,7 @@ from ..meshing.cells import cells_in, subdomains
 from ..space import Space
 from ..support.errors import InputError
 from ..support.parallel import together
-from ..support.simplices import barycentric, extents, facet_keys, hat_slopes, twins, volumes
+from ..support.simplices import barycentric, extents, facet_keys, hat_slopes, kd_tree, twins, volumes
 from ..support.sparse import Product, from_entries
 
 Couplings = Mapping[tuple[int, int], float] | float
@@ -42,12 +42,13 @@ class Interfaces:
         with together(space.comm):
             if parts:
                 self.entries = _entries(box, J, len(known), *map(np.concatenate, zip(*parts)))
-        self._product = Product(self.matrix(3))
+        self._product = Product(self.matrix(3, blocks=False))
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         return self._product(u)
 
-    def matrix(self, components: int, fields: int = 1) -> fd.PETSc.Mat:
+    def matrix(self, components: int, fields: int = 1, blocks: bool = True) -> fd.PETSc.Mat:
+        """With `blocks` it stores the zeros between components, or PETSc would no longer smooth a node's together."""
         owned, (rows, columns, values) = self.space.scalar.node_set.size, self.entries
         starts = np.cumsum([0, *self.space.comm.allgather(owned)])
 
@@ -56,7 +57,10 @@ class Interfaces:
             return components * (nodes + (fields - 1) * start)[:, None] + np.arange(components)
 
         size = fields * components * owned
-        return from_entries(self.space.comm, size, places(rows), places(columns), values[:, None])
+        if not blocks:
+            return from_entries(self.space.comm, size, places(rows), places(columns), values[:, None])
+        entries = places(rows)[..., None], places(columns)[:, None], values[:, None, None] * np.eye(components)
+        return from_entries(self.space.comm, size, *entries)
 
 
 def _open_facets(space: Space, number: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -90,12 +94,10 @@ def _reference(space: Space) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _entries(box: Box, J: Couplings, parts: int, keys: np.ndarray, *facets: np.ndarray) -> tuple:
-    from scipy.spatial import KDTree  # Here, since most runs do not need it.
-
     # Those that two ranks have are not open after all.
     number, nodes, positions, masses, sizes = (np.delete(array, twins(keys), axis=0) for array in facets)
     centres, boxsize = box.tree(positions.mean(axis=1))
-    pairs = KDTree(centres, boxsize=boxsize).query_pairs(1e-5 * sizes.min(initial=np.inf), output_type="ndarray")
+    pairs = kd_tree(centres, boxsize=boxsize).query_pairs(1e-5 * sizes.min(initial=np.inf), output_type="ndarray")
     if isinstance(J, Mapping):
         strengths, sides = np.zeros(len(pairs)), np.sort(number[pairs], axis=1)
         for pair, value in J.items():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..runs.plots import grid_of_axes
+from ..runs.pictures import grid_of_axes
 from .spectra import by_source
 
 SYMBOLS = {"h": "$h$", "step": "$k$", "epsilon": r"$\varepsilon$"}

@@ -1,6 +1,7 @@
 """The geometry of intervals, triangles and tetrahedra."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -57,14 +58,19 @@ def scatter(points: np.ndarray) -> np.ndarray:
     return 2 * (np.sin(phase[:, None] * [1, 2, 3]) * 43758.5453 % 1) - 1
 
 
+def kd_tree(points: np.ndarray, boxsize: np.ndarray | None = None) -> Any:
+    from scipy.spatial import KDTree  # Here, since most runs do not need it.
+
+    # Firedrake's kernels switch denormal numbers off, and a balanced tree would then split at a median of 0 for ever.
+    return KDTree(points, balanced_tree=False, boxsize=boxsize)
+
+
 class Locator:
     """Finds points in cells, given as [cell, vertex, axis]."""
 
     def __init__(self, vertices: np.ndarray) -> None:
-        from scipy.spatial import KDTree  # Here, since most runs do not need it.
-
         self.vertices, self.centres = vertices, vertices.mean(axis=1)
-        self.tree = KDTree(self.centres)
+        self.tree = kd_tree(self.centres)
         self.radius = np.linalg.norm(vertices - self.centres[:, None], axis=2).max(initial=0)
 
     def near(self, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...space import Space
+from ...support.simplices import kd_tree
 from ...support.sparse import Product, from_entries
 from .newell import PAIRS
 
@@ -39,16 +40,14 @@ def neighbours(
 
 
 def _coloured(positions: np.ndarray, boxsize: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.spatial import KDTree  # Here, since most samples are one body.
-
-    close = np.sort(pieces[KDTree(positions, boxsize=boxsize).query_pairs(CLOSE, output_type="ndarray")])
+    close = np.sort(pieces[kd_tree(positions, boxsize=boxsize).query_pairs(CLOSE, output_type="ndarray")])
     close, colours = np.unique(close[close[:, 0] != close[:, 1]], axis=0), np.zeros(pieces.max() + 1, int)
     for piece in np.unique(close[:, 1]):
         colours[piece] = min(set(range(64)) - set(colours[close[close[:, 1] == piece, 0]]), default=0)
     columns = []
     for colour in range(colours.max() + 1):
         (sites,) = np.nonzero(colours[pieces] == colour)
-        found = KDTree(positions[sites], boxsize=boxsize).query(positions, distance_upper_bound=CLOSE)[1]
+        found = kd_tree(positions[sites], boxsize=boxsize).query(positions, distance_upper_bound=CLOSE)[1]
         columns.append(np.where(colours[pieces] == colour, -1, np.append(sites, -1)[found]))
     return colours, np.column_stack(columns)
 
