@@ -78,6 +78,11 @@ benchmark: install
 	$(BIN)/python experiments/robustness.py
 	$(BIN)/python experiments/draw_benchmark.py
 
+docs: install
+	@$(BIN)/python -m pip install -q -e ".[docs]"
+	$(BIN)/python -m mkdocs build --strict --quiet
+	@echo "To read and search it: $(BIN)/python -m http.server -b localhost -d build/site"
+
 gallery: install
 	$(BIN)/python experiments/gallery.py
 

@@ -41,7 +41,7 @@ _HOMES = {
     "RunError": "support.errors",
 }
 __all__ = list(_HOMES)
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> Any:

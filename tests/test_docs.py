@@ -2,6 +2,8 @@ import re
 import runpy
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 import llbloch
@@ -30,3 +32,19 @@ def test_links_lead_somewhere(page):
 def test_the_python_examples_run(page, printed, capsys):
     exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text("utf-8"))), {})
     assert printed in capsys.readouterr().out
+
+
+def test_the_notebook_runs_and_shows_its_results(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    _, loop, results, frame, fields = (
+        {kind: text for output in cell.outputs for kind, text in output.get("data", {"": output.get("text")}).items()}
+        for cell in notebook.cells
+        if cell.cell_type == "code"
+    )
+    assert "image/png" in loop and 2e4 < float(re.search(r"Coercivity: (\d+)", loop[""])[1]) < 6e4
+    assert results["text/html"].count("<img") == 2 and "image/png" in frame and "H_demag" in fields["text/plain"]
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {llbloch.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -228,6 +228,34 @@ def test_resuming_a_run_that_the_corrections_of_llb_affect(tmp_path, recwarn, K,
     assert any("corrected equation" in str(warning.message) for warning in recwarn) == warns
 
 
+def test_a_folder_of_release_0_2_with_heat_noise_and_interfaces_loads_and_resumes(tmp_path):
+    stored = shutil.copytree(Path(__file__).parent / "stored" / "release_0_2", tmp_path / "stored")
+    case, before = llbloch.Case(stored / "case.toml", {"time.end": 4e-13}), llbloch.load(stored / "run")
+    left, right = before.frame(0).evaluate([[3.99e-9, 1e-9], [4.01e-9, 1e-9]])
+    assert left[2] > 0.7 and right[2] < -0.7 and before.frame(heat=True).fields["temperature"].max() > 301
+    llbloch.run(case, stored / "run", resume=True)
+    after = llbloch.load(stored / "run").history
+    pd.testing.assert_frame_equal(
+        after.loc[before.history.index, before.history.columns], before.history, check_exact=True
+    )
+    unbroken = llbloch.run(case, tmp_path / "unbroken").row()
+    for name in ("energy", "energy_interfaces", "temperature", "soft_ux"):
+        assert after[name].iloc[-1] == pytest.approx(unbroken[name], rel=1e-4, abs=0)
+    assert len(plot_run(stored / "run")) == 4
+
+
+def test_a_frame_converts_to_xarray(unbroken):
+    frame = unbroken.frame()
+    fields = frame.to_xarray([5, 3])
+    assert fields.u.dims == ("x", "y", "component") and fields.t == frame.t
+    assert fields.H[4, 1].values == pytest.approx(frame.evaluate([[fields.x[4], fields.y[1]]], "H")[0])
+    assert frame.to_xarray().u.mean(["x", "y"]).values == pytest.approx(
+        unbroken.history[["ux", "uy", "uz"]].iloc[-1], abs=0.01
+    )
+    with pytest.raises(llbloch.InputError, match="cells: must be 2 whole numbers"):
+        frame.to_xarray([5])
+
+
 def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):
     overrides = {"initial": {"file": "unbroken"}, "mesh.cells": [40, 20]}
     state = next(iter(llbloch.Case(path, overrides).simulation()))

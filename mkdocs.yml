@@ -1,0 +1,33 @@
+site_name: llbloch
+site_dir: build/site
+use_directory_urls: false
+hooks: [scripts/site_hooks.py]
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
+validation:
+  links: { anchors: warn }
+nav:
+  - index.md
+  - Start: [install.md, tutorial.md, examples.md]
+  - Physics: [materials.md, demag.md, equilibria.md, noise.md, heat.md, devices.md, validation.md]
+  - Reference: [case.md, sweeps.md, files.md, python.md, api.md]
+  - Numerics: [method.md, paper.md, convergence.md, performance.md]

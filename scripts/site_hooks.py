@@ -1,0 +1,34 @@
+"""Makes the site from pages that also read well in the repository. MkDocs calls these."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+
+import llbloch
+
+ROOT = Path(__file__).parents[1]
+OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
+
+
+def on_files(files: Files, config: Any) -> Files:
+    """Adds the README, the API from its docstrings, and what the pages link to outside docs/."""
+    readme = re.sub(r"\]\((?!https:|docs/)", "](../", (ROOT / "README.md").read_text("utf-8")).replace("](docs/", "](")
+    api = "".join(f"\n::: llbloch.{home}.{name}\n" for name, home in llbloch._HOMES.items())
+    api = f"# API reference\n\nEach name is an attribute of `llbloch`. [Python](python.md) has examples.\n{api}"
+    for name, text in (("index.md", readme), ("api.md", api)):
+        files.append(File.generated(config, name, content=text))
+    for path in {path for page in files.documentation_pages() for path in OUTSIDE.findall(page.content_string)}:
+        files.append(File.generated(config, path, abs_src_path=str(ROOT / path)))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Formulas become MathML, which a browser renders with no script and no network."""
+    wrapped = '<div style="overflow-x: auto; padding: 0.4em 0; font-size: 1.15em">{}</div>'
+    markdown = re.sub(
+        r"(?s)```math\n(.*?)```", lambda match: wrapped.format(convert(match[1], display="block")), markdown
+    )
+    return OUTSIDE.sub(r"](\1", markdown)
