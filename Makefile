@@ -80,7 +80,7 @@ benchmark: install
 
 docs: install
 	@$(BIN)/python -m pip install -q -e ".[docs]"
-	$(BIN)/python -m mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict --quiet
 	@echo "To read and search it: $(BIN)/python -m http.server -b localhost -d build/site"
 
 gallery: install

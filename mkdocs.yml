@@ -22,7 +22,8 @@ plugins:
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
-            filters: ["!^_"]
+            filters: ["!^_", "!^(torques|matrix|backward|riesz|mass_solver|damping|initial)$"]
+            extensions: [scripts/site_hooks.py:Defaults]
 validation:
   links: { anchors: warn }
 nav:

@@ -70,9 +70,8 @@ def switching() -> Figure:
 
 
 def track(results: Results) -> Figure:
-    figure = plot_frames([results.frame(2), results.frame(-1)], (1e-12, "ps"), (1e-9, "nm"))
-    figure.set_size_inches(8, 5.2)
-    figure.axes[0].label_outer()
+    figure = plot_frames([results.frame(3)], (1e-12, "ps"), (1e-9, "nm"))
+    figure.set_size_inches(9, 3)
     return figure
 
 

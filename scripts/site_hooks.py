@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
@@ -13,11 +14,21 @@ ROOT = Path(__file__).parents[1]
 OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
 
 
+class Defaults(griffe.Extension):
+    """A signature shows a key's default, and not its whole declaration."""
+
+    def on_attribute_instance(self, *, attr: griffe.Attribute, **_: Any) -> None:
+        if isinstance(attr.value, griffe.ExprCall) and str(attr.value.function) == "key":
+            given = [part for part in attr.value.arguments if not str(part).startswith("**")][1:2]
+            attr.value = given[0] if given and not isinstance(given[0], griffe.ExprKeyword) else None
+
+
 def on_files(files: Files, config: Any) -> Files:
     """Adds the README, the API from its docstrings, and what the pages link to outside docs/."""
     readme = re.sub(r"\]\((?!https:|docs/)", "](../", (ROOT / "README.md").read_text("utf-8")).replace("](docs/", "](")
-    api = "".join(f"\n::: llbloch.{home}.{name}\n" for name, home in llbloch._HOMES.items())
-    api = f"# API reference\n\nEach name is an attribute of `llbloch`. [Python](python.md) has examples.\n{api}"
+    homes = llbloch._HOMES | {"Results": "runs.results", "Frame": "runs.frame"}
+    api = "".join(f"\n::: llbloch.{home}.{name}\n" for name, home in homes.items())
+    api = f"# API reference\n\n[Python](python.md) has examples, and [case files](case.md) the keys.\n{api}"
     for name, text in (("index.md", readme), ("api.md", api)):
         files.append(File.generated(config, name, content=text))
     for path in {path for page in files.documentation_pages() for path in OUTSIDE.findall(page.content_string)}:
