@@ -43,7 +43,7 @@ def test_the_notebook_runs_and_shows_its_results(tmp_path):
         if cell.cell_type == "code"
     )
     assert "image/png" in loop and 2e4 < float(re.search(r"Coercivity: (\d+)", loop[""])[1]) < 6e4
-    assert results["text/html"].count("<img") == 2 and "image/png" in frame and "H_demag" in fields["text/plain"]
+    assert results["text/html"].count("<img") == 2 and "image/png" in frame and "H_demag" in fields["text/html"]
 
 
 def test_the_citation_has_the_version():
