@@ -14,13 +14,13 @@ END = 0.01
 
 
 def study(spaces: list[llbloch.Space], name: str) -> list[pd.DataFrame]:
-    # The adaptive runs take equal steps too, under their max_step, so that their error in time cancels.
+    # The adaptive runs are held to equal steps too, so that their error in time cancels.
     scheme = {
         "euler": llbloch.Euler(END / 2),
         "crank-nicolson": llbloch.CrankNicolson(END / 2),
         "adaptive": llbloch.Adaptive(1e-3, END / 2),
     }[name]
-    accuracy = {"ts_time_step": END / 2, "snes_rtol": 1e-8} if name == "adaptive" else {}
+    accuracy = {"ts_time_step": END / 2, "ts_adapt_type": "none", "snes_rtol": 1e-8} if name == "adaptive" else {}
     solver = dataclasses.replace(FIELDSPLIT, options=accuracy)
     # A steady solution has no error in time to hide that in space. The successive runs have the dynamics.
     exact = [smooth_data(space) for space in spaces]

@@ -42,7 +42,7 @@ class Results:
         """Each grain's values, and its mean of u in the last frame."""
         if not (path := self.folder / "grains.csv").exists():
             raise InputError(f"{self.folder}: has no grains")
-        return pd.read_csv(path, index_col="grain", float_precision="round_trip")
+        return pd.read_csv(path, index_col="grain")
 
     def frame(self, number: int = -1, heat: bool = False) -> Frame:
         """The fields at times[number]. With `heat`, the temperatures on the mesh with its non-magnetic parts."""

@@ -15,6 +15,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
 from ...physics.lookups import Lookup, Schedule
 
@@ -196,7 +197,7 @@ class Graph:
         if isinstance(e, classes.Identity):
             return self.number(component[0] == component[1])
         flat = int(np.ravel_multi_index(component, e.ufl_shape)) if component else 0
-        if isinstance(e, classes.SpatialCoordinate) and e.ufl_domain() is self.mesh:
+        if isinstance(e, classes.SpatialCoordinate) and extract_unique_domain(e) is self.mesh:
             e = self.mesh.coordinates
         element = e.ufl_element() if isinstance(e, fd.Function) else None
         if isinstance(e, fd.Constant) or (element and element.family() == "Real"):
