@@ -1,7 +1,7 @@
 """Draws the studies of the paper's four theorems, and puts their rates into docs/convergence.md."""
 
 import pandas as pd
-from drawing import COLOURS, SCHEMES, fill, markdown, read, write
+from drawing import COLOURS, FIGURES, SCHEMES, fill, markdown, read, write
 
 from llbloch.runs.pictures import grid_of_axes
 from llbloch.studies.plots import MARKERS, NORMS, draw_slope
@@ -19,6 +19,13 @@ LIMIT_SLOPES = {"smooth": 1, "edge of H2": 0.5, "incompatible": 0.25, "simulatio
 
 def shown(rate: float, expected: float) -> str:
     return f"{rate:.2f}" if abs(rate - expected) <= 0.15 else f"**{rate:.2f}**"
+
+
+def worst(rows: pd.DataFrame) -> str:
+    """The finest rates in space of one norm, manufactured / successive, each the worst of the schemes."""
+    order = rows.degree.iloc[0] + (rows.norm.iloc[0] != "H1")
+    finest = rows.groupby(["method", "scheme"]).rate.last().groupby("method")
+    return " / ".join(shown(max(rates, key=lambda rate: abs(rate - order)), order) for _, rates in finest)
 
 
 def space() -> None:
@@ -39,8 +46,7 @@ def space() -> None:
             axes.set(title=f"{dim}D", xlabel="$1/h$", ylabel=f"error of ${field}$")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
         write(figure, f"space_{method}")
-    finest = table.groupby(["degree", "field", "norm", "dim", "method", "scheme"]).rate.last()
-    lines = []
+    groups, lines = table.groupby(["degree", "field", "norm", "dim"]), []
     for degree in (1, 2, 3):
         for field in "uH":
             for norm in ("L2", "H1", "Linf"):
@@ -48,11 +54,27 @@ def space() -> None:
                 printed = f"{order}{', log' * (norm == 'Linf')}{'*' * ((field, norm) == ('H', 'Linf'))}"
                 line = {"r": degree, "norm": f"{field}, {PLAIN[norm]}", "printed": printed}
                 line["expected"] = f"{order}{', log' * (norm == 'Linf' and degree == 1)}"
-                for dim in (1, 2, 3):
-                    rates = [finest[degree, field, norm, dim, method] for method in ("manufactured", "successive")]
-                    line[f"{dim}D"] = " / ".join(shown(max(r, key=lambda x: abs(x - order)), order) for r in rates)
-                lines.append(line)
+                lines.append(line | {f"{d}D": worst(groups.get_group((degree, field, norm, d))) for d in (1, 2, 3)})
     fill("convergence.md", "space", markdown(pd.DataFrame(lines)))
+
+
+def finer() -> None:
+    table, lines = pd.concat(map(pd.read_csv, sorted(FIGURES.glob("full/*.csv")))), []
+    for (degree, dim), rows in table.groupby(["degree", "dim"]):
+        line = {"r": degree, "finest mesh": f"{1 / rows.h.min():.0f}{'²³'[dim - 2]}"}
+        groups = rows.groupby(["field", "norm"], sort=False)
+        lines.append(line | {f"{field}, {PLAIN[norm]}": worst(one) for (field, norm), one in groups})
+    fill("convergence.md", "finer", markdown(pd.DataFrame(lines)))
+    figure, grid = grid_of_axes(2, 2, 4, 3)
+    largest = table[(table.degree == 1) & (table.norm == "Linf") & (table.scheme == "crank-nicolson")]
+    for (field, dim, method), curve in largest.groupby(["field", "dim", "method"]):
+        axes = grid["uH".index(field), dim - 2]
+        style = "o-" if method == "manufactured" else "s--"
+        axes.semilogx(1 / curve.h, curve.error / curve.h**2, style, base=2, label=method)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set(title=f"{dim}D", xlabel="$1/h$", ylabel=rf"$L^\infty$ error of ${field}$, over $h^2$")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    write(figure, "space_logarithm")
 
 
 def time() -> None:
@@ -140,5 +162,5 @@ def identity() -> None:
 
 
 if __name__ == "__main__":
-    for draw in (space, time, limit, uniformity, identity):
+    for draw in (space, finer, time, limit, uniformity, identity):
         draw()

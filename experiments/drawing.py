@@ -39,4 +39,7 @@ def fill(page: str, name: str, text: str) -> None:
     """Rewrites what stands between <!-- name --> and <!-- end --> in a page of the docs."""
     path = DOCS / page
     pattern = re.compile(f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)")
-    path.write_text(pattern.sub(lambda match: f"{match[1]}\n{text}\n\n{match[2]}", path.read_text("utf-8")), "utf-8")
+    filled, places = pattern.subn(lambda match: f"{match[1]}\n{text}\n\n{match[2]}", path.read_text("utf-8"))
+    if not places:
+        raise ValueError(f"{path} has no <!-- {name} -->")
+    path.write_text(filled, "utf-8")

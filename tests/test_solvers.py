@@ -39,6 +39,20 @@ def test_an_unstructured_mesh_gets_algebraic_multigrid():
     assert difference(iterative, direct) < 1e-8
 
 
+@pytest.mark.parametrize("changes", [{}, {"lambda_e": 0}], ids=str)
+@pytest.mark.parametrize(("mesh", "degree"), [("square", 1), ("square", 2), ("disk", 1)])
+def test_the_fused_cycle_is_petscs_own(mesh, degree, changes, capfd):
+    space = llbloch.Space(fd.UnitDiskMesh(4) if mesh == "disk" else fd.UnitSquareMesh(24, 24), degree)
+    states = []
+    # This is PETSc's default, but any option for a block brings PETSc's own solvers.
+    for options in ({}, {"fieldsplit_1_mg_levels_pc_sor_omega": 1}):
+        solver = dataclasses.replace(FIELDSPLIT, options={"snes_view": None, "llbloch_blocks": "scalar", **options})
+        states.append(last(simulation(space, llbloch.Euler(0.01), 0.02, solver, **changes)))
+        assert ("fused cycle" in capfd.readouterr().out) == (not options)
+    assert states[0].linear_iterations == states[1].linear_iterations
+    assert difference(*states) < 1e-11
+
+
 def test_long_thin_cells_do_not_slow_multigrid():
     space = llbloch.Space(fd.RectangleMesh(45, 45, 1.0, 0.02))
     assert last(simulation(space, llbloch.Euler(0.01), 0.02)).linear_iterations < 20

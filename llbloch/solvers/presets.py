@@ -93,6 +93,13 @@ PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}
 DIRECT_BELOW = {1: 1000, 2: 150, 3: 60}
 
 
+def block_options(has_lambda_e: bool, quadrature: str) -> dict[str, Any]:
+    first = MULTIGRID if has_lambda_e else LUMPED_MASS if quadrature == "nodal" else MASS
+    return {
+        f"fieldsplit_{i}_{name}": value for i, block in enumerate([first, MULTIGRID]) for name, value in block.items()
+    }
+
+
 @dataclass(frozen=True)
 class Solver:
     """A preset, `fieldsplit` or `direct`, and PETSc options that override it.

@@ -15,6 +15,7 @@ from ..case.build import build_simulation
 from ..case.case import Case
 from ..case.meshes import build_geometry, build_space
 from ..case.options import for_petsc
+from ..solvers.paths import IMPLICIT_OPTIONS
 from ..solvers.presets import Solver
 from ..storage.series import write_atomically
 from ..support.errors import InputError
@@ -100,7 +101,7 @@ def _tune(case: Case, arguments: Namespace) -> pd.DataFrame:
         raise InputError("--steps: must be at least 1")
     # Options from the command line would override every choice, so they become one of them instead.
     database, solver = fd.PETSc.Options(), case.tables.solver
-    prefixes = ("snes_", "ksp_", "pc_", "ts_", "mat_", "fieldsplit_", "llbloch_")
+    prefixes = (*IMPLICIT_OPTIONS, "llbloch_")
     given = {name: value for name, value in database.getAll().items() if name.startswith(prefixes)}
     for name in given:
         del database[name]

@@ -47,6 +47,7 @@ CHOICES = {
     "coupled blocks": Solver("fieldsplit", {"llbloch_blocks": "coupled"}),
     "tighter linear solves": Solver("fieldsplit", {"ksp_rtol": 1e-5}),
     "looser linear solves": Solver("fieldsplit", {"ksp_rtol": 3e-2}),
+    "PETSc's own cycles": Solver("fieldsplit", {"fieldsplit_1_pc_mg_type": "kaskade"}),
     "V-cycles": Solver("fieldsplit", {"fieldsplit_1_pc_mg_type": "multiplicative"}),
     "two smoothing sweeps": Solver("fieldsplit", {"fieldsplit_1_mg_levels_ksp_max_it": 2}),
     "no coarse grids": Solver("fieldsplit", _in_blocks({"pc_type": "sor"})),

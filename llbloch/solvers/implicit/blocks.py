@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from ...support.coefficients import as_matrix, as_ufl
 from ...support.internals import Assembler, diagonal_block, interpolator
 from ...support.sparse import Sum, for_each_component
+from .fused import Cycle, Rows, load_library
 from .system import System, halves
 
 
@@ -41,7 +42,7 @@ class Blocks:
         coupling = for_each_component(mass, 3 if a_inverse.ufl_shape else 1)
         self.u_block = Sum(self.diagonal[1].petscmat, system.sparse_operators(3 if a_inverse.ufl_shape else 1))
         rows = [[self.diagonal[0].petscmat, None], [coupling, self.u_block.matrix]]
-        self.matrix = PETSc.Mat().createNest(rows, comm=system.comm)
+        self.matrix = self.nest(rows)
         self.rhs, self.solution = (PETSc.Vec().createMPI(self.matrix.sizes[0], comm=system.comm) for _ in range(2))
         nodal = self.a0 * a_inverse, smoothing * a_inverse / self.a0
         element, mesh = system.space.scalar.ufl_element(), system.space.mesh
@@ -52,6 +53,9 @@ class Blocks:
     def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
         """aM + εK, αK + N + a⁻¹M, a⁻¹ and ε/α."""
         raise NotImplementedError
+
+    def nest(self, rows: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
+        return PETSc.Mat().createNest(rows, comm=self.system.comm)
 
     def update(self) -> None:
         self.k = float(self.system.k)
@@ -93,6 +97,37 @@ class ScalarBlocks(Blocks):
             z, du = self.solution.array_r.reshape(2, -1)
             change[0, :, i] = du
             change[1, :, i] = (self.a_inverse * du - z) / self.a
+
+
+class FusedBlocks(ScalarBlocks):
+    """The same, for all components at once. Its `cycles` solve the two blocks."""
+
+    def nest(self, rows: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
+        (z_block, _), (coupling, u_block) = rows
+        self.scalars, self.cycles, self.library = (z_block, u_block), list[Cycle](), load_library(self.system.comm)
+        sizes = ((3 * self.system.space.scalar.node_set.size, None),) * 2
+        # The cycles hold the diagonal blocks, so the fieldsplit needs only their sizes.
+        z_block, coupling, u_block = (
+            PETSc.Mat().createPython(sizes, context, comm=self.system.comm).setUp()
+            for context in (object(), Rows(coupling, self.library), object())
+        )
+        return super().nest([[z_block, None], [coupling, u_block]])
+
+    def update(self) -> None:
+        super().update()
+        self.a_inverse, self.smoothing = (np.repeat(a[:, None], 3, axis=1) for a in (self.a_inverse, self.smoothing))
+        for cycle in self.cycles:
+            cycle.update()
+
+    def solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, change: np.ndarray) -> None:
+        # In place, since each new array would cost as much as a sweep.
+        rhs = halves(self.rhs.array_w)
+        np.multiply(scales[:, None, None], residual, out=rhs[::-1])
+        np.subtract(np.multiply(self.smoothing, rhs[1], out=change[0]), rhs[0], out=rhs[0])
+        fieldsplit.apply(self.rhs, self.solution)
+        z, change[0] = halves(self.solution.array_r)
+        np.subtract(np.multiply(self.a_inverse, change[0], out=change[1]), z, out=change[1])
+        change[1] *= 1 / self.a
 
 
 class CoupledBlocks(Blocks):

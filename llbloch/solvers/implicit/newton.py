@@ -10,18 +10,7 @@ from firedrake import PETSc
 from ...physics.equation import Equation
 from ...physics.terms import is_sparse
 from ...space import Space
-from ..presets import (
-    AROUND_LU,
-    DIRECT_BELOW,
-    FACTORISATIONS,
-    LUMPED_MASS,
-    MASS,
-    MULTIGRID,
-    OWN_LU,
-    PRESETS,
-    REPEATED_LU,
-    Solver,
-)
+from ..presets import AROUND_LU, DIRECT_BELOW, FACTORISATIONS, OWN_LU, PRESETS, REPEATED_LU, Solver, block_options
 from .preconditioner import Preconditioner
 from .system import System, halves, load, norm
 
@@ -46,9 +35,7 @@ def choose_preset(space: Space, solver: Solver) -> str:
 def preset_options(equation: Equation, preset: str) -> dict[str, Any]:
     options = dict(PRESETS[preset])
     if preset == "fieldsplit":
-        mass = LUMPED_MASS if equation.space.quadrature == "nodal" else MASS
-        for i, block in enumerate([MULTIGRID if equation.has_lambda_e else mass, MULTIGRID]):
-            options |= {f"fieldsplit_{i}_{name}": value for name, value in block.items()}
+        options |= block_options(equation.has_lambda_e, equation.space.quadrature)
     if preset == "direct":
         options |= factorisation(equation.space.comm.size) | (
             {} if all(map(is_sparse, equation.operators)) else AROUND_LU

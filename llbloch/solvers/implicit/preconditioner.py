@@ -6,8 +6,10 @@ import numpy as np
 from firedrake import PETSc
 
 from ...support.errors import InputError
-from .blocks import Blocks, CoupledBlocks, ScalarBlocks
+from ..presets import block_options
+from .blocks import Blocks, CoupledBlocks, FusedBlocks, ScalarBlocks
 from .coarsening import prolongations
+from .fused import Cycle
 from .system import System, halves
 
 #: Scalar blocks serve while N, and the gyroscopic term, are at most these multiples of the terms that they keep.
@@ -20,6 +22,13 @@ STEP_RANGE = 1.6
 SLOW = 1.6
 #: The terms are measured again after a slow solve, or after this many builds.
 REMEASURE = 10
+
+
+def _is_tuned(system: System) -> bool:
+    """Whether any option asks for other than the fused cycles do. PETSc's own solvers then take each component."""
+    usual = block_options(system.equation.has_lambda_e, system.space.quadrature)
+    given = {name: value for name, value in PETSc.Options().getAll().items() if "fieldsplit_" in name}
+    return given != {name: str(value) for name, value in usual.items()} | {"pc_fieldsplit_type": "multiplicative"}
 
 
 class Preconditioner:
@@ -49,8 +58,9 @@ class Preconditioner:
         margin = 0.5 if isinstance(self.blocks, CoupledBlocks) else 1.0
         mild = self.stiffness <= margin * STIFFNESS_LIMIT and skew <= margin * SKEWNESS_LIMIT * rest
         scalar = self.choice == "scalar" or (self.choice == "auto" and mild)
-        kind = ScalarBlocks if scalar else CoupledBlocks
-        if isinstance(self.blocks, kind):
+        fused = self.stiffness <= STIFF and not _is_tuned(self.system)
+        kind = (FusedBlocks if fused else ScalarBlocks) if scalar else CoupledBlocks
+        if self.blocks and type(self.blocks) is kind:
             self.blocks.update()
         else:
             self.blocks = kind(self.system)
@@ -91,7 +101,13 @@ class Preconditioner:
         pc.setFieldSplitIS(*zip("01", blocks.matrix.getNestISs()[0]))
         pc.setFromOptions()
         pc.setUp()
-        if cycles := [ksp.pc for ksp in pc.getFieldSplitSubKSP() if ksp.pc.type == "mg"]:
+        if isinstance(blocks, FusedBlocks):
+            matrices = prolongations(self.system.space, 1)
+            for ksp, matrix in zip(pc.getFieldSplitSubKSP(), blocks.scalars):
+                blocks.cycles.append(Cycle(matrix, matrices if ksp.pc.type == "mg" else None, blocks.library))
+                ksp.pc.setType("python")
+                ksp.pc.setPythonContext(blocks.cycles[-1])
+        elif cycles := [ksp.pc for ksp in pc.getFieldSplitSubKSP() if ksp.pc.type == "mg"]:
             matrices = prolongations(self.system.space, components)
             for cycle in cycles:
                 cycle.setMGLevels(len(matrices) + 1)
