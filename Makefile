@@ -38,7 +38,7 @@ build/stamps/%: experiments/%.py $(SOURCES) | $(INSTALLED)
 FINER := 3_3_4_3 3_2_5_1 3_1_5_1 2_1_6_2 2_2_5_2 2_3_5_2
 
 figures-full: install
-	@echo "Running the finer meshes, $(JOBS) at a time: about 30 minutes on two cores, and 16 GiB"
+	@echo "Running the finer meshes, $(JOBS) at a time: about 20 minutes on two cores, and up to 16 GiB"
 	@$(MAKE) --no-print-directory -j$(JOBS) $(FINER:%=build/stamps/finer_%)
 	$(BIN)/python experiments/draw_studies.py
 	@rm $(FINER:%=build/stamps/finer_%)

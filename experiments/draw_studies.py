@@ -62,8 +62,10 @@ def finer() -> None:
     table, lines = pd.concat(map(pd.read_csv, sorted(FIGURES.glob("full/*.csv")))), []
     for (degree, dim), rows in table.groupby(["degree", "dim"]):
         line = {"r": degree, "finest mesh": f"{1 / rows.h.min():.0f}{'²³'[dim - 2]}"}
-        groups = rows.groupby(["field", "norm"], sort=False)
-        lines.append(line | {f"{field}, {PLAIN[norm]}": worst(one) for (field, norm), one in groups})
+        for field in "uH":
+            for norm in ("L2", "H1", "Linf"):
+                line[f"{field}, {PLAIN[norm]}"] = worst(rows[(rows.field == field) & (rows.norm == norm)])
+        lines.append(line)
     fill("convergence.md", "finer", markdown(pd.DataFrame(lines)))
     figure, grid = grid_of_axes(2, 2, 4, 3)
     largest = table[(table.degree == 1) & (table.norm == "Linf") & (table.scheme == "crank-nicolson")]
