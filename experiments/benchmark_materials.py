@@ -90,9 +90,9 @@ def ranks() -> Iterator[dict]:
 
 
 def noise() -> Iterator[dict]:
-    """At equal steps. A noisy one has seven evaluations, and a quiet one six."""
+    """At equal steps. A noisy one has seven evaluations, and a quiet one six. Runs so short need many repeats."""
     quiet = film(70, steps_of_5_nm=True) | {"mesh.thickness": 3e-9, "time.max_step": 1e-13, "time.end": 3e-11}
-    for keys in (quiet, quiet | {"noise": {}, "material.temperature": 300}) * 3:
+    for keys in (quiet, quiet | {"noise": {}, "material.temperature": 300}) * 9:
         yield ours("film_switch", keys) | {"evaluations": 7 if "noise" in keys else 6}
 
 
