@@ -52,7 +52,7 @@ plots: install
 	$(BIN)/python experiments/draw_studies.py
 
 validation: install
-	@echo "Running the published problems, $(JOBS) at a time: about 15 minutes on two cores"
+	@echo "Running the published problems, $(JOBS) at a time: about 10 minutes on two cores"
 	@$(MAKE) --no-print-directory -j$(JOBS) problems
 	$(BIN)/python experiments/draw_validation.py
 	@rm $(PROBLEMS:%=build/stamps/validation_%)
