@@ -7,6 +7,8 @@ from llbloch.runs.pictures import grid_of_axes
 from llbloch.studies.plots import MARKERS, NORMS, draw_slope
 
 PLAIN = {"L2": "L²", "H1": "H¹", "Linf": "L∞", "Linf(H1)": "L∞(H¹)", "L2(H2)": "L²(H²)", "L2(L2)": "L²(L²)"}
+#: The order of both tables of rates in space.
+SPACE_ERRORS = [(field, norm) for field in "uH" for norm in ("L2", "H1", "Linf")]
 #: The powers of k in the paper's bounds, for L², H¹ and L∞.
 PRINTED = {
     ("euler", "u"): ("1", "½", "1"),
@@ -48,13 +50,12 @@ def space() -> None:
         write(figure, f"space_{method}")
     groups, lines = table.groupby(["degree", "field", "norm", "dim"]), []
     for degree in (1, 2, 3):
-        for field in "uH":
-            for norm in ("L2", "H1", "Linf"):
-                order = degree + (norm != "H1")
-                printed = f"{order}{', log' * (norm == 'Linf')}{'*' * ((field, norm) == ('H', 'Linf'))}"
-                line = {"r": degree, "norm": f"{field}, {PLAIN[norm]}", "printed": printed}
-                line["expected"] = f"{order}{', log' * (norm == 'Linf' and degree == 1)}"
-                lines.append(line | {f"{d}D": worst(groups.get_group((degree, field, norm, d))) for d in (1, 2, 3)})
+        for field, norm in SPACE_ERRORS:
+            order = degree + (norm != "H1")
+            printed = f"{order}{', log' * (norm == 'Linf')}{'*' * ((field, norm) == ('H', 'Linf'))}"
+            line = {"r": degree, "norm": f"{field}, {PLAIN[norm]}", "printed": printed}
+            line["expected"] = f"{order}{', log' * (norm == 'Linf' and degree == 1)}"
+            lines.append(line | {f"{d}D": worst(groups.get_group((degree, field, norm, d))) for d in (1, 2, 3)})
     fill("convergence.md", "space", markdown(pd.DataFrame(lines)))
 
 
@@ -62,9 +63,8 @@ def finer() -> None:
     table, lines = pd.concat(map(pd.read_csv, sorted(FIGURES.glob("full/*.csv")))), []
     for (degree, dim), rows in table.groupby(["degree", "dim"]):
         line = {"r": degree, "finest mesh": f"{1 / rows.h.min():.0f}{'²³'[dim - 2]}"}
-        for field in "uH":
-            for norm in ("L2", "H1", "Linf"):
-                line[f"{field}, {PLAIN[norm]}"] = worst(rows[(rows.field == field) & (rows.norm == norm)])
+        for field, norm in SPACE_ERRORS:
+            line[f"{field}, {PLAIN[norm]}"] = worst(rows[(rows.field == field) & (rows.norm == norm)])
         lines.append(line)
     fill("convergence.md", "finer", markdown(pd.DataFrame(lines)))
     figure, grid = grid_of_axes(2, 2, 4, 3)
