@@ -38,7 +38,7 @@ def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) 
     numbers = [part.number for part in found]
     noise = case.tables.noise and Noise(**_arguments(case.tables.noise, ("seed", "kT"), space, time))
     grains = build_grains(case)
-    interfaces = Interfaces(space, grains.J if grains else couplings(case)) if case.is_cut else None
+    interfaces = _interfaces(case, space)
     if case.kind == "model":
         owners = [SimpleNamespace(**{"current": None} | values) for values in (*regions, rest)]
         field = ByRegion(space.mesh, owners[-1], dict(zip(numbers, owners[:-1])), spread=grains and grains.on(space))
@@ -59,6 +59,16 @@ def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) 
             for t in _telling_times(case, space):
                 model.set_time(t)
     return model
+
+
+def _interfaces(case: CheckedCase, space: Space) -> Interfaces | None:
+    if grains := case.tables.grains:
+        return Interfaces(space, grains.J, grains.continuous)
+    if not case.interfaces:
+        return None
+    J = couplings(case)
+    continuous = {pair: table.continuous for pair, table in zip(J, case.interfaces.values())}
+    return Interfaces(space, J, continuous)
 
 
 def _heat(case: CheckedCase, space: Space, time: fd.Constant, whole: fd.MeshGeometry | None) -> Heat:

@@ -126,6 +126,10 @@ class InterfaceTable(Table):
         "The coupling: negative for an antiferromagnetic one, and 0 for none.",
         0.0, kind="number", **COUPLING,
     )  # fmt: skip
+    continuous: bool | None = setting(
+        "Whether DMI and the current act across the cut. By default they do not, with a warning where that matters.",
+        None, kind="flag",
+    )  # fmt: skip
 
 
 class GrainsTable(table_of(GrainKeys)):  # type: ignore[misc]

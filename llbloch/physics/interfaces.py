@@ -16,6 +16,7 @@ from ..support.simplices import barycentric, extents, facet_keys, hat_slopes, kd
 from ..support.sparse import Product, from_entries
 
 Couplings = Mapping[tuple[int, int], float] | float
+Continuity = Mapping[tuple[int, int], bool | None] | bool | None
 
 
 class Interfaces:
@@ -26,7 +27,8 @@ class Interfaces:
 
     name = "interfaces"
 
-    def __init__(self, space: Space, J: Couplings) -> None:
+    def __init__(self, space: Space, J: Couplings, continuous: Continuity = None) -> None:
+        self.continuous = continuous
         self.space, by_pair = space, J if isinstance(J, Mapping) else {}
         for value in by_pair.values() if isinstance(J, Mapping) else [J]:
             if not isinstance(value, int | float | np.number) or not math.isfinite(value):

@@ -178,6 +178,7 @@ class GrainKeys:
         None,
         kind="flag",
     )
+    continuous: bool | None = key("As in `[interfaces]`, for the boundaries between them.", None, kind="flag")
 
 
 def check_grains(grain: float, columns: bool | None, shape: str | None, size: Any, cells: Any) -> None:

@@ -54,7 +54,7 @@ class Material(MaterialKeys):
         """
         spread, time = grains.on(space) if grains else None, fd.Constant(0.0) if time is None else time
         field = ByRegion(space.mesh, self, regions or {}, spread=spread)
-        interfaces = interfaces or (Interfaces(space, grains.J) if grains else None)
+        interfaces = interfaces or (Interfaces(space, grains.J, grains.continuous) if grains else None)
         for name in ("equation", "demag"):
             if any(getattr(material, name) != getattr(self, name) for material in field.all):
                 raise InputError(f"{name}: all regions must share one value")
