@@ -1,13 +1,14 @@
 import math
+import warnings
 
 import pytest
-from helpers import case
+from helpers import case, write_strip
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.constants import mu_0
 
 import llbloch
-from llbloch.formats import units
+from llbloch.formats import informal_units, units
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
@@ -34,6 +35,10 @@ def value(key, text):
         ("material.atomic_moment", ["2.2 μB", "2.2 muB", "2.2 µ_B"], 2.2),
         ("material.gamma", ["1.76e11 rad/(T s)", "1.76e7 rad/(s Oe)", f"{176 / 2 / math.pi} GHz/T"], 1.76e11 * mu_0),
         ("material.gamma", ["2.8 MHz/Oe", "28 GHz/T", f"{56e9 * math.pi} 1/(T s)"], 56e9 * math.pi * mu_0),
+        ("material.gamma", ["1.76e11 rad/Ts", "1.76e11 rad/sT", "176 rad/Tns", "1.76e7 rad/sOe"], 1.76e11 * mu_0),
+        ("material.gamma", ["1.76e11 1/Ts", "1.76e7 rad/Gs", "1.76e11 rad/T s", "1.76e11 rad/T·s"], 1.76e11 * mu_0),
+        ("material.gamma", ["2.2e5 m/As", "2.2e5 m/(As)", "2.2e5 m/A s", "2.2e5 mA-1s-1", "220 m/Ams"], 2.2e5),
+        ("material.Ms", ["800 kAm-1", "8e5 Am⁻¹"], 8e5),
         ("material.polarization", ["40 %", "40%"], 0.4),
         (
             "material.applied_field",
@@ -52,6 +57,11 @@ def test_spellings_of_one_value(key, texts, expected):
     [
         ("material.A", "13 pJ", "wrong kind of unit; give it in J/m"),
         ("time.end", "5 nm", "wrong kind"),
+        ("material.exchange_damping", "5 mm", "wrong kind"),
+        ("material.D_bulk", "3 J/mm", "wrong kind"),
+        ("material.D_bulk", "3 mJ/m3", "wrong kind"),
+        ("material.Ms", "8 mA/m2", "wrong kind"),
+        ("material.gamma", "1.76e11 rad/T", "wrong kind"),
         ("material.Tc", "300 C", "wrong kind"),
         ("material.damping", "5 deg", "with no unit"),
         ("material.Ms", "10 kG", "4πM"),
@@ -63,6 +73,38 @@ def test_spellings_of_one_value(key, texts, expected):
 def test_refusals(key, text, cause):
     with pytest.raises(llbloch.InputError, match=f"{key}.*{cause}"):
         value(key, text)
+
+
+@pytest.mark.parametrize(
+    "target, texts, expected",
+    [
+        ("W/(m K)", ["W/mK", "W/(mK)", "W/m K", "W/m·K", "W/m-K", "W/m.K", "W/m/K", "Wm-1K-1", "W/m°C", "J/smK"], 1),
+        ("W/(m K)", ["W/cmK", "W/cm-K", "W/cm °C"], 100),
+        ("W/(m K)", ["mW/mK"], 1e-3),
+        ("W/(m K)", ["W/mmK", "W/(m mK)", "kW/mK"], 1e3),
+        ("J/(m³ K)", ["J/m3K", "J/m³K", "J/m^3K", "J/(m3K)", "J/m3 K", "Jm⁻³K⁻¹", "J/Km3"], 1),
+        ("J/(m³ K)", ["MJ/m3K", "J/cm³K"], 1e6),
+        ("W/(m³ K)", ["W/m3K", "W/m^3-K"], 1),
+        ("K", ["mK"], 1e-3),
+        ("s", ["ms"], 1e-3),
+        ("s", ["Ts"], 1e12),
+        ("m/(A s)", ["MHz/Gs"], 2e10 * math.pi * mu_0),
+    ],
+)
+def test_units_as_people_write_them(target, texts, expected):
+    found = [units.conversion(units.split(f"5 {text}")[1], target) for text in texts]
+    assert found == [pytest.approx((expected, 0), rel=1e-8, abs=0)] * len(texts)
+
+
+@seeded
+@given(st.lists(st.sampled_from(informal_units.PREFIXES), min_size=3, max_size=3),
+       st.sampled_from([("W", "m", "K"), ("J", "m3", "K"), ("W", "K", "m3"), ("m", "A", "s"), ("m", "s", "A")]),
+       st.sampled_from(["", " ", "*", "-", "."]))  # fmt: skip
+def test_a_unit_without_brackets_is_that_with_them(prefixes, symbols, gap):
+    top, left, right = (prefix + symbol for prefix, symbol in zip(prefixes, symbols))
+    target = "{}/({} {})".format(*symbols)
+    expected = units.conversion(f"{top}/({left} {right})", target)
+    assert units.conversion(f"{top}/{left}{gap}{right}", target) == pytest.approx(expected, rel=1e-13, abs=0)
 
 
 def test_a_model_has_no_units():
@@ -110,6 +152,35 @@ def test_a_bare_number_far_from_the_usual_is_warned_of(key, bare, unit):
 @pytest.mark.parametrize("field", [[0, "0.1 A/m", 0], [0.1, 0, 1e5], [0, "1e5*exp(-((t - 1.503e-10)/1e-13)^2)", 0]])
 def test_a_weak_field_that_is_meant_is_not(field):
     assert case("film_switch", mesh__cells=[2, 2], material__applied_field=field).simulation().end == 3e-10
+
+
+@pytest.mark.parametrize(
+    "gamma, times",
+    [("176 GHz/T", "6.28"), ("17.6 MHz/Oe", "6.28"), ("28e9 rad/Ts", "0.159"), (3.52e4, "0.159"), (2.2e8, "994"),
+     ("where(x > 0, 1.39e6, 2.2e5)", "6.28"), ("where(t > 1e-10, 3.52e4, 2.2e5)", "0.159")],
+)  # fmt: skip
+def test_a_gamma_far_from_an_electrons_is_warned_of_once(gamma, times):
+    with pytest.warns(llbloch.AccuracyWarning) as caught:
+        case("film_switch", mesh__cells=[2, 2], material__gamma=gamma).simulation()
+    (message,) = [str(warning.message) for warning in caught if "gamma" in str(warning.message)]
+    assert message.startswith("material.gamma") and f"{times} times an electron's" in message and "2π" in message
+
+
+def test_only_the_region_with_a_strange_gamma_is_named(tmp_path):
+    mesh = {"file": str(write_strip(tmp_path / "strip.msh", cells=(4, 1))), "scale": 1e-9}
+    # The base formula is strange only where it does not apply.
+    gammas = dict(material__gamma="where(x < 12e-9, 2.4e5, 1e7)", regions__hard__gamma="176 GHz/T")
+    with pytest.warns(llbloch.AccuracyWarning) as caught:
+        case("film_switch", mesh=mesh, **gammas).simulation()
+    assert [str(w.message).split()[0] for w in caught if "gamma" in str(w.message)] == ["regions.hard.gamma"]
+
+
+@pytest.mark.parametrize("gamma", ["28 GHz/T", "1.76e11 rad/Ts", "18.7 GHz/T", 4.4e5])
+def test_the_gammas_of_real_materials_pass(gamma):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        case("film_switch", mesh__cells=[2, 2], material__gamma=gamma).simulation()
+    assert not [warning for warning in caught if "gamma" in str(warning.message)]
 
 
 def test_a_length_that_runs_away_stops_the_run(tmp_path):

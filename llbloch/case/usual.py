@@ -1,14 +1,15 @@
-"""Warns of bare numbers that no real material has, and that were probably meant in another unit."""
+"""Warns of numbers that no real material has, and that were probably meant in another unit."""
 
 import warnings
 from typing import Any
 
 import numpy as np
 
+from ..physics.gyromagnetic import warn_of_gamma
 from ..space import Space
 from ..support.errors import AccuracyWarning
 from .checks import sample_times
-from .fields import evaluate
+from .fields import evaluate, parts
 from .formulas import Formula
 from .reader import CheckedCase
 from .values import Measured, TableFile, entries
@@ -20,8 +21,11 @@ EXAMPLES = {"A/m": '"25 mT" or "800 kA/m"', "J/m": '"13 pJ/m"', "J/m³": '"0.5 M
 def warn_of_units(case: CheckedCase, space: Space) -> None:
     if case.kind != "material":
         return
+    _warn_of_gammas(case, space)
     for prefix, table, given in case.sections():
         for name, key in table.declared().items():
+            if name == "gamma":
+                continue
             (low, high), value = key.usual, getattr(table, name)
             size = _size(value, space, case.tables.time.end) if name in given and (low or high < np.inf) else 0
             if size and not low <= size <= high:
@@ -29,6 +33,27 @@ def warn_of_units(case: CheckedCase, space: Space) -> None:
                 remedy = f"It is taken in {key.unit}: give a number its unit{example}." if key.unit else "Check it."
                 warnings.warn(f"{prefix}.{name} has a size of {size:.3g}, which is far from the usual. {remedy}",
                               AccuracyWarning, stacklevel=2)  # fmt: skip
+
+
+def _warn_of_gammas(case: CheckedCase, space: Space) -> None:
+    """Unlike any other key, gamma is checked even when it has a unit, since the unit is where the 2π goes astray."""
+    samples: dict[str, list[float]] = {}
+    for part in parts(case, space):
+        is_own = "gamma" in case.tables.regions.get(part.name or "", ())
+        name = f"regions.{part.name}.gamma" if is_own else "material.gamma"
+        samples.setdefault(name, []).extend(_extremes(part.table.gamma, space, part.cells, case.tables.time.end))
+    for name, values in samples.items():
+        warn_of_gamma(name, np.array(values))
+
+
+def _extremes(value: float | Formula, space: Space, cells: np.ndarray, end: float) -> list[float]:
+    """The least and the greatest value at the centres of each rank's `cells`. Every rank must call it."""
+    if not isinstance(value, Formula):
+        return [value]
+    centres = space.vertices[cells].mean(axis=1)
+    times = sample_times(end, 20 * space.scalar.dim()) if "t" in value.variables else [0.0]
+    values = np.array([evaluate(value, centres, t) for t in times])
+    return space.comm.allreduce([values.min(), values.max()] if values.size else [])
 
 
 def _size(value: Any, space: Space, end: float) -> float:
