@@ -6,6 +6,8 @@ The names in `__all__` are the public API (docs/python.md). The modules below ar
 import importlib
 from typing import Any
 
+import wrapt
+
 # Imported on first use, since Firedrake takes seconds to import and hands sys.argv to PETSc.
 _HOMES = {
     "Model": "physics.model",
@@ -42,6 +44,10 @@ _HOMES = {
 }
 __all__ = list(_HOMES)
 __version__ = "0.2.0"
+
+# A script may compile kernels before it uses any name of ours. `internals` keeps those of each processor apart, so it
+# is loaded with Firedrake, whichever of the two packages is imported first.
+wrapt.register_post_import_hook(lambda _: importlib.import_module("llbloch.support.internals"), "firedrake")
 
 
 def __getattr__(name: str) -> Any:

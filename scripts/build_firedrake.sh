@@ -7,6 +7,7 @@ python=${PYTHON:-python3}
 log=$venv/build.log
 petsc=3.26.0
 firedrake=2026.10.0
+march=${LLBLOCH_MARCH:-native}
 
 # stage FUNCTION DESCRIPTION: runs FUNCTION once, with its output in the log.
 stage() {
@@ -35,7 +36,7 @@ petsc() {
   cores=$(env -u OMP_NUM_THREADS nproc) # nproc would report the thread limit instead.
   hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
   local options=(
-    --with-fortran-bindings=0 --with-x=0 "--with-make-np=$cores" "\"--COPTFLAGS='-O3 -march=native'\""
+    --with-fortran-bindings=0 --with-x=0 "--with-make-np=$cores" "\"--COPTFLAGS='-O3 -march=$march'\""
     --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-blaslapack-lib=-lopenblas --with-zlib=1 --with-metis=1
     --with-avx512-kernels=0 # They are slower on rows as short as ours.
     --with-hdf5-include=/usr/include/hdf5/openmpi "--with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]"

@@ -16,8 +16,9 @@ else
   root=${LLBLOCH_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/llbloch}
   mkdir -p "$root"
   PYTHON=$python bash scripts/system_packages.sh "$root/apt.log"
-  # PETSc is compiled for this processor, and home folders are often shared between machines.
+  # PETSc is compiled for this processor or for $LLBLOCH_MARCH, and home folders are often shared between machines.
   processor=$(grep -m1 -E '^(flags|Features)' /proc/cpuinfo 2>/dev/null | cksum | cut -d' ' -f1 || true)
+  [[ ${LLBLOCH_MARCH:-native} == native ]] || processor=$LLBLOCH_MARCH
   version=$(sed -n 's/^firedrake=//p' scripts/build_firedrake.sh)
   abi=$("$python" -c "import sys; print(sys.implementation.cache_tag)")
   cache=$root/firedrake-$version-$abi-$processor

@@ -15,7 +15,7 @@ import llbloch
 from llbloch.runs.folder import Folder
 from llbloch.runs.stopping import seconds
 from llbloch.solvers.implicit import newton
-from llbloch.support import internals
+from llbloch.support import internals, processors
 from llbloch.support.limits import cgroup_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
@@ -23,9 +23,50 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
 
 def test_an_old_or_a_complex_firedrake_is_refused_by_name():
     internals.check_build("2026.4.1.dev0", np.float64)
-    for version, scalar, message in [("2025.10.2", np.float64, "2025.10.2.*2026.4"), ("2026.10", complex, "complex")]:
+    old = [(version, np.float64, f"{version}.*2026.4.1") for version in ("2025.10.2", "2026.4.0")]
+    for version, scalar, message in [*old, ("2026.10", complex, "complex")]:
         with pytest.raises(llbloch.RunError, match=message):
             internals.check_build(version, scalar)
+
+
+def test_processors_differ_by_their_instructions_and_not_by_their_clocks(tmp_path):
+    texts = {
+        "new": "processor : 0\nmodel : 85\ncpu MHz : 2100\nflags : sse2 avx2 avx512f\n",
+        "new, with more cores": "".join(f"processor : {n}\nmodel : 85\nflags : sse2 avx2 avx512f\n" for n in (0, 1)),
+        "old": "processor : 0\nmodel : 85\ncpu MHz : 2100\nflags : sse2 avx2\n",
+        "arm": "Features\t: fp asimd\n",
+        "newer arm": "Features\t: fp asimd sve\n",
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    names = [processors.fingerprint(tmp_path / name) for name in [*texts, "missing"]]
+    assert names[0] == names[1] and len(set(names)) == 5
+
+
+#: Pretends that each rank has the processor that its argument names, and runs a kernel of Firedrake's and one of ours.
+ON_PROCESSORS = """
+import sys
+kinds, sys.argv[1:] = sys.argv[1:], []
+import {}
+from llbloch.support import processors
+processors.fingerprint = lambda: kinds[firedrake.COMM_WORLD.rank]
+assert abs(firedrake.assemble(1 * firedrake.dx(firedrake.UnitIntervalMesh(4))) - 1) < 1e-12
+from llbloch.support.internals import compile_c
+assert compile_c("int answer(void) {{ return 42; }}", firedrake.COMM_WORLD).answer() == 42
+"""
+
+
+def test_no_processor_loads_the_code_of_another(tmp_path):
+    def libraries_after(imports, *kinds):
+        launch = ["mpiexec", "-n", str(len(kinds)), sys.executable, "-c", ON_PROCESSORS.format(imports), *kinds]
+        subprocess.run(launch, env=ENVIRONMENT | {"PYOP2_CACHE_DIR": str(tmp_path)}, check=True, timeout=200)
+        return len(list(tmp_path.rglob("*.so")))
+
+    each = libraries_after("firedrake, llbloch", "new")
+    assert each >= 2
+    # One rank finds its libraries while the other must compile.
+    assert libraries_after("llbloch, firedrake", "new", "old") == 2 * each
+    assert libraries_after("firedrake, llbloch", "old", "old") == 2 * each
 
 
 def test_the_public_ways_give_the_same_answers(monkeypatch):

@@ -1,6 +1,7 @@
 """Every call into Firedrake that its manual does not promise, each with a public but slower way to fall back on."""
 
 import ctypes
+import functools
 import importlib
 import os
 import re
@@ -17,14 +18,17 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from . import processors
 from .errors import RunError
 
-OLDEST = 2026, 4
+#: Before it, PyOP2 put -ffast-math after our -fno-fast-math.
+OLDEST = 2026, 4, 1
 
 
 def check_build(version: str, scalar: type) -> None:
-    if tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST:
-        raise RunError(f"This is Firedrake {version}, but llbloch needs {OLDEST[0]}.{OLDEST[1]} or later. Upgrade it.")
+    if tuple(map(int, re.findall(r"\d+", version)[:3])) < OLDEST:
+        oldest = ".".join(map(str, OLDEST))
+        raise RunError(f"This is Firedrake {version}, but llbloch needs {oldest} or later. Upgrade it.")
     if np.dtype(scalar) != np.float64:
         raise RunError(f"This Firedrake is built for {np.dtype(scalar)} numbers, but llbloch needs the real build.")
 
@@ -37,6 +41,32 @@ def _private(module: str, name: str) -> Any:
         return getattr(importlib.import_module(module), name, None)
     except ImportError:
         return None
+
+
+def _key_compiled_code_by_processor() -> bool:
+    """Makes PyOP2 keep each processor's libraries apart, and returns whether that was possible.
+
+    PyOP2 compiles with -march=native, but looks a library up by its source and flags alone. In a shared folder an
+    older node would load a newer one's code, and die of an illegal instruction. So the source gets a comment that
+    names the processor. That works in any folder, and after PyOP2 has begun to use it.
+    """
+    make_library = _private("pyop2.compilation", "make_so")
+    if not make_library:
+        return False
+
+    @functools.wraps(make_library)
+    def make_own_library(compiler: object, code: str, extension: str, comm: MPI.Comm) -> str:
+        processor = processors.fingerprint()
+        # PyOP2 would wait for ever if one kind of node found its library while another had to compile.
+        if len(set(comm.allgather(processor))) > 1:
+            comm = MPI.COMM_SELF
+        return make_library(compiler, f"{code}\n/* for processor {processor} */\n", extension, comm)
+
+    vars(importlib.import_module("pyop2.compilation"))["make_so"] = make_own_library
+    return True
+
+
+_CACHE_KNOWS_PROCESSOR = _key_compiled_code_by_processor()
 
 
 class Assembler:
@@ -91,7 +121,8 @@ def compile_c(source: str, comm: MPI.Comm) -> ctypes.CDLL:
         "-ffp-contract=fast",
         "-fopenmp-simd",
     )
-    if load := _private("pyop2.compilation", "load"):
+    load = _private("pyop2.compilation", "load")
+    if load and _CACHE_KNOWS_PROCESSOR:
         return load(source, "c", flags, ("-lm",), comm)
     with tempfile.TemporaryDirectory() as folder:
         command = [
