@@ -1,4 +1,6 @@
+import signal
 import subprocess
+import sys
 import time
 
 import chains
@@ -10,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import llbloch
+from llbloch.runs.stopping import is_told_to_stop, noting
 from llbloch.studies.sweeps import _as_text, parse_variation
 
 SPINS = EXAMPLES / "noisy_spins.toml", "--set", "mesh.cells=50", "--set", "mesh.size=5e-7"
@@ -78,3 +81,48 @@ def test_an_interrupted_sweep_keeps_its_runs_and_resumes_under_mpi(tmp_path):
     after = pd.read_csv(tmp_path / "sweep.csv").set_index("folder")
     assert histories and all(path.stat().st_mtime_ns == stamp for path, stamp in histories.items())
     assert after.uz[before.folder].tolist() == before.uz.tolist() and after.uz.nunique() == 6
+
+
+def test_a_script_with_no_guard_sweeps_under_a_launcher_of_one_rank(tmp_path):
+    (tmp_path / "script.py").write_text(f"""
+import firedrake, llbloch
+print("started")
+case = llbloch.Case({str(EXAMPLES / "macrospin.toml")!r}, {{"time.end": 1e-12}})
+print(llbloch.sweep(case, {{"material.damping": [0.1, 0.2]}}, workers=1).error.tolist())
+""")
+    launch = ["mpiexec", "-n", "1", sys.executable, tmp_path / "script.py"]
+    result = subprocess.run(launch, env=ENVIRONMENT, capture_output=True, text=True, timeout=200)
+    assert (result.returncode, result.stdout) == (0, "started\n['', '']\n"), result.stderr
+
+
+def test_an_error_that_mentions_resuming_costs_a_rank_no_other_run(tmp_path):
+    arguments = "sweep", EXAMPLES / "macrospin.toml", "--set", "time.end=1e-12", "--out", tmp_path
+    llbloch.sweep(case("macrospin", time__end=1e-12), {"material.damping": [0.1]}, tmp_path)
+    changed = "--set", "material.Ms=7e5", "--vary", "material.damping=0.1,0.2,0.3"
+    result = cli(*arguments, *changed, "--resume", ranks=2)
+    assert result.returncode == 1 and "Finished 2 of 3" in result.stdout, result.stderr
+    errors = pd.read_csv(tmp_path / "sweep.csv").error
+    assert "--resume" in errors[0] and errors[1:].isna().all()
+
+
+@pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), (1, signal.SIGINT), (2, signal.SIGUSR1)])
+def test_a_signal_stops_a_sweep_with_checkpoints_and_begins_no_other_run(tmp_path, ranks, number):
+    endless = "--set", "time.end=1", "--vary", "material.damping=0,1e-9,2e-9,3e-9", "--workers", ranks
+    arguments = command("sweep", EXAMPLES / "macrospin.toml", *endless, "--out", tmp_path, ranks=ranks)
+    process = subprocess.Popen(arguments, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True)
+    while len(list(tmp_path.glob("runs/*/checkpoints/*/meta.json"))) < ranks:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    process.send_signal(number)
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1 and "Traceback" not in errors, errors
+    runs = [llbloch.load(folder) for folder in tmp_path.glob("runs/*")]
+    assert [run.info["status"] for run in runs] == ["stopped"] * ranks
+
+
+def test_a_signal_in_the_last_step_of_a_run_reaches_the_sweep():
+    with noting(signal.SIGUSR1):
+        with noting(signal.SIGUSR1, signal.SIGTERM):
+            signal.raise_signal(signal.SIGUSR1)
+        assert is_told_to_stop()
+    assert not is_told_to_stop()

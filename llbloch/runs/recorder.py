@@ -1,7 +1,6 @@
 """Follows a run: writes its history, frames and checkpoints when they are due, and stops it cleanly when told to."""
 
 import itertools
-import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -14,14 +13,14 @@ from ..case.case import Case
 from ..case.options import report_files
 from ..simulation import Simulation, State
 from ..storage.series import Entry
-from ..support.errors import InputError, RunError
+from ..support.errors import InputError, RunError, RunStopped
 from ..support.multiples import reached
 from ..support.parallel import on_root
 from . import checkpoints
 from .folder import Folder, rows_at
 from .frames import Frames
 from .record import describe
-from .stopping import Stopper, noting
+from .stopping import STOP_SIGNALS, Stopper, noting
 
 #: At most this much work is lost to a crash, whatever `checkpoint_every` says.
 CHECKPOINT_SECONDS = 300
@@ -67,7 +66,7 @@ class Recorder:
         end, interval = self.simulation.end, 0.2 if sys.stderr.isatty() else 10
         bar = tqdm(total=end, disable=not (progress and end), mininterval=interval,
                    bar_format="{percentage:3.0f}%|{bar}| t = {n:.4g} [{elapsed}<{remaining}{postfix}]")  # fmt: skip
-        with noting(signal.SIGINT, signal.SIGTERM, signal.SIGUSR1), bar:
+        with noting(*STOP_SIGNALS), bar:
             first = state = next(states)
             try:
                 for state in itertools.chain([first], states):
@@ -81,7 +80,7 @@ class Recorder:
                         bar.update(min(state.t, end) - bar.n)
                     self._check_length(state, first)
                     if flags & 1 and state.t < end:
-                        raise RunError(f"Stopped at t = {state.t:g}, as told. Continue with --resume.")
+                        raise RunStopped(f"Stopped at t = {state.t:g}, as told. Continue with --resume.")
             except (InputError, RunError):
                 self._save(state)
                 self._set_status("stopped")

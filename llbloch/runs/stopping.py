@@ -1,6 +1,7 @@
 """Reasons to stop a run between two steps: a signal, or the end of its wall time."""
 
 import contextlib
+import itertools
 import math
 import re
 import signal
@@ -11,7 +12,11 @@ from typing import Any
 
 from ..support.errors import InputError
 
-_received: list[int] = []
+#: Ctrl-C, and the two signals by which batch systems announce the end of a job.
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGUSR1
+#: The signals that each open `noting` block notes, and those of them that have come.
+_noted: list[tuple[int, ...]] = []
+_received: set[int] = set()
 UNITS = {"": 1, "s": 1, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -31,21 +36,32 @@ def seconds(text: str) -> float:
 
 @contextlib.contextmanager
 def noting(*numbers: int) -> Iterator[None]:
-    """Notes signals instead of dying of them. A Ctrl-C after one of them stops the run at once."""
+    """Notes signals instead of dying of them. A Ctrl-C after one of them stops the run at once.
+
+    A signal is remembered until the outermost block that notes it ends. So one that comes in the last step of a run
+    still stops the sweep around it.
+    """
 
     def note(number: int, frame: Any) -> None:
-        _received.append(number)
+        _received.add(number)
         if signal.SIGINT in numbers:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     is_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, note) for number in numbers if is_main}
+    _noted.append(numbers)
     try:
         yield
     finally:
-        _received.clear()
+        _noted.remove(numbers)
         for number, handler in before.items():
             signal.signal(number, handler or signal.SIG_DFL)
+        _received.intersection_update(itertools.chain(*_noted))
+
+
+def is_told_to_stop() -> bool:
+    """Whether this process has received a signal that it is noting."""
+    return bool(_received)
 
 
 class Stopper:
@@ -57,4 +73,4 @@ class Stopper:
         """On this rank, after a step. It leaves time for a slow step, and as long again for the checkpoint."""
         now = time.monotonic()
         self.slowest, self.last = max(self.slowest, now - self.last), now
-        return bool(_received) or now + 2 * self.slowest >= self.deadline
+        return is_told_to_stop() or now + 2 * self.slowest >= self.deadline

@@ -22,8 +22,9 @@ from ..case.reader import parse_setting
 from ..runs.folder import Folder
 from ..storage.series import write_atomically
 from ..support.errors import InputError
-from . import workers as pool
+from ..support.launchers import may_have_peers
 from .plots import plot_sweep
+from .workers import Job, Outcome, in_processes, on_ranks
 
 MAX_RUNS = 100_000
 
@@ -72,8 +73,12 @@ def sweep(
     if not lists or not 0 < math.prod(map(len, lists.values())) <= MAX_RUNS or (workers is not None and workers < 1):
         raise InputError(f"a sweep needs a key to vary, from 1 to {MAX_RUNS:,} runs, and at least one worker")
     settings = list({repr(values): dict(zip(lists, values)) for values in itertools.product(*lists.values())}.values())
-    world, outcomes = _world(), dict[int, pool.Outcome]()
+    world, outcomes = _world(), dict[int, Outcome]()
     is_root = not world or world.rank == 0
+    if world and workers not in (None, world.size):
+        warnings.warn(
+            f"workers = {workers} is not used, since each of the {world.size} ranks is a worker", stacklevel=2
+        )
     with contextlib.ExitStack() as stack:
         if out is None:
             out = stack.enter_context(tempfile.TemporaryDirectory()) if is_root else None
@@ -81,19 +86,19 @@ def sweep(
         folder, jobs = stack.enter_context(contextlib.closing(Folder(Path(str(out)).resolve()))), []
         for number, setting in enumerate(settings):
             try:
-                jobs.append(pool.Job(number, case.replace(setting), folder.path / "runs" / _name(setting), overwrite))
+                jobs.append(Job(number, case.replace(setting), folder.path / "runs" / _name(setting), overwrite))
             except InputError as error:
-                outcomes[number] = pool.Outcome(number, {}, str(error))
+                outcomes[number] = Outcome(number, {}, str(error))
         if not jobs:
             raise InputError(outcomes[0].error)
         _claim(folder, resume, overwrite, world)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        results = pool.on_ranks(jobs, world) if world else pool.in_processes(jobs, workers or cores)
+        results = on_ranks(jobs, world) if world else in_processes(jobs, workers or cores)
         try:
             for outcome in tqdm(results, total=len(jobs), unit="run", disable=not (progress and is_root)):
                 outcomes[outcome.number] = outcome
         finally:
-            results.close()  # type: ignore[attr-defined]
+            results.close()
             table = _table(settings, outcomes)
             if is_root:
                 write_atomically(folder.path / "sweep.csv", table.map(_as_text).to_csv(index=False))
@@ -106,10 +111,7 @@ def sweep(
 
 def _world() -> Any:
     """MPI's, if this is one of several ranks."""
-    launched = any(
-        os.environ.get(name, "1") != "1" for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-    )
-    if launched or "mpi4py.MPI" in sys.modules:
+    if may_have_peers(os.environ) or "mpi4py.MPI" in sys.modules:
         from mpi4py import MPI
 
         return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
@@ -143,7 +145,7 @@ def _name(setting: Mapping[str, Any]) -> str:
     return f"{words[:60]}_{hashlib.sha256(repr(sorted(setting.items())).encode()).hexdigest()[:8]}"
 
 
-def _table(settings: list[dict], outcomes: Mapping[int, pool.Outcome]) -> pd.DataFrame:
+def _table(settings: list[dict], outcomes: Mapping[int, Outcome]) -> pd.DataFrame:
     ends = [
         {"folder": f"runs/{_name(settings[number])}", "error": outcomes[number].error} for number in sorted(outcomes)
     ]

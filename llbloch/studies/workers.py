@@ -1,23 +1,24 @@
 """Runs many cases side by side: in processes of its own, or on the ranks of an MPI job."""
 
 import contextlib
-import os
-import pickle
-import queue
 import signal
-import subprocess
-import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..case.case import Case
 from ..runs.folder import Folder
 from ..runs.record import describe, with_seed
 from ..runs.results import load
-from ..support.errors import InputError, RunError
+from ..runs.stopping import STOP_SIGNALS, is_told_to_stop, noting
+from ..support.errors import InputError, RunError, RunStopped
+from .pool import Pool
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+STOPPED = "Stopped the sweep, as told. Continue with --resume."
 
 
 class Job(NamedTuple):
@@ -34,7 +35,8 @@ class Outcome(NamedTuple):
     warnings: tuple[tuple[str, type[Warning]], ...] = ()
 
 
-def perform(job: Job, comm: Any) -> Outcome:
+def perform(job: Job, comm: "MPI.Comm") -> Outcome:
+    """Runs a job. Any error becomes its outcome, but for RunStopped, which is no fault of the job's."""
     from ..runs.runner import run  # Here, so that only the workers wait for Firedrake.
 
     with warnings.catch_warnings(record=True) as caught:
@@ -44,13 +46,19 @@ def perform(job: Job, comm: Any) -> Outcome:
                 or run(job.case, job.out, resume=not job.overwrite, overwrite=job.overwrite, comm=comm).row()
             )
             outcome = Outcome(job.number, row)
+        except RunStopped:
+            raise
         except Exception as error:  # One run's fault must not cost the others.
-            text = str(error) if isinstance(error, InputError | RunError) else repr(error)
-            outcome = Outcome(job.number, {}, " ".join(text.removeprefix(f"{job.case.path}: ").split()))
+            outcome = _failure(job, error)
     return outcome._replace(warnings=tuple((str(warning.message), warning.category) for warning in caught))
 
 
-def _stored(job: Job, comm: Any) -> dict[str, float] | None:
+def _failure(job: Job, error: BaseException) -> Outcome:
+    text = str(error) if isinstance(error, InputError | RunError) else repr(error)
+    return Outcome(job.number, {}, " ".join(text.removeprefix(f"{job.case.path}: ").split()))
+
+
+def _stored(job: Job, comm: "MPI.Comm") -> dict[str, float] | None:
     """The last row of a run that has finished this very case."""
     if job.overwrite or not (job.out / "run.json").exists():
         return None
@@ -61,82 +69,43 @@ def _stored(job: Job, comm: Any) -> dict[str, float] | None:
     return load(job.out).history.tail(1).to_dict("records")[0]
 
 
-def on_ranks(jobs: Sequence[Job], world: Any) -> Iterator[Outcome]:
-    """Each rank takes every n-th job. Every rank yields its own outcomes as they come, and then the others'."""
+def on_ranks(jobs: Sequence[Job], world: "MPI.Comm") -> Generator[Outcome, None, None]:
+    """Each rank takes every n-th job. Every rank yields its own outcomes as they come, and then the others'.
+
+    A rank that is told to stop begins no further job. RunStopped is then raised on all, after the last outcome.
+    """
     import firedrake as fd
 
-    ensemble, own = fd.Ensemble(world, 1), list[Outcome]()
-    for job in jobs[ensemble.ensemble_rank :: ensemble.ensemble_size]:
-        own.append(perform(job, ensemble.comm))
-        yield own[-1]
-        if "--resume" in own[-1].error:  # It was told to stop.
-            break
-    for rank, outcomes in enumerate(world.allgather(own)):
-        yield from outcomes if rank != world.rank else ()
+    ensemble = fd.Ensemble(world, 1)
+    own: list[Outcome] = []
+    with noting(*STOP_SIGNALS):
+        for job in jobs[ensemble.ensemble_rank :: ensemble.ensemble_size]:
+            if is_told_to_stop():
+                break
+            with contextlib.suppress(RunStopped):
+                own.append(perform(job, ensemble.comm))
+                yield own[-1]
+        every = world.allgather(own)
+        for rank, outcomes in enumerate(every):
+            if rank != world.rank:
+                yield from outcomes
+    if sum(map(len, every)) < len(jobs):
+        raise RunStopped(STOPPED)
 
 
-def in_processes(jobs: Sequence[Job], count: int) -> Iterator[Outcome]:
-    """`multiprocessing` would run the caller's script again in each worker, or fork a process that has begun MPI."""
-    pending, done, processes, stopping = (
-        list(jobs)[::-1],
-        queue.Queue[Outcome](),
-        list[subprocess.Popen](),
-        threading.Event(),
-    )
-
-    def serve() -> None:
-        process = None
-        with contextlib.suppress(IndexError):
-            while not stopping.is_set():
-                job = pending.pop()
-                if not process:
-                    processes.append(process := _start())
-                assert process.stdin and process.stdout
-                try:
-                    _send(job, process.stdin)
-                    done.put(pickle.load(process.stdout))
-                except (EOFError, OSError, pickle.UnpicklingError):
-                    done.put(Outcome(job.number, {}, f"its process ended with status {process.wait()}"))
-                    process = None
-
-    for _ in range(min(count, len(jobs))):
-        threading.Thread(target=serve, daemon=True).start()
-    try:
-        yield from (done.get() for _ in jobs)
-    except BaseException:
-        stopping.set()
-        for process in processes:
-            process.send_signal(signal.SIGTERM)  # A run writes its checkpoint first.
-        raise
-    finally:
-        for process in processes:
-            with contextlib.suppress(OSError):
-                process.stdin and process.stdin.close()
-        for process in processes:
-            process.wait()
+def in_processes(jobs: Sequence[Job], count: int) -> Generator[Outcome, None, None]:
+    """Yields the outcomes as they come from `count` processes. RunStopped is raised if this one is told to stop."""
+    # Ctrl-C is left to raise KeyboardInterrupt, which a notebook survives however often it comes.
+    with noting(signal.SIGTERM, signal.SIGUSR1), Pool(count) as pool:
+        finished = 0
+        for job, result in pool.results(_perform_alone, jobs, until=is_told_to_stop):
+            finished += 1
+            yield result if isinstance(result, Outcome) else _failure(job, result)
+    if finished < len(jobs):
+        raise RunStopped(STOPPED)
 
 
-def _start() -> subprocess.Popen:
-    """In a session of its own, so that Ctrl-C reaches only the parent."""
-    path = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])])
-    command = [sys.executable, "-c", f"import {__name__} as workers; workers.work()"]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": path}
-    return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True
-    )
-
-
-def _send(message: Job | Outcome, pipe: IO[bytes]) -> None:
-    pickle.dump(message, pipe)
-    pipe.flush()
-
-
-def work() -> None:
-    """A worker's life. Whatever the runs print goes to standard error, which keeps the pipe clean."""
+def _perform_alone(job: Job) -> Outcome:
     from mpi4py import MPI
 
-    pipe = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    with contextlib.suppress(EOFError, BrokenPipeError):
-        while True:
-            _send(perform(pickle.load(sys.stdin.buffer), MPI.COMM_WORLD), pipe)
+    return perform(job, MPI.COMM_WORLD)

@@ -9,5 +9,9 @@ class RunError(RuntimeError):
     """A run could not go on. The message gives the time, the reason and what to try."""
 
 
+class RunStopped(RunError):
+    """A signal or the wall time has ended a run that was sound. It can be resumed."""
+
+
 class AccuracyWarning(UserWarning):
     """The run goes on, but its answer may not be the one that was meant."""

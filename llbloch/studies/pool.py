@@ -1,0 +1,155 @@
+"""Worker processes that each start an MPI of their own, and whose deaths cost only the task at hand.
+
+They are loky's, since `multiprocessing` would run the caller's script again in each, or fork a process that has begun
+MPI. A worker imports this module before it has left its parent's MPI job, so the module must not import MPI.
+"""
+
+import collections
+import concurrent.futures
+import contextlib
+import faulthandler
+import importlib
+import multiprocessing
+import os
+import re
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from multiprocessing.connection import Connection
+from typing import Self, TypeVar
+
+import loky
+
+from ..support import launchers
+from ..support.errors import RunError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+#: A worker whose MPI has not started by then is waiting for a launcher that will never answer.
+START_SECONDS = 120.0
+#: The time that workers get to finish a step and write a checkpoint, before they are killed.
+STOP_SECONDS = 60.0
+#: How often the reasons to stop are looked at.
+POLL_SECONDS = 0.2
+ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    # loky replaces a worker that has grown by this many bytes, taking it for a leak. Ours grow with their meshes.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
+}
+
+
+class Pool:
+    """Up to `size` workers, for use in a `with` block. None outlives the block, or this process.
+
+    Each worker has an executor to itself, because an executor that loses one worker kills all its others.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        #: Nothing is sent through this pipe. The workers stop when it closes, which it does even if we are killed.
+        self._workers_end, self._lifeline = multiprocessing.Pipe(duplex=False)
+        self._executors: list[loky.ProcessPoolExecutor] = []
+        self._process_ids: set[int] = set()
+        #: What each busy worker is at: the index of a task, or None while it starts.
+        self._busy: dict[Future, tuple[loky.ProcessPoolExecutor, int | None]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._busy:
+            self._lifeline.close()
+        # Idle workers are left to end by themselves, so that MPI removes its files and PETSc prints its reports.
+        watchdog = threading.Timer(STOP_SECONDS, self._kill_workers)
+        watchdog.start()
+        try:
+            for executor in self._executors:
+                executor.shutdown()
+        finally:
+            watchdog.cancel()
+            self._kill_workers()  # Some are left only if Ctrl-C has ended the wait.
+            self._lifeline.close()
+            self._workers_end.close()
+
+    def results(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], until: Callable[[], bool]
+    ) -> Iterator[tuple[Task, Result | BaseException]]:
+        """Yields each task with its result or its error, in the order of finishing, until `until()` is true.
+
+        A worker that dies at a task is replaced. One that dies while it starts is not, since the next would most
+        likely do the same. If that leaves no worker, the remaining tasks fail.
+        """
+        waiting = collections.deque(range(len(tasks)))
+        for _ in range(min(self._size, len(tasks))):
+            self._start_worker()
+        failure: BaseException | None = None
+        while self._busy and not until():
+            finished, _ = concurrent.futures.wait(self._busy, POLL_SECONDS, concurrent.futures.FIRST_COMPLETED)
+            for future in finished:
+                executor, index = self._busy.pop(future)
+                error = future.exception()
+                if index is None and error:
+                    failure = error
+                    continue
+                if index is None:
+                    self._process_ids.add(future.result())
+                elif error:
+                    yield tasks[index], _explained(error, "its process ended")
+                else:
+                    yield tasks[index], future.result()
+                if not waiting or until():
+                    continue
+                try:
+                    self._busy[executor.submit(function, tasks[waiting[0]])] = executor, waiting[0]
+                    waiting.popleft()
+                except BrokenExecutor:
+                    self._start_worker()
+        if failure and not until():
+            for index in waiting:
+                yield tasks[index], _explained(failure, "no worker could start MPI; the last one ended")
+
+    def _start_worker(self) -> None:
+        arguments = self._workers_end, START_SECONDS
+        executor = loky.ProcessPoolExecutor(1, initializer=_prepare_worker, initargs=arguments, env=ENVIRONMENT)
+        self._executors.append(executor)
+        # The answer also shows that the worker has started.
+        self._busy[executor.submit(os.getpid)] = executor, None
+
+    def _kill_workers(self) -> None:
+        for child in multiprocessing.active_children():
+            if child.pid in self._process_ids:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(child.pid, signal.SIGKILL)
+
+
+def _explained(error: BaseException, death: str) -> BaseException:
+    """Puts a short message, which begins with `death`, in the place of loky's long one on a dead worker."""
+    if not isinstance(error, loky.process_executor.TerminatedWorkerError):
+        return error
+    status = re.search(r"\{(.+)\}", str(error))
+    return RunError(f"{death} with status {status[1]}" if status else death)
+
+
+def _prepare_worker(lifeline: Connection, start_seconds: float) -> None:
+    """Makes a new worker an MPI job of its own, which ends with its parent."""
+    os.setsid()  # Ctrl-C is for the parent alone.
+    os.dup2(2, 1)  # So is standard output.
+    threading.Thread(target=_stop_when_closed, args=[lifeline], daemon=True).start()
+    for name in launchers.identity(os.environ):
+        del os.environ[name]
+    # Otherwise Open MPI 4 starts a daemon for each worker.
+    os.environ.update(OMPI_MCA_ess_singleton_isolated="1")
+    faulthandler.dump_traceback_later(start_seconds, exit=True)
+    importlib.import_module("mpi4py.MPI")
+    faulthandler.cancel_dump_traceback_later()
+
+
+def _stop_when_closed(lifeline: Connection) -> None:
+    """Sends this process SIGTERM until it ends. A run notes the signal, and writes its checkpoint first."""
+    lifeline.poll(None)
+    while True:
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(POLL_SECONDS)
