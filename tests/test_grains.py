@@ -1,7 +1,10 @@
+import functools
+
 import firedrake as fd
 import numpy as np
 import pytest
 from helpers import case, cli, defect, last
+from scipy.stats import kstest
 
 import llbloch
 from llbloch.runs.pictures import grain_boundaries
@@ -58,6 +61,64 @@ def test_spreads_have_their_deviations():
     assert abs(np.corrcoef(table["K"], table["Ms"])[0, 1]) < error
     tilts = np.degrees(np.arccos((3 * table["axis_y"] + 4 * table["axis_z"]) / 25))
     assert np.sqrt(np.mean(tilts**2)) == pytest.approx(5, rel=error / 2)
+
+
+@functools.cache
+def many_grains():
+    mesh = llbloch.Grains(size=1.0, seed=4).mesh("rectangle", [20, 20], [20, 20])
+    return llbloch.Space(llbloch.magnetic_part(mesh, cut=True))
+
+
+def drawn(key, value, spread, seed=0):
+    """The value of a key in each grain."""
+    by_grain = llbloch.Grains(size=1.0, seed=seed, spread={key: spread}).on(many_grains())
+    _, first_cells = np.unique(by_grain.numbers, return_index=True)
+    return by_grain(key, value).dat.data_ro[first_cells]
+
+
+def test_a_random_axis_is_uniform_on_the_sphere():
+    axes = np.concatenate([drawn("axis", [0, 0, 1], "random", seed) for seed in range(20)])
+    # By Archimedes' theorem, the height of such a point along any direction is uniform.
+    for direction in (*np.eye(3), np.array([1, 2, 2]) / 3):
+        assert kstest(axes @ direction, "uniform", (-1, 2)).pvalue > 1e-3
+
+
+def test_random_cubic_axes_are_uniform_over_rotations():
+    pairs = np.concatenate([drawn("cubic_axes", np.eye(3)[:2], " Random", seed) for seed in range(20)])
+    frames = np.concatenate([pairs, np.cross(pairs[:, :1], pairs[:, 1:])], axis=1)
+    assert np.abs(frames @ frames.swapaxes(1, 2) - np.eye(3)).max() < 1e-12
+    # The angle of a uniform rotation has the distribution (θ − sin θ)/π.
+    angles = np.arccos((np.trace(frames, axis1=1, axis2=2) - 1) / 2)
+    assert kstest(angles, lambda angle: (angle - np.sin(angle)) / np.pi).pvalue > 1e-3
+    assert all(kstest(entry, "uniform", (-1, 2)).pvalue > 1e-4 for entry in frames.reshape(-1, 9).T)
+
+
+@pytest.mark.filterwarnings("ignore:.*coarser")
+def test_uncoupled_grains_with_random_axes_keep_half_of_their_magnetisation(tmp_path):
+    mesh = dict(shape="rectangle", size=[100e-9] * 2, cells=[20, 20], thickness=5e-9)
+    settings = dict(mesh=mesh, material=COLD | dict(K=1e5), initial__u=[0, 0, 1], relax={}, time=None)
+    state = llbloch.run(case("macrospin", **settings, grains=dict(size=6e-9, spread={"axis": "random"})), tmp_path)
+    grains = llbloch.load(tmp_path).grains
+    assert state.integrals["uz"] == pytest.approx(np.average(grains.axis_z.abs(), weights=grains.volume), abs=1e-5)
+    # Three standard errors of a number that is uniform between 0 and 1.
+    assert state.integrals["uz"] == pytest.approx(0.5, abs=3 / np.sqrt(12 * len(grains)))
+
+
+@pytest.mark.parametrize("key, value, largest", [("axis", [0, 0, 1], 45), ("cubic_axes", np.eye(3)[:2], 25)])
+def test_a_spread_means_what_it_says_or_gets_a_warning(key, value, largest, recwarn):
+    axes = np.concatenate([drawn(key, value, largest, seed) for seed in range(10)])
+    # The tilt is that from the nearest axis which is as good as the given one.
+    cosines = np.abs(axes[:, 2]) if key == "axis" else np.abs(axes[:, 0]).max(axis=1)
+    assert np.degrees(np.sqrt(np.mean(np.arccos(cosines) ** 2))) == pytest.approx(largest, rel=0.05)
+    assert not any("spread" in str(warning.message) for warning in recwarn)
+    with pytest.warns(llbloch.AccuracyWarning, match=f'grains.spread.{key} is .*{key} = "random"'):
+        drawn(key, value, largest + 1)
+
+
+def test_a_seed_gives_the_values_of_release_0_2():
+    assert drawn("K", 1.0, 0.1, seed=7)[:2] == pytest.approx([1.093255695289, 1.022807188782], rel=1e-9)
+    released = [0.247888386429, 0.096595825512, 0.963960888401]
+    assert drawn("axis", [0, 0, 1], 20, seed=7)[0] == pytest.approx(released, rel=1e-9)
 
 
 @pytest.mark.parametrize("tables", [False, True], ids=["mean field", "tables"])
@@ -130,6 +191,8 @@ def test_recording_resumes_on_two_ranks_and_draws_its_grains(tmp_path):
         (dict(grains__size="2 nm"), "grains.size: .*smaller than the cells"),
         (dict(grains__size=7), "give both in one unit"),
         (dict(grains__spread={"K": 5}), "grains.spread: K: .*not a percentage"),
+        (dict(grains__spread={"K": "random"}), "grains.spread: K: must be a number"),
+        (dict(grains__spread={"axis": "uniform"}), 'grains.spread: axis: .*or "random"'),
         (dict(grains__spread={"TC": 0.1}), "grains.spread.TC: .*Tc"),
         (dict(grains__spread={"K2": 0.1}), "grains.spread.K2: .*leaves it at 0"),
         (dict(grains__columns=True), "belongs to a box"),

@@ -1,6 +1,7 @@
 """A granular sample: its mesh, and the coefficients that differ from grain to grain."""
 
 import math
+import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +15,14 @@ from ..meshing.box import Box
 from ..meshing.cells import Cells, cell_numbers, distribute
 from ..space import Space
 from ..support.coefficients import Coefficient, as_ufl, from_values, numbers, validate_keys
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import together
 from ..support.simplices import volumes
-from .keys import DIRECTIONS, GrainKeys, check_grains, check_spread
+from .keys import DIRECTIONS, RANDOM, GrainKeys, check_grains, check_spread
+
+#: The largest spreads, in degrees, that mean what they say. An axis that tilts far comes close to its own opposite, or
+#: to another axis of the cube. At these spreads, that leaves the root mean square of the tilt 3% short.
+LARGEST_TILTS = {"axis": 45, "cubic_axes": 25}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +65,8 @@ class Spread:
     """Gives each grain its own value of a key. All grains share one Function, so their number costs nothing."""
 
     def __init__(self, grains: Grains, space: Space) -> None:
-        self.space, self.seed, self.deviations = space, grains.seed, dict(grains.spread or {})
+        self.space, self.seed = space, grains.seed
+        self.deviations = check_spread(dict(grains.spread or {}))
         #: The grain of each of this rank's own cells.
         self.numbers = cell_numbers(space.mesh)
         if space.comm.allreduce(int((self.numbers == 0).any())):
@@ -69,22 +75,47 @@ class Spread:
         self.values: dict[str, Any] = {}
 
     def __call__(self, key: str, value: Coefficient) -> Coefficient:
-        """A factor is log-normal with a mean of 1, and an axis is tilted by a Gaussian angle."""
+        """Returns the coefficient `value`, turned or scaled in each grain if `key` has a spread."""
         if not self.deviations.get(key):
             return value
         if key not in self.values:
-            # A key's draws do not depend on which others have a spread.
-            random = np.random.Generator(np.random.Philox([self.seed, zlib.crc32(key.encode())]))
-            draws, deviation, array = random.standard_normal((self.count + 1, 3)), self.deviations[key], numbers(value)
+            array = numbers(value)
             if key in DIRECTIONS:
-                turns = _rotations(draws * math.radians(deviation) / 2**0.5).swapaxes(1, 2)
+                turns = self._rotations(key).swapaxes(1, 2)
                 varied = fd.dot(as_ufl(value), self._field(turns)) if array is None else self._field(array @ turns)
             else:
-                variance = math.log1p(deviation**2)
-                factors = np.exp(variance**0.5 * draws[:, 0] - variance / 2)
+                factors = self._factors(key)
                 varied = as_ufl(value) * self._field(factors) if array is None else self._field(array * factors)
             self.values[key] = varied
         return self.values[key]
+
+    def _normal_draws(self, key: str, columns: int = 3) -> np.ndarray:
+        """Returns a row for each grain. A key's draws do not depend on which others have a spread."""
+        random = np.random.Generator(np.random.Philox([self.seed, zlib.crc32(key.encode())]))
+        return random.standard_normal((self.count + 1, columns))
+
+    def _factors(self, key: str) -> np.ndarray:
+        """Returns a log-normal factor for each grain, with a mean of 1."""
+        variance = math.log1p(float(self.deviations[key]) ** 2)
+        return np.exp(variance**0.5 * self._normal_draws(key)[:, 0] - variance / 2)
+
+    def _rotations(self, key: str) -> np.ndarray:
+        """Returns a rotation matrix for each grain: by a Gaussian angle, or uniform over all rotations."""
+        from scipy.spatial.transform import Rotation  # Here, since it is slow to import.
+
+        if self.deviations[key] == RANDOM:
+            # Four normal numbers point uniformly over the sphere of unit quaternions.
+            return Rotation.from_quat(self._normal_draws(key, columns=4)).as_matrix()
+        degrees = float(self.deviations[key])
+        if degrees > LARGEST_TILTS[key]:
+            warnings.warn(
+                f"grains.spread.{key} is {degrees:g}°, but above {LARGEST_TILTS[key]}° the axes tilt by less than "
+                f'that, and they are not uniformly random either. For that, write {key} = "{RANDOM}".',
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        # Two of the three components of a rotation vector tilt any one axis.
+        return Rotation.from_rotvec(self._normal_draws(key) * math.radians(degrees) / 2**0.5).as_matrix()
 
     def check_used(self) -> None:
         for key in self.deviations.keys() - self.values.keys():
@@ -132,9 +163,3 @@ class Spread:
             return value.dat.data_ro
         integrals = fd.assemble(fd.inner(value, fd.TestFunction(V)) * self.space.dx).dat.data_ro
         return (integrals.T / volumes(self.space.vertices)).T
-
-
-def _rotations(vectors: np.ndarray) -> np.ndarray:
-    from scipy.spatial.transform import Rotation  # Here, since it is slow to import.
-
-    return Rotation.from_rotvec(vectors).as_matrix()

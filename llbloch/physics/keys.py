@@ -150,16 +150,24 @@ class SpinTorqueKeys:
 
 #: The keys whose spread is an angle.
 DIRECTIONS = ("axis", "cubic_axes")
+#: As the spread of one of those, it makes all orientations equally likely.
+RANDOM = "random"
 
 
-def check_spread(table: Any) -> dict[str, float]:
+def check_spread(table: Any) -> dict[str, float | str]:
+    """Returns the spreads by key, each a float or `RANDOM`."""
     if not isinstance(table, dict):
         raise InputError("must be a table of relative standard deviations by key, as in { Tc = 0.03, axis = 2 }")
-    for name, value in table.items():
-        most, unit = (360, "in degrees") if name in DIRECTIONS else (1, "as a fraction, not a percentage")
-        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most:
-            raise InputError(f"{name}: must be a number from 0 to {most}, {unit}, but is {value!r:.60}")
-    return {name: float(value) for name, value in table.items()}
+    return {name: _one_spread(name, value) for name, value in table.items()}
+
+
+def _one_spread(name: str, value: object) -> float | str:
+    if name in DIRECTIONS and isinstance(value, str) and value.strip().lower() == RANDOM:
+        return RANDOM
+    most, unit = (360, f'in degrees, or "{RANDOM}"') if name in DIRECTIONS else (1, "as a fraction, not a percentage")
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most:
+        raise InputError(f"{name}: must be a number from 0 to {most}, {unit}, but is {value!r:.60}")
+    return float(value)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -170,7 +178,8 @@ class GrainKeys:
     seed: int = key("The seed of their shapes and of their values.", 0, kind="seed")
     J: float = key("The coupling between them, as in `[interfaces]`.", 0.0, kind="number", **COUPLING)
     spread: Any = key(
-        "Relative standard deviations by key, with `axis` and `cubic_axes` in degrees: `{ K = 0.05, axis = 2 }`.",
+        "Relative standard deviations by key, with `axis` and `cubic_axes` in degrees: `{ K = 0.05, axis = 2 }`. "
+        'Either of those two may be `"random"`, which makes all orientations equally likely.',
         None, kind=check_spread,
     )  # fmt: skip
     columns: bool | None = key(
