@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import itertools
 import math
@@ -135,6 +136,8 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     from .case.reader import parse_setting
 
     case = Case(arguments.case, dict(map(parse_setting, arguments.set)))
+    for key in case.not_removed:
+        warnings.warn(f"--set {key}= removes nothing, since the case has no such key.", AccuracyWarning, stacklevel=1)
     out = arguments.out or Path("runs") / arguments.case.stem
     limit = seconds(arguments.wall_time) if getattr(arguments, "wall_time", None) else math.inf
     if arguments.command == "run":
@@ -177,7 +180,14 @@ def _keywords(arguments: argparse.Namespace, limit: float) -> dict[str, Any]:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *arguments: Any, **keywords: Any) -> None:
-    _say(f"llbloch: {'warning' if category is AccuracyWarning else category.__name__}: {message}", sys.stderr)
+    label = "warning" if issubclass(category, AccuracyWarning) else category.__name__
+    _say_once(f"llbloch: {label}: {message}")
+
+
+@functools.cache
+def _say_once(warning: str) -> None:
+    """A relaxation or a study builds a case several times, and meets the same warnings each time."""
+    _say(warning, sys.stderr)
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

@@ -1,5 +1,6 @@
 """Turns a checked case into a Simulation."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..physics.at_rest import LeftOutWarning
 from ..physics.model import Model
 from ..schemes.adaptive import Adaptive
 from ..schemes.base import Scheme
@@ -71,7 +73,9 @@ def _relaxed(case: CheckedCase, space: Space, geometry: Geometry, model: Model, 
             checks.check_values(meanwhile := case.relaxing(), space)
             warn_of_units(meanwhile, space)
             model = build_model(meanwhile, space, geometry.whole)
-    return relax(model, space, initial)
+    # A [time] may yet use what the relaxation leaves out. If not, `warn_of_unused` has named it.
+    with warnings.catch_warnings(action="ignore", category=LeftOutWarning):
+        return relax(model, space, initial)
 
 
 def _probes(case: CheckedCase, space: Space) -> Any:

@@ -13,6 +13,10 @@ class Case(CheckedCase):
 
     def simulation(self) -> "Simulation":
         """Builds the mesh, the model and the initial data. Under MPI every rank must call it."""
-        from .build import build_simulation  # Here, so that a mistake is reported without the wait for Firedrake.
+        # Here, so that a mistake is reported without the wait for Firedrake.
+        from .build import build_simulation
+        from .unused import PROGRAM, RELAXATION, warn_of_unused
 
+        only_relaxes = not self.tables.time.end and not self.tables.loop
+        warn_of_unused(self, RELAXATION if only_relaxes else PROGRAM)
         return build_simulation(self)

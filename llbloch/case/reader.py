@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any, Self, TypeVar, get_args
+from typing import Any, NamedTuple, Self, TypeVar, get_args
 
 from pydantic import ValidationError
 
@@ -30,6 +30,19 @@ TABLES: dict[str, type[Table]] = {
     for kind in (field.annotation, *get_args(field.annotation))
     if isinstance(kind, type) and issubclass(kind, Table)
 } | {"interfaces.NAME": InterfaceTable}
+
+
+class Section(NamedTuple):
+    """A table as the user wrote it."""
+
+    #: Its dotted name in the file.
+    name: str
+    #: The entry of `TABLES` whose keys it has.
+    kind: str
+    #: Its values, with those that it inherits and the defaults.
+    table: Table
+    #: The keys that stand in it.
+    keys: list[str]
 
 
 def examples() -> dict[str, str]:
@@ -66,16 +79,18 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         return key.strip(), text.strip() or None
 
 
-def _override(data: dict[str, Any], key: str, value: Any) -> None:
+def _override(data: dict[str, Any], key: str, value: Any) -> bool:
+    """Sets a dotted key, or removes it for None. Returns whether there was anything to do."""
     *parents, name = key.split(".")
     for parent in parents:
-        data = data.setdefault(parent, {})
+        # A removal must not make the table, since an empty [noise] or [relax] means something.
+        data = data.get(parent, {}) if value is None else data.setdefault(parent, {})
         if not isinstance(data, dict):
             raise InputError(f"{key}: cannot be set, since {parent} is not a table")
     if value is None:
-        data.pop(name, None)
-    else:
-        data[name] = value
+        return data.pop(name, None) is not None
+    data[name] = value
+    return True
 
 
 def _validate(kind: type[T], data: dict[str, Any], context: dict[str, Any], *prefix: str) -> T:
@@ -156,7 +171,7 @@ class CheckedCase:
         return self.replace(changes | {f"grains.spread.{key}": None for key in self._spread if given.get(key) == 0})
 
     @property
-    def _spread(self) -> dict[str, float]:
+    def _spread(self) -> dict[str, float | str]:
         return (self.tables.grains and self.tables.grains.spread) or {}
 
     @contextlib.contextmanager
@@ -169,8 +184,11 @@ class CheckedCase:
             raise InputError(": ".join(filter(None, [str(self.path), key, message]))) from None
 
     def _read(self, data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+        #: The keys that the overrides were to remove, but that the case does not have.
+        self.not_removed: list[str] = []
         for key, value in overrides.items():
-            _override(data, key, value)
+            if not _override(data, key, value):
+                self.not_removed.append(key)
         if data.get("format", FORMAT) != FORMAT:
             raise InputError(
                 f"format: this release reads case format {FORMAT}, not {data['format']!r}; upgrade llbloch"
@@ -222,6 +240,22 @@ class CheckedCase:
         if key in SUBTABLES:
             return {inner: getattr(self.subtables[key][name], inner) for inner in self.tables.regions[name][key]}
         return self.starts[name] if key == "u" else getattr(self.regions[name], key)
+
+    def written(self) -> Iterator[Section]:
+        """Yields the tables that the file and the overrides give. Unlike `sections`, it has [relax] and no default."""
+        for name, table in self.tables:
+            if isinstance(table, Table) and name in self._data:
+                yield Section(name, name, table, list(self._data[name]))
+        if self.tables.relax is not None:
+            yield Section("relax", self.kind, self._meanwhile, list(self.tables.relax))
+        for name, given in self.tables.interfaces.items():
+            yield Section(f"interfaces.{name}", "interfaces.NAME", self.interfaces[name], list(given))
+        for name, given in self.tables.regions.items():
+            own = [key for key in given if key in self.physics.declared()]
+            yield Section(f"regions.{name}", self.kind, self.regions[name], own)
+            for kind in SUBTABLES:
+                if kind in given:
+                    yield Section(f"regions.{name}.{kind}", kind, self.subtables[kind][name], list(given[kind]))
 
     def sections(self) -> Iterator[tuple[str, Table, Collection[str]]]:
         """Every table with its dotted name, and the keys that it gives itself."""

@@ -174,7 +174,7 @@ class InitialTable(Table):
 class TimeTable(Table):
     scheme: str = choice("`euler`, `crank-nicolson` or `adaptive`.", choices=("euler", "crank-nicolson", "adaptive"))
     end: float = positive("The time at which the run ends.", unit="s", usual=(0, 1))
-    step: float | None = positive("The fixed step. The adaptive scheme ignores it.", None, unit="s")
+    step: float | None = positive("The fixed step. The adaptive scheme chooses its own.", None, unit="s")
     tolerance: float = positive("Adaptive: the local error of u at a node, relative to its length and motion.", 1e-5)
     max_step: float | None = positive(
         "Adaptive: the longest step; `end`/50 by default. Pulses do not need it.", None, unit="s"
@@ -214,7 +214,8 @@ class OutputTable(Table):
         unit="s",
     )
     probes: dict = setting(
-        "Points by name, in the units of `mesh.size`, at which the history records u: `{ centre = [0, 0] }`.",
+        "Points by name, in the units of `mesh.size`, at which the history or a loop records u: "
+        "`{ centre = [0, 0] }`.",
         {}, kind="points", shapes=PER_DIMENSION, unit="m",
     )  # fmt: skip
     formats: list[str] = setting("Any of `vtk` (u and H) and `ovf` (u).", ("vtk",), kind=values.formats)

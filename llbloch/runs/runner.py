@@ -11,6 +11,7 @@ from ..case.build import build_simulation
 from ..case.case import Case
 from ..case.checks import warn_of_long_step
 from ..case.options import report_files
+from ..case.unused import RELAXATION, TASKS, warn_of_unused
 from ..simulation import State
 from ..storage.series import Entry
 from ..support.errors import InputError, RunError
@@ -36,6 +37,7 @@ def run(
     """Does what `llbloch run` does, and returns the last state. Under MPI every rank must call it."""
     if not case.tables.time.end and case.tables.relax is None:
         raise InputError(f"{case.path}: has no [time] and no [relax]; for its [loop], use `llbloch loop`")
+    warn_of_unused(case, TASKS["run"] if case.tables.time.end else RELAXATION)
     stopper, reports = Stopper(wall_time), report_files(case.tables.solver.options).values()
     folder, output = Folder(Path(out)), case.tables.output
 

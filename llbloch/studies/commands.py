@@ -15,6 +15,7 @@ from ..case.build import build_simulation
 from ..case.case import Case
 from ..case.meshes import build_geometry, build_space
 from ..case.options import for_petsc
+from ..case.unused import TASKS, warn_of_unused
 from ..solvers.paths import IMPLICIT_OPTIONS
 from ..solvers.presets import Solver
 from ..storage.series import write_atomically
@@ -46,7 +47,10 @@ def study(case: Case, out: Path, arguments: Namespace) -> str:
         write_atomically(csv, table.to_csv(index=False))
         plot_study(table).savefig(figure)
 
+    if not case.tables.time.end:
+        raise InputError(f"{case.path}: time: is missing; `llbloch {arguments.command}` compares runs in time")
     on_root(comm, check)
+    warn_of_unused(case, TASKS[arguments.command])
     with case.blame():
         table = {"converge": _converge, "limit": _limit, "tune": _tune}[arguments.command](case, arguments)
     on_root(comm, write)
@@ -92,7 +96,8 @@ def _limit(case: Case, arguments: Namespace) -> pd.DataFrame:
     regions = {name: {k: v for k, v in table.items() if k != key} for name, table in case.tables.regions.items()}
     case = case.replace({"regions": regions})
     cases = {value: case.replace({f"{case.kind}.{key}": value}) for value in [0.0, *values]}
-    reference = build_simulation(cases.pop(0.0))
+    # A coefficient that is 0 has nothing to spread.
+    reference = build_simulation(cases.pop(0.0).replace({f"grains.spread.{key}": None}))
     return limit(reference, {value: build_simulation(case, reference.space) for value, case in cases.items()})
 
 

@@ -1,11 +1,11 @@
 """`llbloch loop`: a case's hysteresis loop, written into a folder from which it can resume."""
 
 import contextlib
-import copy
 import dataclasses
 import math
 import signal
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -14,15 +14,16 @@ from tqdm import tqdm
 
 from ..case.build import build_simulation
 from ..case.case import Case
+from ..case.unused import TASKS, warn_of_unused
 from ..runs import checkpoints
 from ..runs.folder import Folder
 from ..runs.record import check_continues, describe
 from ..runs.stopping import Stopper, noting
 from ..storage.series import Entry, write_atomically
-from ..support.coefficients import from_values
+from ..support.coefficients import from_values, numbers
 from ..support.errors import InputError, RunError
 from ..support.parallel import on_root
-from .hysteresis import Found, Loop
+from .hysteresis import PRECISION, Found, Loop
 from .plots import plot_loop
 
 #: At most this much work is lost to a crash.
@@ -34,6 +35,7 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
     comm, folder, stopper, table = MPI.COMM_WORLD, Folder(out), Stopper(wall_time), case.tables.loop
     if not table:
         raise InputError(f"{case.path}: loop: is missing; add it, with the largest swept field as `field`")
+    warn_of_unused(case, TASKS["loop"])
 
     def claim() -> Entry | None:
         if not folder.claim(resume, overwrite):
@@ -54,7 +56,7 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
         simulation = build_simulation(case, resuming=entry is not None)
         space, loop = simulation.space, Loop(simulation, table.field, table.points)
         u = checkpoints.restore_fields(entry, space, ["u"])["u"] if entry else simulation.initial.dat.data_ro.copy()
-        found = Found(**copy.deepcopy(entry.meta["found"])) if entry else Found()
+        found = Found.restored(entry.meta["found"]) if entry else Found()
         steps = loop.follow(u, found)
         u = next(steps, u)  # Earlier results are touched only once that has worked.
         if on_root(comm, claim) != entry:
@@ -79,16 +81,41 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
                 save("stopped")
                 raise
         save("finished")
-        on_root(comm, lambda: plot_loop(found.table(), case.kind == "material").savefig(out / "loop.png"))
-    summary = _summary(found.table(), " A/m" * (case.kind == "material"))
-    return f"{summary}\nWrote {out / 'loop.csv'} and {out / 'loop.png'}"
+        in_si = case.kind == "material"
+        # Where Ms is one number, the moment only repeats the mean of u.
+        with_moment = numbers(simulation.model.weight) is None
+        on_root(comm, lambda: _draw(found, in_si, with_moment, out / "loop.png"))
+    lines = _summary(found, " A/m" if in_si else "", with_moment)
+    return "\n".join([*lines, f"Wrote {out / 'loop.csv'} and {out / 'loop.png'}"])
 
 
-def _summary(table: pd.DataFrame, unit: str) -> str:
-    coercivity, (down, up), jumps = (table.attrs[name] for name in ("coercivity", "zeros", "jumps"))
-    lines = [f"Coercivity: {coercivity:.5g}{unit}", f"Remanence: {table.attrs['remanence']:.5g}"]
-    if math.isnan(coercivity):
-        lines[0] = "Coercivity: not reached, since u does not reverse on both branches. Raise loop.field."
-    elif abs(down + up) > 0.01 * abs(coercivity) + 1e-4 * table.field.max():
-        lines.append(f"The loop is centred on {(down + up) / 2:.5g}{unit}")
-    return "\n".join(lines + [f"Jumps at: {', '.join(f'{field:.5g}' for field in jumps)}{unit}"] * bool(jumps))
+def _draw(found: Found, in_si: bool, with_moment: bool, path: Path) -> None:
+    figure = plot_loop(found.table(), pd.DataFrame(found.beside_jumps), in_si, with_moment and found.has_moment)
+    figure.savefig(path)
+
+
+def _summary(found: Found, unit: str, with_moment: bool) -> list[str]:
+    """Returns the lines that give the loop's figures."""
+    table = found.table()
+
+    def figures(prefix: str, quantity: str, suffix: str) -> Iterator[str]:
+        coercivity = table.attrs[f"{prefix}coercivity"]
+        if math.isnan(coercivity):
+            reason = f"{quantity} does not reverse on both branches"
+            yield f"Coercivity{suffix}: not reached, since {reason}. Raise loop.field."
+        else:
+            yield f"Coercivity{suffix}: {coercivity:.5g}{unit}"
+        yield f"Remanence{suffix}: {table.attrs[f'{prefix}remanence']:.5g}"
+        falling, rising = table.attrs[f"{prefix}zeros"]
+        if abs(falling + rising) > 0.01 * abs(coercivity) + PRECISION * table.field.max():
+            yield f"The loop{suffix} is centred on {(falling + rising) / 2:.5g}{unit}"
+
+    lines = list(figures("", "u", ""))
+    if with_moment and found.has_moment:
+        lines.insert(0, "Ms varies. The first figures are those of the mean of u; a magnetometer measures the moment.")
+        lines += figures("moment_", "the moment", " of the moment")
+    elif with_moment:
+        lines.append("Coercivity of the moment: not known, since llbloch 0.2 began this loop. Use --overwrite for it.")
+    if jumps := table.attrs["jumps"]:
+        lines.append(f"Jumps at: {', '.join(f'{field:.5g}' for field in jumps)}{unit}")
+    return lines

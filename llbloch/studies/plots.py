@@ -54,23 +54,28 @@ def plot_study(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_loop(table: pd.DataFrame, in_si: bool) -> Figure:
-    figure, ((axes,),) = grid_of_axes(1, 1, 6, 4)
+def plot_loop(table: pd.DataFrame, beside_jumps: pd.DataFrame, in_si: bool, with_moment: bool) -> Figure:
+    """Draws the mean of u along the swept field, and the moment beside it if asked.
+
+    Args:
+        table: The rows of the loop, which get a dot each.
+        beside_jumps: The rows on either side of each jump, so that it is drawn upright where it was found.
+        in_si: Whether the fields are in A/m.
+        with_moment: Whether to draw the moment too.
+    """
+    labels = {"along": "mean of $u$ along the field"}
+    if with_moment:
+        labels["moment"] = "moment along the field / saturated moment"
+    figure, (panels,) = grid_of_axes(1, len(labels), 5 if with_moment else 6, 4, sharex=True, sharey=True)
     size, unit = (1e3, " (kA/m)") if in_si else (1, "")
-    for (_, rows), label in zip(table.groupby("branch"), ("falling field", "rising field")):
-        field, along = rows.field.to_numpy(), rows.along.to_numpy()
-        shown = np.ones(len(field), dtype=bool)
-        # A jump is drawn upright, at the field where it was found.
-        for jump in table.attrs.get("jumps", []):
-            for i in np.flatnonzero(((field[:-1] - jump) * (field[1:] - jump) < 0) & (np.abs(np.diff(along)) > 0.1))[
-                :1
-            ]:
-                field, along = np.insert(field, i + 1, [jump] * 2), np.insert(along, i + 1, along[i : i + 2])
-                shown = np.insert(shown, i + 1, [False] * 2)
-        axes.plot(field / size, along, ".-", markevery=shown.tolist(), label=label)
-    axes.set(xlabel=f"swept field{unit}", ylabel="mean of $u$ along it")
-    axes.grid(color="0.9")
-    axes.legend()
+    points = pd.concat([table.assign(is_row=True), beside_jumps.assign(is_row=False)])
+    for axes, (column, label) in zip(panels, labels.items()):
+        for branch, name in enumerate(("falling field", "rising field")):
+            curve = points[points.branch == branch].sort_values("field", ascending=bool(branch))
+            axes.plot(curve.field / size, curve[column], ".-", markevery=curve.is_row.tolist(), label=name)
+        axes.set(xlabel=f"swept field{unit}", ylabel=label)
+        axes.grid(color="0.9")
+    panels[0].legend()
     return figure
 
 

@@ -1,0 +1,70 @@
+"""Names, in a warning, what a search for a minimum of the energy leaves out of a Model."""
+
+import warnings
+from collections.abc import Iterable
+
+import firedrake as fd
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..space import Space
+from ..support.coefficients import as_ufl, is_zero
+from ..support.errors import AccuracyWarning
+from ..support.keys import keys
+from ..support.phrases import listed
+from .keys import ModelKeys
+from .lookups import Lookup, Schedule
+from .model import Model
+
+#: The keys of a Model that are no part of its energy.
+MOTION_KEYS = ("lambda_r", "lambda_e", "gamma", "current", "zhang_li")
+
+
+class LeftOutWarning(AccuracyWarning):
+    """A part of a Model is left out. A case silences it, since it knows better what follows, and by which names."""
+
+
+def warn_of_left_out(model: Model, space: Space, function: str) -> None:
+    """Warns of the parts of `model` that act only in time, and of the coefficients that are taken at t = 0.
+
+    Args:
+        model: The model whose energy is minimised.
+        space: The space that it is used on.
+        function: The public function that does so, by which the warning begins.
+    """
+    present = {
+        "noise": model.noise is not None,
+        "heat": model.heat is not None,
+        "current": not is_zero(model.current) and not is_zero(model.zhang_li),
+        "torques": bool(model.torques),
+        "sources": bool(model.sources),
+    }
+    left_out = [name for name, is_present in present.items() if is_present]
+    frozen = _varying_in_time(model, space)
+    clauses = []
+    if left_out:
+        clauses.append(f"leaves out the model's {listed(left_out)}")
+    if frozen:
+        clauses.append(f"freezes {listed(frozen)} at t = 0")
+    if clauses:
+        message = f"{function} minimises the energy, so it {', and '.join(clauses)}."
+        warnings.warn(message, LeftOutWarning, stacklevel=3)
+
+
+def _varying_in_time(model: Model, space: Space) -> list[str]:
+    """Returns the names of the coefficients and the terms of the energy that depend on the time."""
+    clocks = {model.time, *(update.value for update in model.updates if isinstance(update, Schedule))}
+
+    def varies(expressions: Iterable[object]) -> bool:
+        return any(not clocks.isdisjoint(traverse_unique_terminals(as_ufl(value))) for value in expressions)
+
+    names = [name for name in keys(ModelKeys) if name not in MOTION_KEYS and varies([getattr(model, name)])]
+    u = fd.Function(space.V)
+    names += [f"the term {term.name}" for term in model.terms if varies([term.density(u, fd.grad(u))])]
+    for update in model.updates:
+        if isinstance(update, Lookup):
+            if varies(update.inputs):
+                names.append("temperature")
+        elif not isinstance(update, Schedule) and update is not model.heat:
+            # Nobody can tell what a user's own function changes.
+            names.append("whatever `updates` set")
+    return list(dict.fromkeys(names))
