@@ -1,56 +1,72 @@
 """Reads units as people write them, with no spaces or brackets: W/mK, J/m3K, rad/Ts, W/m-K or kAm-1.
 
-All that follows a slash divides. Letters may be split in several ways, as mK is millikelvin or metre kelvin, so this
-lists every reading, and the caller keeps that of the right kind.
+All that follows a slash divides. Letters may be split in several ways, as mK is millikelvin or metre kelvin. A way
+counts only if it has the same factors as a usual unit of the quantity, whatever their prefixes and order. The right
+dimension would not be enough, since by that test mrad, as metre radian, is a length.
 """
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
-#: The units that may be run together, and the prefixes that they take.
-SYMBOLS = ("rad", "erg", "emu", "sec", "Hz", "Oe", "°C", "A", "G", "J", "K", "T", "W", "m", "s")
+#: The symbols that may be run together, each with the SI symbol in whose place it may stand.
+SYMBOLS = {symbol: symbol for symbol in ("A", "Hz", "J", "K", "T", "W", "m", "rad", "s")}
+SYMBOLS |= {"erg": "J", "sec": "s", "°C": "K", "G": "T", "Oe": "T"}
 PREFIXES = ("", "f", "p", "n", "u", "μ", "m", "c", "k", "M", "G", "T")
+#: The usual units of a quantity, besides the one that it is converted to.
+ALSO_USUAL = {"m/(A s)": ("rad/(T s)", "1/(T s)", "Hz/T"), "μB": ("A m^2", "J/T")}
 #: What may follow a symbol: its power, and a sign of multiplication if another symbol comes next.
 _SUFFIX = re.compile(r"(?:\^(-?\d))?(?:(?: ?[*.-] ?| )(?=[^\W\d_]|°))?")
-#: No unit of ours has more factors. The limit keeps the search short.
-MAX_FACTORS = 4
+#: No usual unit has more factors. The limit keeps the search short.
+MAX_FACTORS = 3
 
 
-def readings(unit: str) -> list[str]:
-    """Returns each product of powers that `unit` may stand for, in the form "W^1 m^-1 K^-1".
+class Factor(NamedTuple):
+    #: As it was written, with its prefix.
+    name: str
+    si_symbol: str
+    power: int
 
-    Powers in `unit` must be written with ^. No symbol is taken twice, so that mm is never read as an area.
+
+def readings(unit: str, target: str) -> list[str]:
+    """Returns what `unit` may mean for a quantity in `target`, in the form "W^1 m^-1 K^-1".
+
+    Powers in both must be written with ^.
     """
-    parts = [_without_brackets(part.strip()) for part in unit.split("/")]
-    signs = [1] + [-1] * (len(parts) - 1)
-    if len(parts) > 1 and parts[0] == "1":
-        del parts[0], signs[0]
-    products: list[dict[str, str]] = [{}]
-    for part, sign in zip(parts, signs):
-        products = [longer for product in products for longer in _extended(product, part, sign)]
-    # A single factor has only its strict reading.
-    return [" ".join(product.values()) for product in products if len(product) > 1]
+    usual = [_shape(product) for text in (target, *ALSO_USUAL.get(target, ())) for product in products(text)]
+    fitting = [product for product in products(unit) if _shape(product) in usual]
+    return [" ".join(f"{factor.name}^{factor.power}" for factor in product) for product in fitting]
+
+
+def products(unit: str) -> list[list[Factor]]:
+    """Returns every way to split `unit` into factors."""
+    numerator, *denominators = (_without_brackets(part.strip()) for part in unit.split("/"))
+    found: list[list[Factor]] = [[]] if numerator == "1" and denominators else list(_extended([], numerator, 1))
+    for denominator in denominators:
+        found = [longer for product in found for longer in _extended(product, denominator, -1)]
+    return found
+
+
+def _shape(product: list[Factor]) -> list[tuple[str, int]]:
+    return sorted((factor.si_symbol, factor.power) for factor in product)
 
 
 def _without_brackets(text: str) -> str:
     return text[1:-1].strip() if text.startswith("(") and text.endswith(")") else text
 
 
-def _extended(product: dict[str, str], text: str, sign: int) -> Iterator[dict[str, str]]:
-    """Yields `product`, which holds factors by their symbols, with those of each way to split `text`."""
+def _extended(product: list[Factor], text: str, sign: int) -> Iterator[list[Factor]]:
+    """Yields `product` with the factors of each way to split `text`, whose powers are multiplied by `sign`."""
     if len(product) == MAX_FACTORS:
         return
-    for symbol in SYMBOLS:
-        for name in (prefix + symbol for prefix in PREFIXES):
-            if symbol in product or not text.startswith(name):
+    for symbol, si_symbol in SYMBOLS.items():
+        for prefix in PREFIXES:
+            name = prefix + symbol
+            if not text.startswith(name):
                 continue
             suffix = _SUFFIX.match(text, len(name))
             assert suffix  # It may be empty.
-            power = int(suffix[1] or 1)
-            # Whoever writes W/m K^-1 does not mean a second division.
-            if sign < 0 and power < 0:
-                continue
-            longer = product | {symbol: f"{name}^{sign * power}"}
+            longer = [*product, Factor(name, si_symbol, sign * int(suffix[1] or 1))]
             rest = text[suffix.end() :]
             if rest:
                 yield from _extended(longer, rest, sign)

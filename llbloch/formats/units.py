@@ -9,7 +9,7 @@ from typing import Any
 
 from ..support.constants import MU_0, MU_B
 from ..support.errors import InputError
-from .informal_units import readings
+from .informal_units import products, readings
 from .text import plain
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eE]([-+]?\d{1,3})|\* ?10(?:\^|\*\*)\(?([-+]?\d{1,3})\)?)? ?(.*)")
@@ -28,7 +28,7 @@ def split(text: str) -> tuple[float, str] | None:
     if not match or (match[4].startswith("1") and " 1/" not in text):
         return None
     unit = _with_powers(match[4])
-    if not (_UNIT.fullmatch(unit) or readings(unit)):
+    if not (_UNIT.fullmatch(unit) or products(unit)):
         return None
     return float(f"{match[1]}e{match[2] or match[3] or 0}"), match[4]
 
@@ -44,7 +44,7 @@ def conversion(unit: str, target: str, magnetisation: bool = False) -> tuple[flo
     strict = _parse(unit)
     if strict is not None and (found := _convert(strict, unit, target, magnetisation)):
         return found
-    informal = [_parse(reading) for reading in readings(_with_powers(_tidy(unit)))]
+    informal = [_parse(reading) for reading in readings(_tidy_powers(unit), _tidy_powers(target))]
     conversions = [_convert(source, unit, target, magnetisation) for source in informal if source is not None]
     fitting = [found for found in conversions if found]
     if not all(math.isclose(factor, fitting[0][0]) for factor, _ in fitting):
@@ -77,6 +77,10 @@ def _tidy(text: str) -> str:
     return " ".join(plain(unicodedata.normalize("NFKC", superscripts.replace("º", "°"))).split())
 
 
+def _tidy_powers(text: str) -> str:
+    return _with_powers(_tidy(text))
+
+
 def _with_powers(unit: str) -> str:
     """cm3, m-1 and m**2 all get a ^."""
     return re.sub(r"(?<=[^\W\d])(?=-?\d)", "^", unit.replace("**", "^"))
@@ -94,7 +98,7 @@ def _registry() -> Any:
 
 @functools.lru_cache(256)
 def _parse(unit: str) -> Any:
-    text = _with_powers(_tidy(unit))
+    text = _tidy_powers(unit)
     if len(text) > 40 or (text and not _UNIT.fullmatch(text)):
         return None
     for spelling, name in _SPELLINGS.items():
