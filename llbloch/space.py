@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .meshing.nodes import Nodes
+from .support.changes import Dependencies
 from .support.coefficients import as_ufl, from_values, validate
 from .support.errors import AccuracyWarning, InputError, RunError
 from .support.internals import Assembler
@@ -128,7 +129,16 @@ class Space(Nodes):
     def mass_solver(self, weight: Expr = 1, dx: fd.Measure = None) -> Callable[[np.ndarray], fd.Function]:
         """The same, for a functional that is given by its values for each node's φ."""
         mass = weight * fd.TrialFunction(self.scalar) * fd.TestFunction(self.scalar) * (dx or self.dx)
-        return self._componentwise(mass, MASS_OPTIONS, "mass_")
+        dependencies = Dependencies([weight], self.comm)
+        solver = self._componentwise(mass, MASS_OPTIONS, "mass_")
+
+        def solve(load: np.ndarray) -> fd.Function:
+            nonlocal solver
+            if dependencies.have_changed():
+                solver = self._componentwise(mass, MASS_OPTIONS, "mass_")
+            return solver(load)
+
+        return solve
 
     def _largest(self, values: Any) -> Any:
         return self.comm.allreduce(values, op=np.maximum)

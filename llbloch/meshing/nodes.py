@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..support.errors import InputError
 from ..support.exchange import Exchange
 from ..support.parallel import ordered
 from ..support.simplices import Locator, barycentric, components, scatter
@@ -16,9 +17,22 @@ class Nodes:
     def __init__(self, scalar: fd.FunctionSpace) -> None:
         self.scalar, self.mesh = scalar, scalar.mesh()
         self.comm, self.dim = self.mesh.comm, self.mesh.geometric_dimension
+        #: The coordinates from which anything was first computed and kept.
+        self._measured: np.ndarray | None = None
+
+    def require_unmoved(self) -> None:
+        """Refuses a mesh whose coordinates have changed since they were used. It is collective."""
+        has_moved = self._measured is not None and not np.array_equal(self._measured, self.mesh.coordinates.dat.data_ro)
+        if self.comm.allreduce(has_moved, op=MPI.LOR):
+            raise InputError("mesh: its coordinates have changed since this Space was used; make a new Space")
+
+    def _note_coordinates(self) -> None:
+        if self._measured is None:
+            self._measured = self.mesh.coordinates.dat.data_ro.copy()
 
     @functools.cached_property
     def box(self) -> Box:
+        self._note_coordinates()
         return box_of(self.mesh)
 
     @property
@@ -36,6 +50,7 @@ class Nodes:
     @functools.cached_property
     def nodes(self) -> np.ndarray:
         """The coordinates of this rank's nodes, those in the halo last. One on a seam is on the low face."""
+        self._note_coordinates()
         X, vertices = fd.VectorFunctionSpace(self.mesh, self.scalar.ufl_element()), self.mesh.coordinates
         if vertices.function_space() == X:  # This way nothing is compiled.
             return vertices.dat.data_ro_with_halos.reshape(-1, self.dim).copy()

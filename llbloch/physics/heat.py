@@ -27,6 +27,9 @@ class Temperatures(Protocol):
 
     def plan(self, end: float) -> None: ...
 
+    def catch_up(self) -> None:
+        """Follows the Constants and Functions that a program has changed, from the time of the last call on."""
+
     def longest(self, t: float) -> float:
         """The longest step from t that follows it."""
 

@@ -5,8 +5,7 @@ read the definition instead.
 """
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +13,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..space import Space
+from ..support.changes import Dependencies
 from ..support.coefficients import Coefficient, is_table, numbers
 from ..support.internals import interpolator
 from ..support.parallel import together
@@ -63,7 +63,9 @@ class Lookup:
         element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.degree, variant="equispaced")
         self.space, self.element, self.function, self.inputs = space, element, function, inputs
         self.outputs = [fd.Function(fd.FunctionSpace(space.mesh, element)) for _ in range(outputs)]
-        self.t, self.last = math.nan, np.empty(0)
+        self.dependencies = Dependencies(inputs, space.comm)
+        self.is_current = False
+        self.last = np.empty(0)
 
     @functools.cached_property
     def _evaluate(self) -> Callable[[], fd.Function]:
@@ -71,11 +73,25 @@ class Lookup:
         return interpolator(fd.as_vector(self.inputs), fd.Function(V))
 
     def __call__(self, t: float) -> None:
-        if t == self.t:
+        if self.dependencies.have_changed():
+            self.is_current = False
+        if self.is_current:
             return
         inputs, outputs = self._evaluate().dat.data_ro, [output.dat.data_wo for output in self.outputs]
         with together(self.space.comm):
             if not np.array_equal(inputs, self.last):
                 for output, values in zip(outputs, self.function(*inputs.T)):
                     output[:] = values
-        self.t, self.last = t, inputs.copy()
+        self.last = inputs.copy()
+        self.is_current = True
+
+
+def set_by(updates: Iterable[Callable[[float], None]]) -> list[Expr]:
+    """Returns the Constants and Functions that the Schedules and the Lookups among these updates write to."""
+    terminals = []
+    for update in updates:
+        if isinstance(update, Schedule):
+            terminals.append(update.value)
+        elif isinstance(update, Lookup):
+            terminals += update.outputs
+    return terminals

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from ..physics.equation import Equation
 from ..physics.lookups import Schedule
 from ..space import Space
+from ..support.changes import Dependencies
 from ..support.errors import AccuracyWarning
 from ..support.simplices import scatter
 from .pointwise.features import PARTS, Spans, corners, resolution, search
@@ -58,13 +59,21 @@ class Drive:
     def __init__(self, model: Clocked, space: Space, pieces: Callable[[Expr], list[Expr]], end: float) -> None:
         """`pieces` maps u to expressions that hold every coefficient."""
         self.end = end
+        self._arguments = model, space, pieces, end
         tables = [_rows(update, end) for update in model.updates if isinstance(update, Schedule)]
-        formulas = _formulas(Graph(model, space.mesh), space, pieces, end)
+        graph, u = Graph(model, space.mesh), fd.Coefficient(space.V)
+        roots = _drives([node for piece in pieces(u) for node in graph.scalars(piece, {u: "u"})])
+        self._dependencies = Dependencies({source for root in roots for source in root.sources}, space.comm)
+        formulas = _formulas(roots, space, end)
         self.parts = tables + formulas
         _, start, stop, change = (np.concatenate([[], *(part[i] for part in formulas)]) for i in range(4))
         sudden = stop - start <= PARTS * resolution(start, end)
         self.breaks = np.unique(np.concatenate([start[sudden & (change > JUMP)], *(t.end for t in tables)])).tolist()
         self.times, self.distance = _distance(start[~sudden], stop[~sudden], change[~sudden], end)
+
+    def replanned(self) -> "Drive":
+        """Returns this plan, or a new one if a Constant or a Function in its formulas has changed."""
+        return Drive(*self._arguments) if self._dependencies.have_changed() else self
 
     def warn_if_incomplete(self) -> None:
         if not all(part.complete for part in self.parts):
@@ -116,10 +125,8 @@ def _rows(table: Schedule, end: float) -> Spans:
     return Spans(np.zeros(len(change), dtype=int), times[:-1], times[1:], change)
 
 
-def _formulas(graph: Graph, space: Space, pieces: Callable[[Expr], list[Expr]], end: float) -> list[Spans]:
+def _formulas(roots: list[Node], space: Space, end: float) -> list[Spans]:
     """Every rank follows the same points, and so makes the same plan."""
-    u = fd.Coefficient(space.V)
-    roots = _drives([node for piece in pieces(u) for node in graph.scalars(piece, {u: "u"})])
     if not roots:
         return []
     timed = [node for node in below(roots, lambda node: TIME in node.sources) if TIME in node.sources]

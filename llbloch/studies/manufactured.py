@@ -1,7 +1,6 @@
 """Manufactured solutions, with the source derived by UFL from the model's own energy."""
 
 import dataclasses
-import math
 
 import firedrake as fd
 import ufl
@@ -11,6 +10,7 @@ from ufl.core.expr import Expr
 from ..physics.equation import Equation
 from ..physics.model import Model
 from ..space import Space
+from ..support.changes import Dependencies
 from ..support.errors import InputError
 from ..support.internals import interpolator
 
@@ -39,11 +39,14 @@ def manufacture(model: Model, space: Space, u: Expr) -> Model:
     formula = ufl.diff(ufl.replace(u, {model.time: time}), time) - rate
     # The formula is long, so it is evaluated once for each time, in a space fine enough not to limit the order.
     source = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", space.full_degree + 2, dim=3))
-    evaluate, times = interpolator(formula, source), [math.nan]
+    evaluate = interpolator(formula, source)
+    dependencies = Dependencies([formula], space.comm)
+    is_current = False
 
     def update(t: float) -> None:
-        if t != times[0]:
-            times[0] = t
+        nonlocal is_current
+        if dependencies.have_changed() or not is_current:
             evaluate()
+            is_current = True
 
     return dataclasses.replace(model, sources=[*model.sources, lambda _: source], updates=[*model.updates, update])

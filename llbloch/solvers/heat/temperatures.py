@@ -14,8 +14,10 @@ from ...meshing.cells import subdomains
 from ...meshing.nodes import Nodes, matching_vertices
 from ...physics.heat import HeatEquation, has_electrons
 from ...physics.keys import HeatKeys, check_heat
+from ...physics.lookups import set_by
 from ...physics.regions import ByRegion
 from ...space import Space
+from ...support.changes import Dependencies
 from ...support.coefficients import as_ufl, from_values, is_zero, validate_keys
 from ...support.exchange import Exchange
 from ..drive import Drive
@@ -75,27 +77,65 @@ class Solution:
             matching_vertices(self.space, Nodes(fd.FunctionSpace(magnet.mesh, "CG", 1))) if self.has_substrate else None
         )
         self.exchange = None if wanted is None else Exchange(magnet.comm, self.space.scalar.node_set.size, wanted)
+        driven = [time, self.equation.T, *set_by(self.equation.updates)]
+        self.dependencies = Dependencies(self.equation.coefficients, magnet.comm, ignoring=driven)
+        #: Where the solution stood when a program last changed a coefficient in the middle of a run.
+        self.changed_at: Start | None = None
 
     def plan(self, end: float) -> None:
+        self.catch_up()
         if end > self.end:
             self.end, self.drive = end, Drive(self.equation, self.space, lambda u: self.equation.coefficients, end)
             self.drive.warn_if_incomplete()
 
+    def catch_up(self) -> None:
+        if not self.dependencies.have_changed():
+            return
+        if self.t > 0 and (self.pieces or self.changed_at):
+            self.changed_at = self._state_at(self.t)
+        # The steps ahead were taken with the old coefficients.
+        self.pieces = []
+        for cached in ("_first", "_volume"):
+            vars(self).pop(cached, None)
+        if self.end:
+            self.drive = self.drive.replanned()
+        if self.t <= 0:
+            self._show(self.t)
+
     def __call__(self, t: float) -> None:
+        self.catch_up()
         if t != self.t:
-            values, seen = self.at(t), self.seen.dat.data_wo.reshape(-1, self.equation.width)
-            self.exchange.fetch(values, seen) if self.exchange else np.copyto(seen, values)
-            self.t = t
+            self._show(t)
+
+    def _show(self, t: float) -> None:
+        """Sets `seen`."""
+        values, seen = self.at(t), self.seen.dat.data_wo.reshape(-1, self.equation.width)
+        self.exchange.fetch(values, seen) if self.exchange else np.copyto(seen, values)
+        self.t = t
+
+    def _state_at(self, t: float) -> Start:
+        """Returns a start at t, from the steps that have been taken."""
+        if self.changed_at and not self.pieces:
+            return self.changed_at
+        piece = self._piece(t)
+        return Start(t, self.at(t), piece.end.t - piece.start.t, piece.end.rise)
 
     def at(self, t: float) -> np.ndarray:
         """T at this rank's nodes of the heat's mesh, by a parabola through each step."""
+        if self.changed_at and t < self.changed_at.t:
+            # A new run, which has the new coefficients from its start.
+            self.changed_at = None
+            self.pieces = []
         if t <= 0 or not self.end:
             return self._first.T
+        if self.changed_at and t == self.changed_at.t:
+            return self.changed_at.T
         start, middle, end = self._piece(t)
         s = min((t - start.t) / (end.t - start.t), 1)
         return (1 - s) * (1 - 2 * s) * start.T + 4 * s * (1 - s) * middle + s * (2 * s - 1) * end.T
 
     def longest(self, t: float) -> float:
+        self.catch_up()
         self._piece(t)
         while (ahead := sum(piece.end.t > t for piece in self.pieces)) < SPAN and self.pieces[-1].end.t < self.end:
             self._advance(self.pieces[-1].end)
@@ -115,14 +155,16 @@ class Solution:
         )
 
     def restore(self, numbers: Mapping[str, float], T: np.ndarray) -> None:
-        self.pieces, self.t = [], math.nan
+        self.pieces, self.t, self.changed_at = [], math.nan, None
         if numbers["t"] > 0:
             self._advance(Start(T=T.reshape(-1, self.equation.width), **numbers))
 
     def _piece(self, t: float) -> Piece:
         if not self.pieces or t < self.pieces[0].start.t:
             self.pieces = []
-            self._advance(self._first._replace(proposal=1e-6 * self.end))
+            if not (self.changed_at and self.changed_at.t <= t and self.changed_at.t < self.end):
+                self.changed_at = None
+            self._advance(self.changed_at or self._first._replace(proposal=1e-6 * self.end))
         while self.pieces[-1].end.t < min(t, self.end):
             self._advance(self.pieces[-1].end)
         return self.pieces[bisect.bisect_left(self.pieces, min(t, self.end), key=lambda piece: piece.end.t)]
