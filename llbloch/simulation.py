@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from .physics.cuts.crossing import interfaces_of
 from .physics.equation import Equation
 from .physics.model import Model
 from .physics.readings import Readings
@@ -76,7 +77,7 @@ class Simulation:
         self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
         equation = Equation(model, space)
         self.initial = model.initial(space, initial)
-        self._readings = Readings(space, probes or {}, regions or {})
+        self._readings = Readings(space, probes or {}, regions or {}, interfaces_of(model))
         self._stepper = scheme.stepper(equation, self.solver, end)
         self._diagnostics = self._stepper.diagnostics
 

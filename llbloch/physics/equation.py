@@ -6,21 +6,27 @@ from ufl import Form, cross, dot, grad, inner
 from ufl.core.expr import Expr
 
 from ..space import Space
+from ..support.changes import Dependencies
 from ..support.coefficients import as_matrix, as_ufl, is_zero, scaled
+from .cuts.crossing import Crossing
+from .cuts.gradient import with_gradient
+from .lookups import Lookup, set_by
 from .model import Model
-from .terms import Term
+from .terms import Operator, Term
 
 
 class Equation:
     def __init__(self, model: Model, space: Space) -> None:
+        space.require_unmoved()
         self.model, self.space = model, space
         self.terms, self.sources = model.energy_terms(), model.source_terms(space.dim)
-        self.operators = model.operators
-        self.energy_names = [f"energy_{part.name}" for parts in (self.terms, self.operators) for part in parts]
         weight = model.weight if space.section is None else scaled(model.weight, space.section)
         self.weight, self.gamma = as_ufl(weight), as_ufl(model.gamma)
         self.alpha, self.lambda_e = as_ufl(model.alpha), as_ufl(model.lambda_e)
         self.has_lambda_e = not is_zero(model.lambda_e)
+        self.crossing = Crossing(model, space, self.terms, self.sources, self.weight)
+        self.operators: list[Operator] = [*model.operators, *self.crossing.energies]
+        self.energy_names = [f"energy_{part.name}" for parts in (self.terms, self.operators) for part in parts]
 
     def measure(self, term: Term) -> fd.Measure:
         """The energy laws hold because a term's energy and its field share one quadrature rule."""
@@ -63,9 +69,14 @@ class Equation:
         """The integrand of ⟨λe ∇H, ∇χ⟩"""
         return self.weight * inner(self.lambda_e * grad(H), grad(chi))
 
-    def torque(self, u: Expr, H: Expr) -> Expr:
-        """−γ u×H and the sources"""
-        return sum((source(u) for source in self.sources), -self.gamma * cross(u, H))
+    def torque(self, u: Expr, H: Expr, across_cuts: bool = True) -> Expr:
+        """−γ u×H and the sources. With `across_cuts` their ∇u includes `crossing.jump`, which a solver updates."""
+        if across_cuts and self.crossing.jump:
+            gradient = grad(u) + self.crossing.jump.function
+            sources = [with_gradient(source, self.space, u, gradient) for source in self.sources]
+        else:
+            sources = [source(u) for source in self.sources]
+        return sum(sources, -self.gamma * cross(u, H))
 
     def rate(self, u: Expr, H: Expr, chi: Expr) -> Form:
         """⟨∂t u, χ⟩ as the equation of motion gives it."""
@@ -89,6 +100,14 @@ class Equation:
             self.gamma,
             *(source(u) for source in self.sources),
         ]
+
+    def inputs(self) -> Dependencies:
+        """The Constants and Functions that a program may change, which are not those that follow the time."""
+        model = self.model
+        looked_up = [given for update in model.updates if isinstance(update, Lookup) for given in update.inputs]
+        driven = [model.time, *set_by(model.updates), *([model.heat.seen] if model.heat else [])]
+        expressions = [*self.pieces(fd.Coefficient(self.space.V)), self.weight, *looked_up]
+        return Dependencies(expressions, self.space.comm, ignoring=driven)
 
     def mobility(self, u: Expr) -> Expr:
         """The matrix λr − γ[u]×, which maps H to its local part of ∂t u."""

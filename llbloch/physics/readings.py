@@ -1,8 +1,6 @@
 """What the history records of u beyond its energy and its means: the charge, probes, and means by region."""
 
-import ctypes
 from collections.abc import Mapping, Sequence
-from importlib import resources
 
 import numpy as np
 import scipy.sparse
@@ -11,8 +9,9 @@ from FIAT import create_quadrature
 from ..meshing.cells import cells_in
 from ..space import Space
 from ..support.errors import InputError
-from ..support.internals import compile_c
 from ..support.simplices import Locator, barycentric, volumes
+from .charge import Charge
+from .interfaces import Interfaces
 from .keys import in_dimensions
 
 #: A probe may lie this far outside, in cells, since a mesh only comes close to a curved boundary.
@@ -20,11 +19,17 @@ MARGIN = 0.25
 
 
 class Readings:
-    def __init__(self, space: Space, probes: Mapping[str, Sequence[float]], regions: Mapping[str, int]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        probes: Mapping[str, Sequence[float]],
+        regions: Mapping[str, int],
+        interfaces: Interfaces | None = None,
+    ) -> None:
         if both := probes.keys() & regions.keys():
             raise InputError(f"probes: {both.pop()!r} is also the name of a region; rename the probe")
         self.space, self.element = space, space.scalar.finat_element.fiat_equivalent
-        self.charge = Charge(space) if space.dim == 2 else None
+        self.charge = Charge(space, interfaces.aligned_facets if interfaces else None) if space.dim == 2 else None
         self.names = ["charge"] * (space.dim == 2) + [
             f"{name}_u{axis}" for name in (*probes, *regions) for axis in "xyz"
         ]
@@ -34,9 +39,9 @@ class Readings:
     def __call__(self, u: np.ndarray) -> dict[str, float]:
         if not self.names:
             return {}
-        u, comm = self.space.with_halo(u), self.space.comm
+        comm = self.space.comm
         values = [self.charge(u)] if self.charge else []
-        values += [] if self.weights is None else (self.weights @ u).ravel().tolist()
+        values += [] if self.weights is None else (self.weights @ self.space.with_halo(u)).ravel().tolist()
         return dict(zip(self.names, values if comm.size == 1 else comm.allreduce(np.array(values)).tolist()))
 
     def _probes(self, probes: Mapping[str, Sequence[float]]) -> list[scipy.sparse.csr_array]:
@@ -78,27 +83,3 @@ class Readings:
     def _row(self, cells: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
         nodes = self.space.cells[cells].ravel()
         return scipy.sparse.csr_array((weights.ravel(), (0 * nodes, nodes)), shape=(1, len(self.space.nodes)))
-
-
-class Charge:
-    """This rank's share. It is exact at degree 1. At higher degrees the nodes divide each cell."""
-
-    def __init__(self, space: Space) -> None:
-        element, vertices, parts = space.scalar.finat_element.fiat_equivalent, space.vertices, np.array([[0, 1, 2]])
-        points = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
-        if len(points) > 3:
-            from scipy.spatial import Delaunay  # Here, since it is slow to import.
-
-            parts = Delaunay(points).simplices
-        turns = [np.sign(np.linalg.det(x[:, 1:] - x[:, :1])) for x in (vertices, points[parts])]
-        triangles = space.cells[:, parts].astype(np.int32)
-        clockwise = np.outer(*turns) < 0
-        triangles[clockwise] = triangles[clockwise][:, ::-1]
-        self.triangles, self.unit = np.ascontiguousarray(triangles.reshape(-1, 3)), np.empty((len(space.nodes), 3))
-        self.function = compile_c((resources.files(__package__) / "charge.c").read_text("utf-8"), space.comm).charge
-        count, pointer = ctypes.c_int64, ctypes.c_void_p
-        self.function.argtypes, self.function.restype = (count, pointer, pointer, count, pointer), ctypes.c_double
-        self.arguments = self.unit.ctypes.data, len(self.triangles), self.triangles.ctypes.data
-
-    def __call__(self, u: np.ndarray) -> float:
-        return self.function(len(u), u.ctypes.data, *self.arguments)

@@ -59,7 +59,10 @@ class Term:
 
 
 class Operator(Protocol):
-    """An energy ½⟨u, Au⟩ that has no density. A is linear, symmetric and not negative, so both energy laws hold."""
+    """An energy ½⟨u, Au⟩ that has no density, where A is linear and symmetric.
+
+    Euler's inequality needs A not to be negative, or else the attribute `convex = False`, as for a Term.
+    """
 
     name: str
 
@@ -72,6 +75,10 @@ class SparseOperator(Operator, Protocol):
 
     def matrix(self, components: int, fields: int = 1) -> Any:
         """A PETSc matrix, for so many components at a node, which on each rank are the first of some `fields`."""
+
+
+def is_convex(operator: Operator) -> bool:
+    return getattr(operator, "convex", True)
 
 
 def is_sparse(operator: Operator) -> TypeGuard[SparseOperator]:

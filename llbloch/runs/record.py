@@ -82,6 +82,8 @@ def check_continues(case: Case, record: dict[str, Any]) -> None:
         elif key == "initial.file" and key in old and key in new and key not in inputs:
             # It is not read again, so it may be gone, or have moved with the case.
             change = "" if old[key].rpartition("/")[2] == new[key].rpartition("/")[2] else f"was {old[key]}"
+        elif key.endswith(".continuous") and not old.get(key) and not new.get(key):
+            change = ""  # Setting it to false only ends a warning.
         else:
             same = (
                 key.startswith(FREE) or (key == "time.scheme" and key not in old) or _same(old.get(key), new.get(key))

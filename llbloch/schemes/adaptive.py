@@ -60,15 +60,19 @@ class AdaptiveStepper:
         self.paths = Paths(equation, functools.partial(dae, equation), solver, scheme.tolerance)
         self.options, self.diagnostics = self.paths.options, self.paths.diagnostics
         self.memory: dict[str, Any] = {}
+        self.inputs = equation.inputs()
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         u, H = level.fields["u"].values, level.fields["H"].values
         if level.memory is not self.memory or end != self.paths.end:
             self.paths.start(level.t, u, level.step, level.memory, end)
+        if self.inputs.have_changed():
+            self.paths.catch_up()
         t, u, H, *found = self.paths.step(
             level.t, u, H, min(end, stop), self.scheme.longest(self.paths.equation, level.t, end)
         )
         self.memory = self.paths.memory()
+        self.inputs.remember()
         return level.then(t, u, H, t, *found, self.memory)
 
 
@@ -83,16 +87,20 @@ class Noisy:
         self.stepper = NoisyStepper(equation, scheme.tolerance, equation.model.noise.seed)
         self.options, self.diagnostics = {"llbloch_path": "explicit"}, self.stepper.quiet
         self.memory: dict[str, Any] = {}
+        self.inputs = equation.inputs()
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         if level.memory is not self.memory:
             self.drive = Drive.of(self.equation, end)
             self.drive.warn_if_incomplete()
             self.stepper.start(level.memory)
+        if self.inputs.have_changed():
+            self.drive = self.drive.replanned()
         window = self.drive.window(level.t, min(end, stop), self.scheme.longest(self.equation, level.t, end))
         t, u, H, *found = self.stepper.step(level.t, level.fields["u"].values, window, level.index)
         if level.index == 0 and end > MANY_STEPS * (k := min(self.stepper.memory[name] for name in ("mode", "local"))):
             warnings.warn(f"Noise needs steps of {k:.1e}, and so {end / k:.0e} of them. Larger cells help, and with "
                           "exchange damping a larger chi.", AccuracyWarning, stacklevel=2)  # fmt: skip
         self.memory = {name: value for name, value in self.stepper.memory.items() if value < math.inf}
+        self.inputs.remember()
         return level.then(t, u, H, t, *found, self.memory)

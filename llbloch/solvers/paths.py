@@ -101,6 +101,12 @@ class Paths:
         #: The explicit steps that the implicit path has saved, and those in a row that were shorter than is stable.
         self.gain, self.short = 0.0, 0
 
+    def catch_up(self) -> None:
+        """Forgets what the next step would take over from the last, since a program has changed a coefficient."""
+        self.drive = self.drive.replanned()
+        if isinstance(self.current, Integrator):
+            self.current.forget()
+
     def step(self, t: float, u: np.ndarray, H: np.ndarray, stop: float, max_step: float) -> Step:
         while True:
             step = self._step(t, u, H, stop, min(max_step, self.watch.longest(t)))

@@ -65,6 +65,10 @@ class Integrator:
         x.destroy()
         return self.stages.solve_mass(halves(self.work.array_r)[1]).copy()
 
+    def forget(self) -> None:
+        """Makes the next step find ∂t u anew."""
+        self.u = np.empty(0)
+
     def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
         self.t, self.window, rejections = t, window, self.ts.getStepRejections()
         if window.earliest > t or not same(u, self.u, self.system.comm):

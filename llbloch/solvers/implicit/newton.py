@@ -72,7 +72,7 @@ class Newton:
 
     def _with_operators(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.P.mult(x, y)
-        self.system.add_operators(self.system.theta * halves(x.array_r)[0], y, sparse=False)
+        self.system.add_operators(x, y, sparse=False)
 
     def configure(self, owner: PETSc.SNES | PETSc.TS) -> None:
         """Reads the options, once `owner`, which is the SNES or its TS, has the callbacks."""

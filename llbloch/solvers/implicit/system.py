@@ -1,6 +1,7 @@
 """A step's nonlinear system, as the vectors and matrices that PETSc asks for."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -10,9 +11,9 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ...physics.equation import Equation
-from ...physics.terms import is_sparse
+from ...physics.terms import Operator, is_convex, is_sparse
 from ...support.coefficients import as_matrix
-from ...support.internals import Assembler
+from ...support.internals import Assembler, interpolator
 from ...support.sparse import Sum
 from ..pointwise.integrals import Vector, functionals, vector
 
@@ -46,7 +47,7 @@ class System:
     k: fd.Constant
     carrier: Expr
     theta: float
-    #: The operators act on theta u + (1 − theta) old.
+    #: The operators act on theta u + (1 − theta) old, or on the mean of the two if they are not convex.
     old: fd.Function | None = None
 
     def __post_init__(self) -> None:
@@ -80,16 +81,30 @@ class System:
 
     def residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         load(x, self.w)
+        # The Jacobian leaves out how the jump depends on u. That costs Newton an iteration at most at usable steps.
+        if jump := self.equation.crossing.jump:
+            jump.update(self._carrier().dat.data_ro)
         self._assemble(self._residual, f)
-        if self.equation.operators:
+        for operator in self.equation.operators:
             u = halves(x.array_r)[0]
-            self.add_operators(u if self.old is None else self.theta * u + (1 - self.theta) * self.old.dat.data_ro, f)
+            if self.old is not None:
+                theta = self._theta(operator)
+                u = theta * u + (1 - theta) * self.old.dat.data_ro
+            halves(f.array)[0] += self.row_scales[0] * operator(u)
 
-    def add_operators(self, u: np.ndarray, y: PETSc.Vec, sparse: bool = True) -> None:
-        """Their part of the field equation, which no form can hold."""
+    def add_operators(self, x: PETSc.Vec, y: PETSc.Vec, sparse: bool = True) -> None:
+        """Adds their part of the Jacobian's product with x, which no form can hold."""
         for operator in self.equation.operators:
             if sparse or not is_sparse(operator):
-                halves(y.array)[0] += self.row_scales[0] * operator(u)
+                halves(y.array)[0] += self.row_scales[0] * operator(self._theta(operator) * halves(x.array_r)[0])
+
+    def _theta(self, operator: Operator) -> float:
+        # Between two states, the mean gives the change of a quadratic energy exactly, whatever its sign.
+        return self.theta if self.old is None or is_convex(operator) else 0.5
+
+    @functools.cached_property
+    def _carrier(self) -> Callable[[], fd.Function]:
+        return interpolator(self.carrier, fd.Function(self.space.V))
 
     def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec, rough: bool) -> None:
         """At `w`, and with no matrix, whose assembly would cost some thirty of these.
@@ -98,8 +113,7 @@ class System:
         """
         load(x, self._direction)
         self._assemble(self._action(rough), y)
-        if self.equation.operators:
-            self.add_operators(self.theta * halves(x.array_r)[0], y)
+        self.add_operators(x, y)
 
     @functools.cached_property
     def matrix(self) -> fd.Matrix:

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...physics.equation import Equation
-from ...physics.lookups import Lookup, Schedule
+from ...physics.lookups import Lookup, Schedule, set_by
+from ...physics.model import Model
+from ...support.changes import Dependencies
 from ...support.internals import compile_c
 from ...support.parallel import together
 from ..pointwise.graph import TIME, below, functions
@@ -31,12 +33,20 @@ def _aligned(*shape: int) -> np.ndarray:
     return spare[-spare.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
+def _follows_time(model: Model, dependencies: Dependencies) -> bool:
+    """Returns whether `model.set_time` may change any of these Constants and Functions."""
+    # Nothing tells what an update of the user's own writes to, but those run in any case.
+    heated = [model.heat.seen] if model.heat else []
+    return dependencies.involve([model.time, *set_by(model.updates), *heated])
+
+
 class Kernel:
     """Every method is collective. `begin` starts a step, and `stage` and `finish` take it."""
 
     def __init__(self, equation: Equation, ode: NodalODE, tableau: np.ndarray) -> None:
         self.model, self.ode, self.comm, self.tableau = equation.model, ode, equation.space.comm, tableau
-        self.patch, self.source = Patch(equation.space), Source(ode)
+        jump = equation.crossing.jump
+        self.patch, self.source = Patch(equation.space, jump.facets if jump else None), Source(ode)
         self.library = library = compile_c(self.source.text, self.comm)
         pointer, integer, real = ctypes.c_void_p, ctypes.c_int, ctypes.c_double
         library.begin.argtypes, library.solve.argtypes = (pointer, pointer), (pointer, integer, real)
@@ -56,6 +66,9 @@ class Kernel:
         # Tables are evaluated here, at the sites. An update of the user's own may read their Functions, though.
         others = [update for update in self.model.updates if not isinstance(update, Schedule | Lookup)]
         self.updates = others if others in ([], [self.model.heat]) else self.model.updates
+        # So do the energies on cuts, which take their coefficients from the UFL.
+        if any(_follows_time(self.model, energy.dependencies) for energy in equation.crossing.energies):
+            self.updates = [self.model.set_time]
         #: If the heat is the only update, what it changes. To look for changes would cost a small mesh a tenth.
         heat = self.model.heat
         self.heated = frozenset(f for f in self.functions if heat and self.updates == [heat] and f is heat.seen)
@@ -66,6 +79,9 @@ class Kernel:
         # The flags, and the structs Start, Stage, Rates and Pull.
         self.work = [_aligned(self.patch.padded // BLOCK), *(_aligned(n * self.patch.padded) for n in (5, 2, 30, 18))]
         self.t, self.seen = math.nan, dict[object, object]()
+        #: How often a program has changed a coefficient, and whether the updates have run since.
+        self.revision = 0
+        self.is_updated = True
 
     def begin(self, t: float, u: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """H, and this rank's share of the dissipation and of the integrals."""
@@ -98,7 +114,7 @@ class Kernel:
         return rate
 
     def set_time(self, t: float) -> None:
-        if t == self.t:
+        if t == self.t and self.is_updated:
             return
         if self.updates:
             self.model.time.dat.data[:] = t
@@ -106,20 +122,28 @@ class Kernel:
                 update(t)
         if math.isnan(self.t):
             self.t = t
-            self.catch_up(everything=True)
+            self._read_changes(t, everything=True)
         elif self.heated:
             self.values.resample(self.heated)
             self.cells.resample(self.heated)
             self._refresh(t, self.heated | {TIME})
             self.seen |= {f: f.dat.dat_version for f in self.heated}
-        elif not (self.updates and self.catch_up(t)) and self.is_driven:
+        elif not (self.updates and self._read_changes(t)) and self.is_driven:
             self._refresh(t, frozenset([TIME]))
         self.t = t
+        self.is_updated = True
 
-    def catch_up(self, t: float | None = None, everything: bool = False) -> bool:
-        """Reads the Constants and Functions that a program has changed, if there are any."""
-        if math.isnan(self.t):
+    def catch_up(self) -> bool:
+        """Reads the Constants and Functions that a program has changed, and returns whether there were any."""
+        if self.model.heat:
+            self.model.heat.catch_up()
+        if math.isnan(self.t) or not self._read_changes(self.t):
             return False
+        self.revision += 1
+        self.is_updated = not self.updates
+        return True
+
+    def _read_changes(self, t: float, everything: bool = False) -> bool:
         changed = {c for c, value in self.constants.items() if self.seen.get(c) != value.tobytes()}
         if self.functions:
             differs = np.array([self.seen.get(f) != f.dat.dat_version for f in self.functions])
@@ -128,7 +152,6 @@ class Kernel:
             }
         if not changed and not everything:
             return False
-        t = self.t if t is None else t
         if everything or any(may_jump(f) for f in self.functions if f in changed):
             self._lay_out(t)
         else:

@@ -53,6 +53,7 @@ class Flux:
         )
         self.entries = kernel.ode.flux
         self.values, self.t = Values(self.entries, patch.at_centres), np.nan
+        self.revision = kernel.revision
         pointer, integer = ctypes.c_void_p, ctypes.c_int64
         kernel.library.flux.argtypes = (
             pointer,
@@ -67,6 +68,9 @@ class Flux:
     def __call__(self, t: float, k: float, u: np.ndarray, number: int, sizes: np.ndarray) -> None:
         patch = self.kernel.patch
         varies = any(TIME in node.sources or node.sources & set(self.kernel.functions) for node in self.entries)
+        if self.revision != self.kernel.revision:
+            self.revision = self.kernel.revision
+            self.t = np.nan
         if np.isnan(self.t) or (varies and t != self.t):
             self._measure(t)
         self.draws.draw(number)

@@ -4,7 +4,7 @@ NumPy assembles them, since compiling their forms would take Firedrake longer th
 own, which at degree 1 is the midpoint.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,15 +41,26 @@ def weak_form(patch: Patch, coefficients: Mapping[tuple[int, int], Any], mass: n
 
 
 def derivative(sites: Sites, direction: int) -> Matrix:
-    """The mean derivative over each site's cells."""
+    """The mean derivative over each site's cells, with half of the jump at each cut that the patch crosses."""
     patch = sites.patch
     entries = patch.volume / (patch.dim + 1) * patch.slopes[direction]
-    return _assemble(patch, sites.of_vertex, lambda vertex: (entries, np.zeros(len(patch.volume))), sites.volume)
+    cell, facet, vertex = np.nonzero((patch.across != patch.nodes[:, None]) & patch.is_owned[:, None])
+    # A vertex's share of a facet's area, times the normal, is minus the volume times the opposite hat's gradient.
+    half_areas = -patch.volume[cell] * patch.slopes[direction, facet, cell] / 2
+    jumps = half_areas, sites.of_vertex[cell, vertex], patch.across[cell, facet, vertex]
+    return _assemble(
+        patch, sites.of_vertex, lambda vertex: (entries, np.zeros(len(patch.volume))), sites.volume, [jumps]
+    )
 
 
-def _assemble(patch: Patch, rows: np.ndarray, row: Callable[[int], tuple], divisor: np.ndarray) -> Matrix:
-    """`row(vertex)` gives that vertex's entries [vertex, cell] of the cells' matrices, and their exact sums."""
-    size, parts = len(divisor), []
+def _assemble(
+    patch: Patch, rows: np.ndarray, row: Callable[[int], tuple], divisor: np.ndarray, others: Sequence[tuple] = ()
+) -> Matrix:
+    """`row(vertex)` gives that vertex's entries [vertex, cell] of the cells' matrices, and their exact sums.
+
+    `others` are further entries, each as arrays of values, rows and columns.
+    """
+    size, parts = len(divisor), list(others)
     sums, scale = np.zeros(size), np.divide(1, divisor, out=np.zeros(size), where=divisor > 0)
     for vertex, here in enumerate(rows.T):
         entries, total = row(vertex)

@@ -53,8 +53,8 @@ class NodalODE:
 
         #: The longitudinal field is (P − Q|u|²) u, and `along` is the damping along u. They make up the stiff part.
         self.stiff = self._stiff(equation, phi)
-        #: ∂t u at a site, and what exchange damping adds to it at a node.
-        self.local_rate = self._scalars(model.damping(u) * H + equation.torque(u, H))
+        #: ∂t u at a site, and what exchange damping adds to it at a node. The derivatives' matrices cross the cuts.
+        self.local_rate = self._scalars(model.damping(u) * H + equation.torque(u, H, across_cuts=False))
         self.linear_rate = [graph.zero] * 3
         if equation.has_lambda_e:
             self.linear_rate = [graph.sum(row) for row in self._products(equation.diffusion(H, phi), "H")]

@@ -6,6 +6,7 @@ Firedrake's halo need not hold all of those cells, so each rank sends its own ce
 import firedrake as fd
 import numpy as np
 
+from ...physics.cuts.facets import CutFacets, nodes_on_facets
 from ...space import Space
 from ...support.exchange import Exchange
 from ...support.simplices import hat_slopes, volumes
@@ -15,10 +16,22 @@ from ..pointwise.values import at_points
 BLOCK = 32
 
 
-class Patch:
-    """Nodes are numbered: those that this rank owns, padding up to a whole block, and then those of other ranks."""
+def _with_other_sides(space: Space, nodes: np.ndarray, cuts: CutFacets | None) -> np.ndarray:
+    """Returns [cell, side, vertex]. Side 0 is the cell's own `nodes`. With cuts, one side for each facet follows."""
+    if cuts is None:
+        return nodes[:, None]
+    sides = np.repeat(nodes[:, None], space.dim + 2, axis=1)
+    sides[cuts.cell[:, None], 1 + cuts.opposite[:, None], nodes_on_facets(space)[cuts.opposite]] = cuts.across
+    return sides
 
-    def __init__(self, space: Space) -> None:
+
+class Patch:
+    """Nodes are numbered: those that this rank owns, padding up to a whole block, and then those of other ranks.
+
+    It also holds the nodes on the other side of `cuts`.
+    """
+
+    def __init__(self, space: Space, cuts: CutFacets | None = None) -> None:
         V, self.comm, self.dim = space.scalar, space.comm, space.dim
         self.owned = V.node_set.size
         self.padded = -(-self.owned // BLOCK) * BLOCK
@@ -26,13 +39,18 @@ class Patch:
         numbers = V.dof_dset.lgmap.indices[V.cell_node_list[: space.mesh.cell_set.size]]
         owners = np.searchsorted(starts, numbers, side="right") - 1
         self._wanted = [np.flatnonzero((owners == rank).any(axis=1)) for rank in range(self.comm.size)]
-        numbers = self._share(numbers)
-        #: Each cell's nodes, and which of them this rank owns.
-        self.nodes = (numbers - starts[self.comm.rank]).astype(np.int32)
-        self.is_owned = (self.nodes >= 0) & (self.nodes < self.owned)
-        ghosts, position = np.unique(numbers[~self.is_owned], return_inverse=True)
-        self.nodes[~self.is_owned], self.size = self.padded + position, self.padded + len(ghosts)
+        numbers = self._share(_with_other_sides(space, numbers, cuts))
+        local = (numbers - starts[self.comm.rank]).astype(np.int32)
+        is_ghost = (local < 0) | (local >= self.owned)
+        ghosts, position = np.unique(numbers[is_ghost], return_inverse=True)
+        local[is_ghost] = self.padded + position
+        self.size = self.padded + len(ghosts)
         self._exchange = Exchange(self.comm, self.owned, ghosts)
+        #: Each cell's nodes, and which of them this rank owns.
+        self.nodes = np.ascontiguousarray(local[:, 0])
+        self.is_owned = ~is_ghost[:, 0]
+        #: [cell, facet, vertex]: the vertex's node across that facet, which is its own unless the facet is cut.
+        self.across = local[:, 1:]
 
         vertices = self.at_vertices(space.mesh.coordinates)
         self.volume = volumes(vertices)

@@ -64,6 +64,7 @@ class NodalStepper:
         self._t, self._u = math.nan, np.empty(0)
 
     def integrals(self, t: float, u: np.ndarray) -> dict[str, float]:
+        self.catch_up()
         self._begin(t, u)
         return tabulate(self.equation, self.means, self._sum(self._integrals).tolist())
 
@@ -76,10 +77,12 @@ class NodalStepper:
         return self.mass(self.field(t, u))
 
     def dissipation(self, t: float, u: np.ndarray, H: np.ndarray) -> float:
+        self.catch_up()
         self._begin(t, u)
         return float(self._sum(np.array(self._dissipation)))
 
     def rate(self, t: float, u: np.ndarray, stiff: bool = True) -> np.ndarray:
+        self.catch_up()
         self._t = math.nan
         return self.kernel.rate(t, u, stiff)
 
@@ -87,6 +90,7 @@ class NodalStepper:
         return self.kernel.mass[: len(v), None] * v
 
     def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        self.catch_up()
         if math.isnan(self.kernel.t):
             self.kernel.set_time(0.0)
         return load / self.kernel.mass[: len(load), None]
