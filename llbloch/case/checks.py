@@ -1,13 +1,16 @@
 """Checks a case's coefficients on its mesh, and warns where the mesh or the step cannot resolve them."""
 
+import bisect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..meshing.tiles import Tiles
 from ..physics.equation import Equation
 from ..simulation import Simulation
 from ..space import Space
@@ -16,10 +19,12 @@ from ..support.constants import MU_0
 from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import Key
 from ..support.parallel import together
+from ..support.ranges import DIRECTION, RIGHT_ANGLE, place
 from ..support.simplices import extents
-from .fields import evaluate, parts
-from .formulas import Formula
+from .fields import Coefficients, at_centres, evaluate, parts
+from .formulas import COORDINATES, Formula
 from .reader import CheckedCase
+from .samples import Samples
 from .schema import HeatTable
 from .values import TableFile, entries
 
@@ -31,16 +36,41 @@ def sample_times(end: float, nodes: int) -> np.ndarray:
     return np.linspace(0, end, int(np.clip(5e6 // nodes, 5, 201)))
 
 
-def _check_value(key: str, declared: Key, value: Any, points: np.ndarray, times: np.ndarray) -> None:
-    variables, dim = set().union(*(getattr(entry, "variables", ()) for entry in entries(value))), points.shape[1]
+def _check_value(key: str, declared: Key, value: Any, samples: Samples, times: np.ndarray) -> None:
+    variables = set().union(*(getattr(entry, "variables", ()) for entry in entries(value)))
+    dim = samples.space.dim
     if missing := sorted(variables & set("xyz"[dim:])):
         raise InputError(f"{key}: uses {missing[0]}, but the mesh is {dim}D; use only {', '.join('xyz'[:dim])} and t")
     if key.endswith(".Ms") and "t" in variables:
         raise InputError(f'{key}: cannot depend on t; to change it with temperature use equation = "llb"')
-    points = points if variables - {"t", "T"} else np.zeros((1, dim))
+    varies = bool(variables & COORDINATES)
+    is_axis = varies and declared.range in (DIRECTION, RIGHT_ANGLE)
+    points = np.zeros((1, dim))
+    read: Callable[[float], np.ndarray] = partial(evaluate, value, points)
+    if varies:
+        points, read = samples.reader(value, by_cell=is_axis)
     for t in times if "t" in variables else [0.0]:
-        if problem := declared.problem(evaluate(value, points, t)):
-            raise InputError(f"{key}: {problem}" + f" (at t = {t:g})" * ("t" in variables))
+        values = read(t)
+        judged = np.flatnonzero(~_isolated_zeros(values, samples.per_cell)) if is_axis else slice(None)
+        if declared.problem(values[judged]):
+            index, problem = _first_problem(declared, values[judged])
+            where = [f"t = {t:g}"] * ("t" in variables) + [place(points[judged][index])] * varies
+            raise InputError(f"{key}: {problem}" + f" (at {', '.join(where)})" * bool(where))
+
+
+def _isolated_zeros(axes: np.ndarray, per_cell: int) -> np.ndarray:
+    """Returns where an axis is zero, but not in the whole cell. That is harmless, as at the centre of a radial one."""
+    is_zero = (axes == 0).all(axis=-1)
+    if is_zero.ndim > 1:
+        is_zero = is_zero.any(axis=1)
+    by_cell = is_zero.reshape(-1, per_cell)
+    return (by_cell & ~by_cell.all(axis=1, keepdims=True)).ravel()
+
+
+def _first_problem(declared: Key, values: np.ndarray) -> tuple[int, str | None]:
+    """Returns the index of the first sample that is out of its range, and what is wrong with it."""
+    index = bisect.bisect_left(range(len(values)), True, key=lambda last: bool(declared.problem(values[: last + 1])))
+    return index, declared.problem(values[: index + 1])
 
 
 def _check_clock(key: str, table: TableFile, end: float) -> None:
@@ -55,11 +85,16 @@ def _check_clock(key: str, table: TableFile, end: float) -> None:
 
 def check_values(case: CheckedCase, space: Space, heat: bool = False) -> None:
     """Looks at the nodes and the centre of every cell, at times throughout the run. With `heat`, on its mesh."""
-    nodes, centres, end = space.nodes, space.vertices.mean(axis=1), case.tables.time.end
+    end = case.tables.time.end
     times, regions, sections = sample_times(end, space.scalar.dim()), parts(case, space), list(case.sections())
+    coefficients = Coefficients(case, space)
+    formulas = [entry for _, table, _ in sections for _, value in table for entry in entries(value)]
+    sided = {entry.text: entry for entry in formulas if isinstance(entry, Formula) and entry.has_sides}
+    samplings = {text: coefficients.sampling(formula) for text, formula in sided.items()}
+    nodes = space.nodes
     with together(space.comm):
         for region, _, _, cells in regions:
-            points = np.concatenate([nodes[np.unique(space.cells[cells])], centres[cells]])
+            samples = Samples(space, nodes, cells, samplings)
             for key, declared, value in _holding(
                 sections, region, ["heat", "material"] if heat else [case.kind, "noise", "spin_torque"]
             ):
@@ -70,10 +105,10 @@ def check_values(case: CheckedCase, space: Space, heat: bool = False) -> None:
                         _check_clock(key, file, end)
                     value = [0.0 if entry in files else entry for entry in value] if isinstance(value, list) else None
                 if isinstance(value, float | list | Formula):
-                    _check_value(key, declared, value, points, times)
+                    _check_value(key, declared, value, samples, times)
             if not heat and isinstance(start := case.starts.get(region or "", case.tables.initial.u), list):
                 key = f"regions.{region}.u" if region in case.starts else "initial.u"
-                _check_value(key, Key(""), start, points, times[:1])
+                _check_value(key, Key(""), start, Samples(space, nodes, cells, {}), times[:1])
 
 
 def _holding(sections: list, region: str | None, names: list[str]) -> Iterator[tuple[str, Key, Any]]:
@@ -88,11 +123,13 @@ def _holding(sections: list, region: str | None, names: list[str]) -> Iterator[t
 
 def warn_of_coarse_mesh(case: CheckedCase, space: Space) -> None:
     vertices, worst = space.vertices, (0.0, 0.0, 0.0, "")
+    tiles = Tiles(vertices, space.comm)
     grain = case.tables.grains.size * case.tables.mesh.scale if case.tables.grains else 1e100
     for _, _, table, cells in parts(case, space) if case.kind == "material" else []:
         if len(cells):
-            spacing, centres = extents(vertices[cells]) / space.degree, vertices[cells].mean(axis=1)
-            Ms, A, K, K2, cubic = (evaluate(getattr(table, key), centres) for key in ("Ms", "A", "K", "K2", "K_cubic"))
+            spacing = extents(vertices[cells]) / space.degree
+            names = ("Ms", "A", "K", "K2", "K_cubic")
+            Ms, A, K, K2, cubic = (at_centres(getattr(table, key), tiles)[cells] for key in names)
             K = np.maximum(np.abs(K), np.abs(K + K2)) + np.abs(cubic)
             for name, energy in (("exchange length", MU_0 * Ms**2 / 2), ("wall width", K)):
                 ratio = spacing * np.sqrt(energy / A) * (A > UNCOUPLED)

@@ -1,29 +1,98 @@
 """A case's values on its mesh: as UFL, or as numbers at points."""
 
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from ufl.classes import ScalarValue, Zero
+from ufl.core.expr import Expr
 
 from ..meshing.cells import cells_in, subdomains
+from ..meshing.sides import Reading, Sampling, find_sampling, settled_centres
+from ..meshing.tiles import Tiles
+from ..physics.jumps import SampledCoordinates
 from ..space import Space
-from .formulas import Formula
+from ..support.coefficients import from_values
+from .formulas import COORDINATES, Formula
 from .reader import CheckedCase
 from .values import TableFile
 
 
 def translate(value: Any, mesh: fd.MeshGeometry, time: fd.Constant) -> Any:
-    """What the Python API takes for a value of the case."""
+    """What the Python API takes for a value of the case, with formulas that are read point by point."""
     if isinstance(value, list):
         return [translate(entry, mesh, time) for entry in value]
-    if isinstance(value, Formula) and "T" in value.variables:
-        return lambda T: value.ufl(fd.SpatialCoordinate(mesh), time, fd.Constant, T)
     if isinstance(value, Formula):
-        # UFL may fold a formula such as x**0 to a number, which must then be one for Python too.
-        result = value.ufl(fd.SpatialCoordinate(mesh), time, fd.Constant)
-        return float(result) if isinstance(result, ScalarValue | Zero) else result
+        return _in_ufl(value, fd.SpatialCoordinate(mesh), time)
     return value.columns if isinstance(value, TableFile) else value
+
+
+def _in_ufl(formula: Formula, coordinates: Expr, time: fd.Constant) -> Expr | float | partial[Expr]:
+    if "T" in formula.variables:
+        return partial(formula.ufl, coordinates, time, fd.Constant)
+    # UFL may fold a formula such as x**0 to a number, which must then be one for Python too.
+    result = formula.ufl(coordinates, time, fd.Constant)
+    return float(result) if isinstance(result, ScalarValue | Zero) else result
+
+
+def has_formula_for_ms(case: CheckedCase) -> bool:
+    """Whether a formula may cut the magnet out of the mesh."""
+    tables = [case.physics, *case.regions.values()]
+    return any(isinstance(getattr(table, "Ms", None), Formula) for table in tables)
+
+
+class Coefficients:
+    """A case's coefficients on a space, with the jumps of its formulas between cells. Its methods are collective."""
+
+    def __init__(self, case: CheckedCase, space: Space) -> None:
+        self.space = space
+        self._is_cut_out = has_formula_for_ms(case)
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        return Tiles(self.space.vertices, self.space.comm)
+
+    def translate(self, value: Any, time: fd.Constant) -> Any:
+        """Returns what the Python API takes for a value of the case."""
+        mesh = self.space.mesh
+        if isinstance(value, list):
+            return [self.translate(entry, time) for entry in value]
+        if not (isinstance(value, Formula) and value.has_sides):
+            return translate(value, mesh, time)
+        sampling = self.sampling(value)
+        is_by_cell = self.space.comm.allreduce(not sampling.scale.any(), op=MPI.LAND)
+        if is_by_cell and value.variables <= COORDINATES:
+            return self.by_cell(value(sampling.offset, 0.0))
+        coordinates = SampledCoordinates(mesh)
+        coordinates.assign(sampling)
+        return _in_ufl(value, coordinates.expression, time)
+
+    def sampling(self, formula: Formula) -> Sampling:
+        """Returns where each cell reads a formula."""
+        if not formula.has_sides:
+            return Sampling(np.ones_like(self.tiles.sizes[:, 0]), np.zeros_like(self.tiles.sizes))
+        read = partial(_read, formula)
+        return find_sampling(self.tiles, read, self.space.comm, formula.is_stepped, self._is_cut_out)
+
+    def by_cell(self, values: np.ndarray) -> fd.Function:
+        return from_values(fd.FunctionSpace(self.space.mesh, "DG", 0), values, "by_cell")
+
+
+def at_centres(value: Formula | float, tiles: Tiles) -> np.ndarray:
+    """Returns a scalar's value at t = 0 at the centre of each tile."""
+    if not isinstance(value, Formula):
+        return evaluate(value, tiles.centres)
+    read = partial(_read, value)
+    centres = settled_centres(tiles, read) if value.has_sides else tiles.centres
+    return read(centres).values[:, 0]
+
+
+def _read(formula: Formula, points: np.ndarray) -> Reading:
+    # A formula in a coordinate that the mesh lacks is refused by the checks.
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    return Reading(formula.sides(points), formula(points, 0.0)[:, None])
 
 
 def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:

@@ -35,6 +35,17 @@ FUNCTIONS = {
 JUMPS = {"where", "sign", "less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "logical_not",
          "logical_and", "logical_or", "arctan2"}  # fmt: skip
 
+#: Whether two values are on the side of a comparison to which a tie belongs. The angle jumps where y = 0 and x < 0.
+SIDES: dict[str, Callable[..., np.ndarray]] = {
+    "less": np.greater_equal,
+    "greater_equal": np.greater_equal,
+    "greater": np.less_equal,
+    "less_equal": np.less_equal,
+    "sign": lambda a: a >= 0,
+    "arctan2": lambda y, x: (y >= 0) | (x >= 0),
+}
+COORDINATES = {"x", "y", "z"}
+
 #: What stands in for the 0 of sin(s)/s. A true pole then gives more than POLE.
 NEXT_TO_ZERO, POLE = 1e-75, 1e45
 
@@ -170,6 +181,25 @@ def _words(tree: Tree) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
+def _switches(tree: Tree) -> list[tuple]:
+    """Returns the operations in a tree that divide space into parts which stand still."""
+    if not isinstance(tree, tuple):
+        return []
+    found = [switch for operand in tree[1:] for switch in _switches(operand)]
+    if tree[0] in SIDES and _words(tree) & set(VARIABLES) <= COORDINATES:
+        found.append(tree)
+    return found
+
+
+def _varies_between(tree: Tree, switches: list[tuple]) -> bool:
+    """Whether a coordinate stands anywhere but in the comparisons among the switches."""
+    if not isinstance(tree, tuple):
+        return tree in COORDINATES
+    if tree in switches and tree[0] != "arctan2":
+        return False
+    return any(_varies_between(operand, switches) for operand in tree[1:])
+
+
 def _evaluate(tree: Tree, values: Mapping[str, Any], apply: Callable) -> Any:
     if isinstance(tree, tuple):
         return apply(tree[0], *(_evaluate(operand, values, apply) for operand in tree[1:]))
@@ -204,6 +234,11 @@ class Formula:
             raise InputError(f"{shown} has the unknown name 'T'; the time is t, and only [heat] knows a temperature")
         self._is_guarded = "nonzero" in _words(self.tree)
         self.may_jump = bool(_words(self.tree) & JUMPS)
+        self._switches = list(dict.fromkeys(_switches(self.tree)))
+        #: Whether it may jump at places that stand still.
+        self.has_sides = bool(self._switches)
+        #: Whether it is uniform between those places.
+        self.is_stepped = not _varies_between(self.tree, self._switches)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formula) and self.tree == other.tree
@@ -214,6 +249,14 @@ class Formula:
         if self._is_guarded:
             values = np.where(np.abs(values) > POLE, np.inf, values)
         return np.broadcast_to(values, len(points))
+
+    def sides(self, points: np.ndarray) -> np.ndarray:
+        """Returns [point, comparison] whether each point is on the side to which a tie belongs."""
+        coordinates = dict(zip("xyz", points.T))
+        sides = np.empty((len(points), len(self._switches)), dtype=bool)
+        for column, (name, *operands) in enumerate(self._switches):
+            sides[:, column] = SIDES[name](*(_evaluate(operand, coordinates, _numpy) for operand in operands))
+        return sides
 
     def ufl(self, coordinates: Any, t: Any, constant: Callable[[float], Any] = float, T: Any = None) -> Any:
         """`constant` makes the numbers. With a Constant for each, no change of them compiles anything anew."""

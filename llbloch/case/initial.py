@@ -7,16 +7,20 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..meshing.tiles import ROUNDING
 from ..physics.model import Model
 from ..space import Space
 from ..support.coefficients import from_values
 from ..support.errors import AccuracyWarning, InputError
 from .fields import evaluate, parts, translate
+from .formulas import Formula
 from .initial_files import Box, from_file
 from .reader import CheckedCase
 
 #: A [material]'s u is clearly too long above this.
 LONGEST = 1.05
+#: A node moves this fraction of the way to its hint, which lies a thousandth of a cell away.
+NUDGE = 1e3 * ROUNDING
 
 
 def initial_data(case: CheckedCase, space: Space, model: Model, bounds: Box | None) -> fd.Function:
@@ -45,7 +49,29 @@ def initial_data(case: CheckedCase, space: Space, model: Model, bounds: Box | No
 def _at_nodes(start: Any, case: CheckedCase, space: Space) -> np.ndarray:
     if start == "random":
         return space.random(case.tables.initial.seed).dat.data_ro.copy()
-    return evaluate(start, space.nodes[: space.scalar.node_set.size])
+    points = space.nodes[: space.scalar.node_set.size]
+    if not case.is_cut:
+        return evaluate(start, points)
+    return np.column_stack([evaluate(entry, _beside_cuts(entry, space)) for entry in start])
+
+
+def _beside_cuts(entry: Formula | float, space: Space) -> np.ndarray:
+    """Returns where each of this rank's own nodes reads a formula, so that a jump along a cut falls between its sides.
+
+    A node whose cells all lie on one side of the jumps reads it just inside one of them. Others stay where they are.
+    """
+    points = space.nodes[: space.scalar.node_set.size]
+    if not (isinstance(entry, Formula) and entry.has_sides):
+        return points
+    positions = space.inside @ space.vertices
+    inside = positions + ROUNDING * (positions.mean(axis=1, keepdims=True) - positions)
+    sides = entry.sides(inside.reshape(-1, space.dim))
+    seen = np.zeros((len(space.nodes), 2 * sides.shape[1]))
+    np.maximum.at(seen, space.cells.ravel(), np.hstack([sides, ~sides]))
+    on_one, on_other = np.split(space.to_owners(seen, MPI.MAX) > 0, 2, axis=1)
+    is_misplaced = (on_one != on_other).all(axis=1) & (on_one != entry.sides(points)).any(axis=1)
+    anchors, hints = space.anchors()
+    return np.where(is_misplaced[:, None], anchors + NUDGE * (hints - anchors), points)
 
 
 def _start_regions(case: CheckedCase, space: Space, u: np.ndarray) -> None:

@@ -11,12 +11,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ..meshing.cells import cell_numbers
+from ..meshing.tiles import ROUNDING
 from ..space import Space
 from ..storage.series import last_snapshot
+from ..storage.snapshot import Snapshot
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import together
 from ..support.simplices import Locator, kd_tree
-from .fields import evaluate, parts
+from .fields import evaluate, has_formula_for_ms, parts
 from .reader import CheckedCase
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ def from_file(case: CheckedCase, path: Path, space: Space, bounds: Box | None) -
     in_si, u = case.kind == "material", fd.Function(space.V, name="u")
     values, (points, hints) = u.dat.data_wo, space.anchors()
     sides = _sides(space) if case.is_cut and not path.is_dir() else None
+    reach = space.comm.allreduce(np.linalg.norm(np.ptp(space.vertices, axis=1), axis=1).max(initial=0), op=max)
     boxes = [space.bounds, bounds or space.bounds]
     regions = [
         (part.table.Ms, space.comm.allgather(space.vertices[part.cells].mean(axis=1)) if case.regions else [])
@@ -42,12 +45,27 @@ def from_file(case: CheckedCase, path: Path, space: Space, bounds: Box | None) -
             if (dim := snapshot.points.shape[1]) != space.dim:
                 raise InputError(f"the run in {path} is {dim}D, but this mesh is {space.dim}D; use a {space.dim}D run")
             values[:] = snapshot.evaluate(points, hints=hints, keep_length=in_si)
+            if has_formula_for_ms(case):
+                _fill_outline(values, points, snapshot, reach)
             if np.isnan(values).any():
                 raise InputError(f"the run in {path} does not cover this mesh; check mesh.size and mesh.scale")
         else:
             grid = _from_ovf(case, path, boxes, regions).repeated(space.box.periods)
             values[:] = grid.sample(points, sides and (sides[0](grid.centres()), sides[1]))
     return u
+
+
+def _fill_outline(values: np.ndarray, points: np.ndarray, snapshot: Snapshot, reach: float) -> None:
+    """Gives each point that has no value that of the nearest stored node, if one is within `reach`.
+
+    The steps of an outline that a formula cuts out differ from one mesh to another, by up to a cell of either.
+    """
+    (missing,) = np.nonzero(np.isnan(values).any(axis=1))
+    if len(missing):
+        stored_reach = np.linalg.norm(np.ptp(snapshot.points[snapshot.cells], axis=1), axis=1).max()
+        distances, nearest = kd_tree(snapshot.points).query(points[missing])
+        is_near = distances <= (reach + stored_reach) / 2 * (1 + ROUNDING)
+        values[missing[is_near]] = snapshot.fields["u"][nearest[is_near]]
 
 
 def _sides(space: Space) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:

@@ -5,6 +5,9 @@ The cells of its n-th region, counted from 1, get the subdomain number n. Other 
 
 import math
 import re
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import firedrake as fd
@@ -15,19 +18,26 @@ from ..formats.gmsh import GmshMesh, read_gmsh
 from ..meshing.box import Box
 from ..meshing.cells import Cells, distribute, gather
 from ..meshing.cuts import cut_apart, mismatch
+from ..meshing.tiles import ROUNDING, Tiles, mirror_diagonals
 from ..physics.grains import Grains
 from ..space import Space
-from ..support.errors import InputError
+from ..storage.series import Entry
+from ..support.errors import AccuracyWarning, InputError
 from ..support.limits import check_size
 from ..support.parallel import on_root, together
+from ..support.simplices import extents, kd_tree
 from ..support.suggest import suggest
-from .fields import evaluate
+from .fields import at_centres, evaluate, has_formula_for_ms
 from .formulas import Formula
 from .reader import CheckedCase
 from .schema import DIMENSIONS
+from .values import Measured
 
-#: The sizes in metres between which a mesh is plausible for a [material].
-SMALLEST, LARGEST = 1e-11, 1e-3
+#: No [material] is smaller than this many metres.
+SMALLEST = 1e-11
+#: A size with no unit that comes to more metres than these was hardly meant so: with no `scale`, and with one.
+LARGEST_BARE = 0.05
+LARGEST_SCALED = 1.0
 #: With more named groups than this, only those that have a table in the case get columns in the history.
 MAX_GROUPS = 20
 
@@ -48,7 +58,8 @@ def build_space(case: CheckedCase, mesh: fd.MeshGeometry) -> Space:
         return Space(mesh, table.degree, str(table.quadrature), thickness=table.thickness, area=table.area)
 
 
-def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geometry:
+def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD, checkpoint: Entry | None = None) -> Geometry:
+    """A run that goes on from a `checkpoint` keeps the sample that it began with."""
     table, whole, names = case.tables.mesh, None, list[str]()
     if table.file:
         with together(comm):
@@ -63,8 +74,11 @@ def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD) -> Geomet
         if (whole := gather(shape)) and table.periodic:
             points, axes = whole.points, "xyz"[: whole.points.shape[1]]
             whole = whole.periodic(Box(points.min(axis=0), points.max(axis=0), np.isin(list(axes), table.periodic)))
+    magnet = None
     with together(comm):
-        magnet = whole and _cut(case, whole.select(_is_magnetic(case, whole)))
+        if whole:
+            whole, is_magnetic = _cut_out(case, whole, checkpoint)
+            magnet = _cut(case, whole.select(is_magnetic))
 
     def describe() -> tuple[int, int, dict[str, int], tuple[np.ndarray, np.ndarray] | None]:
         assert whole and magnet
@@ -102,16 +116,45 @@ def _cut(case: CheckedCase, magnet: Cells) -> Cells:
     return cut_apart(magnet, bool(case.tables.grains) or list(couplings(case)))
 
 
-def _is_magnetic(case: CheckedCase, whole: Cells) -> np.ndarray:
-    """Whether Ms is other than 0 at each cell's centre."""
-    centres, magnetic = whole.points[whole.cells].mean(axis=1), np.ones(len(whole.cells), dtype=bool)
+def _cut_out(case: CheckedCase, whole: Cells, checkpoint: Entry | None) -> tuple[Cells, np.ndarray]:
+    """Returns the mesh to cut the magnet from, and whether Ms is other than 0 at the centre of each cell's tile."""
+    vertices = whole.points[whole.cells]
+    is_magnetic = _is_magnetic(case, whole, partial(at_centres, tiles=Tiles(vertices, MPI.COMM_SELF)))
+    mirrored = whole
+    if is_magnetic.any() and case.tables.mesh.shape in ("rectangle", "box") and not case.tables.grains:
+        mirrored = mirror_diagonals(whole, is_magnetic)
+    if checkpoint and has_formula_for_ms(case) and not _has_cells(checkpoint, mirrored.select(is_magnetic)):
+        # A formula in a coordinate that the mesh lacks is refused later.
+        centres = np.pad(vertices.mean(axis=1), [(0, 0), (0, 3 - vertices.shape[2])])
+        by_simplex = _is_magnetic(case, whole, partial(evaluate, points=centres))
+        if _has_cells(checkpoint, whole.select(by_simplex)):
+            warnings.warn("This run goes on with the sample as llbloch 0.2 cut it out, which prefers the direction of "
+                          "the mesh's diagonals. Run it again with --overwrite for a sample that does not.",
+                          AccuracyWarning, stacklevel=2)  # fmt: skip
+            return whole, by_simplex
+    if not is_magnetic.any():
+        raise InputError("material.Ms: is 0 everywhere, or at least at the centre of every cell, so there is no magnet")
+    return mirrored, is_magnetic
+
+
+def _has_cells(checkpoint: Entry, magnet: Cells) -> bool:
+    """Whether the checkpoint's mesh has just these cells."""
+    stored = checkpoint.snapshot()
+    centres = stored.points[stored.cells[:, stored.corners]].mean(axis=1)
+    vertices = magnet.points[magnet.cells]
+    if centres.shape != (len(vertices), vertices.shape[2]):
+        return False
+    distances, _ = kd_tree(centres).query(vertices.mean(axis=1))
+    return bool((distances < ROUNDING * extents(vertices)).all())
+
+
+def _is_magnetic(case: CheckedCase, whole: Cells, by_cell: Callable[[Formula | float], np.ndarray]) -> np.ndarray:
+    """Whether Ms is other than 0 in each cell, where `by_cell` gives the values of one table's Ms in all of them."""
+    magnetic = np.ones(len(whole.cells), dtype=bool)
     parts: list = [(slice(None), case.physics)]
     parts += [(whole.groups[number], table) for number, table in enumerate(case.regions.values(), 1)]
     for cells, table in parts if case.kind == "material" else []:
-        # A formula in a coordinate that the mesh lacks is refused later.
-        magnetic[cells] = evaluate(table.Ms, np.pad(centres[cells], [(0, 0), (0, 3 - centres.shape[1])])) != 0
-    if not magnetic.any():
-        raise InputError("material.Ms: is 0 everywhere, so there is no magnet")
+        magnetic[cells] = by_cell(table.Ms)[cells] != 0
     return magnetic
 
 
@@ -161,7 +204,12 @@ def _shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
 
 
 def _check_extent(case: CheckedCase, extent: float) -> None:
-    if case.kind == "material" and not SMALLEST <= extent <= LARGEST:
+    table = case.tables.mesh
+    has_units = bool(table.size) and all(isinstance(side, Measured) for side in table.size)
+    if case.kind == "material" and has_units and extent < SMALLEST:
+        raise InputError(f"mesh.size: the mesh is {extent:g} m across, which is less than an atom; check its unit")
+    lacks_scale = not has_units and extent > (LARGEST_BARE if table.scale == 1 else LARGEST_SCALED)
+    if case.kind == "material" and (extent < SMALLEST or lacks_scale):
         raise InputError(f"mesh.scale: the mesh is {extent:g} m across, which is no micromagnetic sample; "
                          "set scale to the metres per mesh unit, such as 1e-9 for nanometres")  # fmt: skip
     if not 1e-30 <= extent <= 1e30:

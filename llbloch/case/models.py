@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Container
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,11 +17,11 @@ from ..physics.regions import ByRegion
 from ..physics.torques import SpinTorque
 from ..solvers.heat.temperatures import Heat
 from ..space import Space
-from ..support.coefficients import from_values
 from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import is_given
+from ..support.simplices import kd_tree
 from . import checks
-from .fields import parts, translate
+from .fields import Coefficients, at_centres, evaluate, parts
 from .formulas import Formula
 from .meshes import build_grains, couplings
 from .options import for_petsc
@@ -28,15 +29,19 @@ from .reader import CheckedCase
 from .schema import HeatTable, SpinTorqueTable
 from .values import TableFile
 
+#: Where Ms at a node is below this fraction of that at its cell's centre, the node is as good as outside the magnet.
+VANISHING = 1e-3
+
 
 def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) -> Model:
     """`whole` is the mesh with its non-magnetic cells and no cuts, if heat needs it."""
     time, found = fd.Constant(0.0), parts(case, space)
-    base = _arguments(case.physics, case.physics.declared(), space, time)
+    arguments = partial(_arguments, Coefficients(case, space), time)
+    base = arguments(case.physics, case.physics.declared())
     # The last part stands for the cells of no region, even if there are none, since the base may be non-magnetic.
-    *regions, rest = (base | _arguments(p.table, case.tables.regions.get(p.name or "", ()), space, time) for p in found)
+    *regions, rest = (base | arguments(p.table, case.tables.regions.get(p.name or "", ())) for p in found)
     numbers = [part.number for part in found]
-    noise = case.tables.noise and Noise(**_arguments(case.tables.noise, ("seed", "kT"), space, time))
+    noise = case.tables.noise and Noise(**arguments(case.tables.noise, ("seed", "kT")))
     grains = build_grains(case)
     interfaces = _interfaces(case, space)
     if case.kind == "model":
@@ -74,6 +79,7 @@ def _interfaces(case: CheckedCase, space: Space) -> Interfaces | None:
 def _heat(case: CheckedCase, space: Space, time: fd.Constant, whole: fd.MeshGeometry | None) -> Heat:
     checks.check_values(case, space, heat=True)
     found, known = parts(case, space), dict[int, Any]()
+    coefficients = Coefficients(case, space)
 
     def keys(part: Any) -> dict[str, Any]:
         table, own = case.subtables["heat"].get(part.name, case.tables.heat), case.tables.regions.get(part.name, {})
@@ -83,7 +89,10 @@ def _heat(case: CheckedCase, space: Space, time: fd.Constant, whole: fd.MeshGeom
         }
         values["temperature"] = (part.table if "temperature" in own else case.physics).temperature
         # What regions share is translated once, and so stays one coefficient.
-        return {name: known.setdefault(id(value), translate(value, space.mesh, time)) for name, value in values.items()}
+        for value in values.values():
+            if id(value) not in known:
+                known[id(value)] = coefficients.translate(value, time)
+        return {name: known[id(value)] for name, value in values.items()}
 
     options = {name: v for name, v in for_petsc(case.tables.solver.options, None).items() if name.startswith("heat_")}
     with case.blame("heat"):
@@ -96,11 +105,12 @@ def _spin_torque(case: CheckedCase, space: Space, time: fd.Constant) -> SpinTorq
     if not base and not any(part.name in own for part in found):
         return None
     idle = {"current": 0.0, "axis": (0, 0, 1), "polarization": 0.0}
-    shared = _arguments(base, SpinTorqueTable.declared(), space, time) if base else idle
+    arguments = partial(_arguments, Coefficients(case, space), time)
+    shared = arguments(base, SpinTorqueTable.declared()) if base else idle
 
     def keys(name: str | None) -> dict[str, Any]:
         given = case.tables.regions[name]["spin_torque"] if name in own else ()
-        values = shared | _arguments(own.get(name or "", ()), given, space, time)
+        values = shared | arguments(own.get(name or "", ()), given)
         if "thickness" not in values and is_given(values["current"]) and not case.tables.mesh.thickness:
             where = f"regions.{name}." * (name in own)
             raise InputError(f"{where}spin_torque.thickness: is missing; give that of the free layer")
@@ -111,17 +121,40 @@ def _spin_torque(case: CheckedCase, space: Space, time: fd.Constant) -> SpinTorq
     )
 
 
-def _arguments(table: Any, names: Container[str], space: Space, time: fd.Constant) -> dict[str, Any]:
+def _arguments(coefficients: Coefficients, time: fd.Constant, table: Any, names: Container[str]) -> dict[str, Any]:
     """What the Python API takes for some keys of a table."""
-    values = {name: translate(value, space.mesh, time) for name, value in table if value is not None and name in names}
+    values = {name: coefficients.translate(value, time) for name, value in table if value is not None and name in names}
     if "m_equilibrium" in values and table.m_equilibrium.is_absolute:
         values["m_equilibrium"] = _over_ms(table.m_equilibrium, table.Ms)
-    # Where Ms steps to 0, nodes on the magnet's edge must have the value of their cells.
-    is_formula = "Ms" in values and isinstance(table.Ms, Formula)
-    if is_formula and space.comm.allreduce(int((table.Ms(space.nodes, 0.0) == 0).any())):
-        values["Ms"] = from_values(
-            fd.FunctionSpace(space.mesh, "DG", 0), table.Ms(space.vertices.mean(axis=1), 0), "Ms"
-        )
+    if "Ms" in values and isinstance(table.Ms, Formula) and _vanishes(table.Ms, coefficients):
+        values["Ms"] = coefficients.by_cell(_ms_by_cell(table.Ms, coefficients))
+    return values
+
+
+def _vanishes(Ms: Formula, coefficients: Coefficients) -> bool:
+    """Whether Ms falls to 0 at a node. Other coefficients are divided by it, so it must then be taken by cell."""
+    space = coefficients.space
+    nodes = coefficients.sampling(Ms).of(space.inside @ space.vertices)
+    lowest = evaluate(Ms, nodes.reshape(-1, space.dim)).reshape(nodes.shape[:2]).min(axis=1)
+    return bool(space.comm.allreduce(int((lowest <= VANISHING * at_centres(Ms, coefficients.tiles)).any())))
+
+
+def _ms_by_cell(Ms: Formula, coefficients: Coefficients) -> np.ndarray:
+    """Returns Ms at the centres of this rank's tiles.
+
+    A mesh that was refined after it was cut out, or that release 0.2 cut out, has tiles with their centres outside of
+    the magnet. Such a cell takes Ms from its own centre, or else from the nearest magnetic cell.
+    """
+    space = coefficients.space
+    centres = space.vertices.mean(axis=1)
+    values = at_centres(Ms, coefficients.tiles)
+    values = np.where(values > 0, values, evaluate(Ms, centres))
+    is_magnetic = values > 0
+    if space.comm.allreduce(int(not is_magnetic.all())):
+        sources = np.concatenate(space.comm.allgather(centres[is_magnetic]))
+        known = np.concatenate(space.comm.allgather(values[is_magnetic]))
+        if len(known):
+            values[~is_magnetic] = known[kd_tree(sources).query(centres[~is_magnetic])[1]]
     return values
 
 

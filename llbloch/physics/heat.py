@@ -1,6 +1,6 @@
 """The heat equation with one temperature or two, in linear elements with lumped capacities (docs/heat.md)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from ..space import Space
 from ..support.coefficients import as_ufl, is_function, is_zero
 from ..support.keys import is_given
+from .jumps import Jumps
 from .regions import ByRegion
 
 
@@ -42,7 +43,9 @@ class HeatEquation:
     """capacity·∂t T = rate. The last component of T is the lattice's temperature, and the first the spins'."""
 
     def __init__(self, space: Space, default: Any, regions: Mapping[int, Any], time: fd.Constant) -> None:
-        self.space, self.time, field = space, time, ByRegion(space.mesh, default, regions)
+        self.space, self.time = space, time
+        jumps = Jumps(time)
+        field = ByRegion(space.mesh, default, regions, jumps=jumps)
         self.width = 1 + any(map(has_electrons, field.all))
         self.T = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", 1, dim=self.width))
         test, dx = fd.TestFunction(self.T.function_space()), space.dx
@@ -78,7 +81,7 @@ class HeatEquation:
         self.capacity = capacity * dx
         #: The volume at each node, with each temperature, and the integral of the initial temperature over it.
         self.volume, self.initial = (electrons * phi + psi if self.width == 2 else psi) * dx, ambient * sum(test) * dx
-        self.updates = field.schedules.updates
+        self.updates: list[Callable[[float], None]] = [*jumps.updates, *field.schedules.updates]
 
     def set_time(self, t: float) -> None:
         self.time.assign(t)

@@ -15,6 +15,7 @@ from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
 from ..support.errors import InputError
 from .grains import Grains
 from .interfaces import Interfaces
+from .jumps import Jumps
 from .keys import MaterialKeys, check_material
 from .lookups import Lookup
 from .model import Model
@@ -53,7 +54,8 @@ class Material(MaterialKeys):
         `regions` gives other materials to the cells with those subdomain numbers. `heat` is a Heat.
         """
         spread, time = grains.on(space) if grains else None, fd.Constant(0.0) if time is None else time
-        field = ByRegion(space.mesh, self, regions or {}, spread=spread)
+        jumps = Jumps(time)
+        field = ByRegion(space.mesh, self, regions or {}, spread=spread, jumps=jumps)
         interfaces = interfaces or (Interfaces(space, grains.J, grains.continuous) if grains else None)
         for name in ("equation", "demag"):
             if any(getattr(material, name) != getattr(self, name) for material in field.all):
@@ -67,12 +69,13 @@ class Material(MaterialKeys):
         keys |= _garanin(field, space, Ms, g * a, T) if self.equation == "llb" else _stiff(field, Ms, g, a)
         keys |= _energies(field, Ms, keys["mu"]) | _current(field, space.dim, Ms, a)
         if spin_torque:
-            keys["torques"] = spin_torque.torques(space, field.schedules, Ms, g, a, self.equation == "llb")
+            keys["torques"] = spin_torque.torques(space, field.schedules, Ms, g, a, self.equation == "llb", jumps)
         if self.demag:
             from .demag.operator import demag  # Here, since it is slow to import.
 
             keys["operators"].insert(0, demag(space, Ms, field("A")))
-        updates = [*field.schedules.updates, *filter(None, [keys.get("heat")]), *keys.pop("updates", [])]
+        updates: list[Callable[[float], None]] = [*jumps.updates, *field.schedules.updates]
+        updates += [*filter(None, [keys.get("heat")]), *keys.pop("updates", [])]
         if spread:
             spread.check_used()
         return Model(gamma=g, time=time, updates=updates, grains=spread, **keys)

@@ -1,7 +1,7 @@
 """The coefficients of the equation, and the energy terms and sources that they stand for."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -16,17 +16,20 @@ from ..support.coefficients import (
     is_function,
     is_zero,
     numbers,
+    unit_or_zero,
     unit_vector,
     validate,
     validate_keys,
 )
 from ..support.errors import InputError
-from ..support.keys import Key
+from ..support.keys import VECTOR, Key, keys
 from ..support.ranges import POSITIVE
+from .directions import check_direction
 from .dmi import BulkDMI, InterfacialDMI
 from .grains import Spread
 from .heat import Temperatures
-from .keys import ModelKeys, in_dimensions
+from .jumps import Jumps
+from .keys import DIRECTIONS, ModelKeys, in_dimensions
 from .lookups import Schedules
 from .noise import Noise
 from .terms import (
@@ -51,7 +54,8 @@ class Model(ModelKeys):
         H    = ∇·(α ∇u) + κμ u − κ|u|² u − β (e·u) e − β2 (e·u)³ e + B
 
     A coefficient is a number or a UFL expression in the coordinates and in the Constant `time`. `lambda_r` may also
-    be a function of u. `dataclasses.replace` makes a variant.
+    be a function of u. `dataclasses.replace` makes a variant. Where a coefficient jumps by a condition on the
+    coordinates, each cell takes the side of its centre, as in a region.
     """
 
     #: Weights every integral, and must not change in time. It is μ0 Ms in SI units.
@@ -83,8 +87,15 @@ class Model(ModelKeys):
         schedules = Schedules()
         for name in ("applied_field", "current"):
             object.__setattr__(self, name, schedules(getattr(self, name)))
-        if schedules.updates:
-            object.__setattr__(self, "updates", [*schedules.updates, *self.updates])
+        jumps = Jumps(self.time)
+        for name in (*keys(self), "weight"):
+            object.__setattr__(self, name, jumps(getattr(self, name)))
+        if self.noise:
+            object.__setattr__(self, "noise", replace(self.noise, kT=jumps(self.noise.kT)))
+        if jumps.updates or schedules.updates:
+            object.__setattr__(self, "updates", [*jumps.updates, *schedules.updates, *self.updates])
+        for name in DIRECTIONS:
+            check_direction(name, getattr(self, name))
         if not all(isinstance(term, Term) for term in self.terms):
             raise InputError("terms: each must be an instance of a subclass of llbloch.Term")
 
@@ -101,8 +112,20 @@ class Model(ModelKeys):
         self.set_time(0.0)
         return space.project(u)
 
-    def normalised(self, u: fd.Function) -> fd.Function:
-        """u with a length of 1, or with `garanin` its equilibrium length at t = 0, wherever it is not zero."""
+    def normalised(self, u: Coefficient) -> Expr:
+        """Returns u with a length of 1, or with `garanin` its equilibrium length at t = 0, wherever it is not zero.
+
+        Args:
+            u: A Function, which gives a Function. Three numbers or UFL expressions give an expression, which serves
+                as initial data as they do.
+        """
+        validate("u", u, Key("", shapes=VECTOR))
+        if not isinstance(u, fd.Function):
+            direction = unit_or_zero(as_ufl(u))
+            if not self.garanin:
+                return direction
+            self.set_time(0.0)
+            return fd.sqrt(fd.max_value(as_ufl(self.mu), 0)) * direction
         V, lengths = u.function_space(), np.linalg.norm(u.dat.data_ro, axis=1)
         wanted = np.ones(len(lengths))
         if self.garanin:

@@ -8,7 +8,8 @@ import firedrake as fd
 import numpy as np
 
 from ..support.coefficients import Coefficient, as_matrix, as_ufl, is_zero, numbers
-from .keys import in_dimensions
+from .jumps import Jumps
+from .keys import DIRECTIONS, in_dimensions
 from .lookups import Schedules
 
 
@@ -54,17 +55,29 @@ class ByRegion:
         regions: Mapping[int, Any],
         schedules: Schedules | None = None,
         spread: Any = None,
+        jumps: Jumps | None = None,
     ) -> None:
         self.mesh, self.default, self.regions = mesh, default, regions
         self.schedules = Schedules() if schedules is None else schedules
         #: Gives each grain its own value of a key.
         self.spread = spread
+        #: Puts the jumps of formulas between cells.
+        self.jumps = jumps
         self.all = [default, *regions.values()]
 
     def __call__(self, get: str | Callable[[Any], Coefficient], missing: Coefficient = None) -> Any:
         """A key, or a function of the object. It is a float if it is one, so that a zero stays a known zero."""
         read = operator.attrgetter(get) if isinstance(get, str) else get
-        default, *others = (missing if (value := read(owner)) is None else self.schedules(value) for owner in self.all)
+
+        def coefficient(owner: Any) -> Coefficient:
+            value = read(owner)
+            if value is None:
+                return missing
+            if get not in DIRECTIONS:  # They take no table, and a pair of axes can look like one.
+                value = self.schedules(value)
+            return self.jumps(value) if self.jumps else value
+
+        default, *others = map(coefficient, self.all)
         value = piecewise(self.mesh, default, dict(zip(self.regions, others)))
         if self.spread and isinstance(get, str) and not is_zero(value):
             value = self.spread(get, value)

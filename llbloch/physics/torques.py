@@ -11,6 +11,8 @@ from ..space import Space
 from ..support.coefficients import as_ufl, is_zero, unit_vector, validate_keys
 from ..support.constants import CHARGE, HBAR, MU_0
 from ..support.errors import InputError
+from .directions import check_direction
+from .jumps import Jumps
 from .keys import SpinTorqueKeys
 from .lookups import Schedules
 from .regions import ByRegion
@@ -43,16 +45,21 @@ class SpinTorque(SpinTorqueKeys):
     def __post_init__(self) -> None:
         validate_keys(self)
 
-    def torques(self, space: Space, schedules: Schedules, Ms: Any, g: Any, a: Any, unit: bool) -> list[Source]:
+    def torques(
+        self, space: Space, schedules: Schedules, Ms: Any, g: Any, a: Any, unit: bool, jumps: Jumps | None = None
+    ) -> list[Source]:
         """With the damping a, and g = gamma/(1 + a²)."""
-        key, thickness = ByRegion(space.mesh, self, self.regions, schedules), space.dim == 2 and space.section
+        key = ByRegion(space.mesh, self, self.regions, schedules, jumps=jumps)
+        thickness = space.dim == 2 and space.section
         if not thickness and any(own.thickness is None and not is_zero(own.current) for own in key.all):
             raise InputError("spin_torque: thickness is missing; give that of the free layer")
         if is_zero(current := key("current")):
             return []
         rate = as_ufl(g * HBAR / (CHARGE * MU_0 * Ms * key("thickness", thickness or 1.0))) * as_ufl(current)
         P, square, fieldlike = as_ufl(key("polarization")), as_ufl(key("asymmetry") ** 2), as_ufl(key("fieldlike"))
-        p, a = unit_vector(key("axis")), as_ufl(a)
+        axis = key("axis")
+        check_direction("spin_torque: axis", axis)
+        p, a = unit_vector(axis), as_ufl(a)
 
         def torque(u: Expr) -> Expr:
             m = direction(u) if unit else u

@@ -12,8 +12,10 @@ from ..support.errors import InputError
 MIN_ROWS, MAX_SAMPLES = 16, 2**19
 #: The transform is padded by this factor, so that peaks are seen between its bins.
 PADDING = 4
-#: Peaks below this fraction of the strongest one, or below this amplitude, are left out.
-FAINTEST, ROUNDING = 1e-5, 1e-14
+#: Peaks below this fraction of the strongest one's power are left out.
+FAINTEST = 1e-5
+#: So are amplitudes below this fraction of the length of u, since a relaxed state still rings with its last digits.
+ROUNDING = 1e-10
 
 
 def spectrum(history: pd.DataFrame, start: float = 0.0) -> pd.DataFrame:
@@ -21,7 +23,10 @@ def spectrum(history: pd.DataFrame, start: float = 0.0) -> pd.DataFrame:
 
     A steady sine of amplitude a peaks at a². The table's `attrs["peaks"]` lists each source's, the strongest first.
     """
-    history = history[history.t >= start].filter(regex="^t$|(^|_)u[xyz]$")
+    history = history[history.t >= start]
+    # The means can cancel, as in a vortex, and so do not show the length by themselves.
+    length = history.filter(regex="^u_length$|(^|_)u[xyz]$").abs().max().max()
+    history = history.filter(regex="^t$|(^|_)u[xyz]$")
     if len(history) < MIN_ROWS:
         raise InputError(f"a spectrum needs at least {MIN_ROWS} rows of the history, but has {len(history)}")
     span = float(np.ptp(history.t))
@@ -35,7 +40,9 @@ def spectrum(history: pd.DataFrame, start: float = 0.0) -> pd.DataFrame:
             window = np.hanning(len(values))
             values = window * (values - np.average(values, weights=window))
             table[name] = np.abs(2 * np.fft.rfft(values, PADDING * count) / window.sum()) ** 2
-    table.attrs["peaks"] = [peak for source, power in by_source(table).items() for peak in _peaks(table, source, power)]
+    floor = (ROUNDING * length) ** 2
+    sources = by_source(table).items()
+    table.attrs["peaks"] = [peak for source, power in sources for peak in _peaks(table, source, power, floor)]
     return table
 
 
@@ -48,10 +55,11 @@ def by_source(table: pd.DataFrame) -> dict[str, np.ndarray]:
     }
 
 
-def _peaks(table: pd.DataFrame, source: str, power: np.ndarray) -> list[dict]:
+def _peaks(table: pd.DataFrame, source: str, power: np.ndarray, floor: float) -> list[dict]:
+    """Returns those whose power is above the `floor`."""
     logs, peaks = np.log(power + 1e-300), []
     # Between the bins of the unpadded transform, the window has side lobes.
-    for i in PADDING * find_peaks(logs[::PADDING], 2 * np.log(ROUNDING), prominence=1)[0]:
+    for i in PADDING * find_peaks(logs[::PADDING], np.log(floor + 1e-300), prominence=1)[0]:
         if i >= 2 * PADDING:
             i += logs[i - PADDING + 1 : i + PADDING].argmax() - PADDING + 1
             before, top, after = logs[i - 1 : i + 2]

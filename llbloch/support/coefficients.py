@@ -38,8 +38,13 @@ def as_ufl(value: Coefficient) -> Expr:
 def unit_vector(value: Coefficient) -> Expr:
     if (array := numbers(value)) is not None:
         return as_ufl(array / (array @ array) ** 0.5)
-    vector = as_ufl(value)
-    return vector / fd.sqrt(fd.dot(vector, vector))
+    return unit_or_zero(as_ufl(value))
+
+
+def unit_or_zero(vector: Expr) -> Expr:
+    """Returns the direction of a vector, and zero where it has none, as at the centre of a radial axis."""
+    square = fd.dot(vector, vector)
+    return vector / fd.sqrt(fd.conditional(fd.eq(square, 0), 1.0, square))
 
 
 def from_values(V: fd.FunctionSpace, values: np.ndarray, name: str = "u") -> fd.Function:

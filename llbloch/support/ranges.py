@@ -5,6 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+NO_DIRECTION = "has length zero; give a direction such as [0, 0, 1]"
+
+
+def place(point: np.ndarray) -> str:
+    """Returns the coordinates of a point as a message shows them."""
+    return ", ".join(f"{axis} = {coordinate:.4g}" for axis, coordinate in zip("xyz", point))
+
 
 class Range(NamedTuple):
     #: As the reference page shows it.
@@ -40,7 +47,7 @@ def within(low: float, high: float, problem: str) -> Range:
 
 
 def _no_direction(values: np.ndarray) -> str | None:
-    return None if np.linalg.norm(values, axis=-1).all() else "has length zero; give a direction such as [0, 0, 1]"
+    return None if np.linalg.norm(values, axis=-1).all() else NO_DIRECTION
 
 
 def _no_right_angle(values: np.ndarray) -> str | None:
