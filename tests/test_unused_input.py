@@ -3,8 +3,10 @@
 import dataclasses
 import re
 import warnings
+from argparse import Namespace
 
 import firedrake as fd
+import pandas as pd
 import pytest
 from helpers import EXAMPLES, MODEL, case, cli, unit_space, write_strip
 
@@ -15,6 +17,8 @@ from llbloch.case.unused import AT_REST, CONSEQUENCES, PARTNERS, RELAXATION, ROL
 from llbloch.cli import _parser
 from llbloch.physics.at_rest import MOTION_KEYS, LeftOutWarning, warn_of_left_out
 from llbloch.physics.keys import ModelKeys
+from llbloch.studies.commands import study
+from llbloch.support.petsc_options import inserted
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
 PARTICLE = """
@@ -152,6 +156,13 @@ def test_a_value_that_relax_hides_is_named_unless_something_follows(path):
     assert named(path, settings | LOOP, TASKS["loop"]) == named(path, settings | TIME, TASKS["run"]) == []
 
 
+def test_a_loop_names_the_solver_options_of_the_command_line(path):
+    with inserted({"ksp_rtol": 1e-3}):
+        (message,) = unused(llbloch.Case(path, LOOP), TASKS["loop"])
+        assert "leaves out -ksp_rtol." in message
+        assert named(path, TIME, TASKS["run"]) == []
+
+
 def test_limit_names_the_exchange_damping_that_one_number_cannot_stand_for(path):
     settings = REGIONS | TIME | {"material.exchange_damping": 1e-18, "regions.soft.exchange_damping": 1e-17}
     assert named(path, settings, TASKS["limit"]) == ["regions.soft.exchange_damping"]
@@ -189,6 +200,14 @@ def test_a_study_warns_and_needs_a_time(tmp_path):
     flags = ["--set=loop.field=[0,0,1e4]", "--set=time.end=1e-13", "--in=time", "--levels=1"]
     result = cli("converge", EXAMPLES / "macrospin.toml", "--out", tmp_path, *flags)
     assert result.returncode == 0 and "`llbloch converge` leaves out [loop]" in result.stderr
+
+
+def test_limit_takes_an_exchange_damping_that_has_a_spread(path, tmp_path):
+    pytest.importorskip("gmsh")
+    mesh = {"shape": "rectangle", "size": [6e-9, 6e-9], "cells": [2, 2]}
+    settings = {"mesh": mesh, "grains": {"size": 4e-9, "spread": {"exchange_damping": 0.1}}}
+    study(llbloch.Case(path, settings | TIME), tmp_path, Namespace(command="limit", values=[1e-18], overwrite=False))
+    assert pd.read_csv(tmp_path / "limit.csv").epsilon.unique().tolist() == [1e-18]
 
 
 def test_removing_a_key_does_not_make_its_table():

@@ -9,10 +9,11 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from ..solvers.paths import wanted_path
+from ..solvers.paths import IMPLICIT_OPTIONS, wanted_path
 from ..solvers.presets import Solver
 from ..support.errors import AccuracyWarning
 from ..support.keys import is_given
+from ..support.petsc_options import in_force
 from ..support.phrases import listed
 from .formulas import Formula
 from .reader import CheckedCase, Section
@@ -139,6 +140,7 @@ def unused(case: CheckedCase, task: Task) -> Iterator[str]:
     yield from _left_out(case, task, lasting)
     if Role.STEPS not in task.uses:
         yield from _frozen(case, task.subject, lasting)
+        yield from _options_for_steps(task)
     yield from _replaced(case, task, lasting)
     for relax in sections:
         if relax.name == "relax":
@@ -177,6 +179,13 @@ def _left_out(case: CheckedCase, task: Task, sections: Iterable[Section]) -> Ite
                 names.setdefault(CONSEQUENCES[role], []).append(name)
     for consequence, dropped in names.items():
         yield f"{task.subject} leaves out {listed(dropped)}. {consequence}"
+
+
+def _options_for_steps(task: Task) -> Iterator[str]:
+    """PETSc takes these options of the command line for used, since a Simulation sets its solver up at once."""
+    names = [f"-{name}" for name in in_force({}) if name.startswith((*IMPLICIT_OPTIONS, "llbloch_"))]
+    if names:
+        yield f"{task.subject} leaves out {listed(sorted(names))}. {CONSEQUENCES[Role.STEPS]}"
 
 
 def _varies_in_time(section: Section, key: str) -> bool:
