@@ -1,0 +1,113 @@
+"""What must hold for any case, on cases drawn from all the features together.
+
+`LLBLOCH_SEEDS=0:100` in the environment tries those seeds in the place of the usual few.
+"""
+
+import os
+
+import firedrake as fd
+import numpy as np
+import pytest
+import scipy.linalg
+from draws import Draw
+from helpers import last
+
+from llbloch.physics.equation import Equation
+
+SEEDS = range(*map(int, os.environ.get("LLBLOCH_SEEDS", "0:2").split(":")))
+pytestmark = [pytest.mark.parametrize("seed", SEEDS), pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")]
+
+
+def ends(draw, folder, **overrides):
+    """The first and the last row of the history."""
+    history = draw.case(folder, **overrides).simulation().history()
+    return history.iloc[0], history.iloc[-1]
+
+
+def assert_same(found, expected, first=1e-9, final=1e-4):
+    """Compares the energies on the scale of the largest, and u on that of 1."""
+    for row, reference, tolerance in zip(found, expected, (first, final)):
+        energies = [name for name in reference.index if name.startswith("energy")]
+        # The longitudinal energy is the rounding of a stiff term when all else is zero.
+        scale = max(reference[energies].abs().max(), expected[0][energies].abs().max(), 1e-27)
+        for name in reference.index.intersection(row.index):
+            if name in energies:
+                assert row[name] == pytest.approx(reference[name], abs=10 * tolerance * scale), name
+            elif name.endswith(("ux", "uy", "uz", "u_length", "temperature")):
+                assert row[name] == pytest.approx(reference[name], abs=tolerance, rel=tolerance), name
+
+
+def test_a_mirrored_or_rotated_sample_gives_the_image_of_the_result(seed, tmp_path):
+    draw = Draw([1, seed], kinds=["file"])
+    matrix = draw.isometry()
+    expected = [row.copy() for row in ends(draw, tmp_path)]
+    for row in expected:
+        for prefix in (name[:-2] for name in row.index if name.endswith("ux")):
+            names = [f"{prefix}u{axis}" for axis in "xyz"]
+            row[names] = np.linalg.det(matrix) * matrix @ row[names].to_numpy()
+    found = ends(draw.mapped(matrix), tmp_path)
+    assert_same(found, expected)
+    if draw.dim == 2:
+        assert found[0].charge == pytest.approx(np.linalg.det(matrix[:2, :2]) * expected[0].charge, abs=1e-9)
+
+
+def test_a_region_with_the_same_material_changes_nothing(seed, tmp_path):
+    draw = Draw([2, seed], kinds=["file"], regions=False)
+    same = {key: value for key, value in draw.tables["material"].items() if key not in ("equation", "demag")}
+    # A change in the last digits keeps the two from being merged.
+    nearly = same | {key: same[key] * (1 + 1e-14) for key in draw.scalar_keys()}
+    assert_same(ends(draw, tmp_path, regions=dict(right=nearly)), ends(draw, tmp_path))
+
+
+def test_a_formula_with_a_jump_equals_two_regions(seed, tmp_path):
+    draw = Draw([3, seed], kinds=["file"], regions=False)
+    right, middle = draw.other_values(), float(draw.size[0]) / 2
+    material = dict(draw.tables["material"])
+    for key, value in right.items():
+        comparison = draw.rng.choice([">", ">="])
+        material[key] = f"{material[key]!r} + {value - material[key]!r}*(x {comparison} {middle!r})"
+    assert_same(ends(draw, tmp_path, material=material), ends(draw, tmp_path, regions=dict(right=right)))
+
+
+def test_the_field_is_minus_the_derivative_of_the_energy(seed, tmp_path):
+    draw = Draw([4, seed])
+    simulation = draw.case(tmp_path).simulation()
+    space, u = simulation.space, simulation.initial
+    start, direction = u.dat.data_ro.copy(), space.random(seed)
+    H = simulation.effective_field(u, 0.0)
+    slope = -fd.assemble(Equation(simulation.model, space).inner(H, direction))
+
+    # The energy is a polynomial of degree 6 at most, so this fit is exact.
+    steps, energies = np.linspace(-1, 1, 7), []
+    for step in steps:
+        u.dat.data[:] = start + 1e-3 * step * direction.dat.data_ro
+        energies.append(next(iter(simulation)).energy)
+    fitted = np.polynomial.polynomial.polyfit(steps, energies, 6)[1] / 1e-3
+    assert slope == pytest.approx(fitted, rel=1e-7, abs=1e-8 * np.abs(energies).max())
+
+
+def test_the_implicit_path_agrees_with_the_explicit_one(seed, tmp_path):
+    draw = Draw([5, seed], degrees=[1])
+    assert_same(*(ends(draw, tmp_path, solver__options={"llbloch_path": path}) for path in ("implicit", "explicit")))
+
+
+def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
+    draw = Draw([6, seed], degrees=[1])
+    simulation = draw.case(tmp_path, relax={}, time=None).simulation()
+    space, relaxed = simulation.space, last(simulation).u.dat.data_ro.copy()
+    volumes = fd.assemble(Equation(simulation.model, space).weight * fd.TestFunction(space.scalar) * space.dx)
+    roots = np.repeat(volumes.dat.data_ro, 3) ** 0.5
+    u = fd.Function(space.V)
+
+    def field(change):
+        u.dat.data[:] = relaxed + change.reshape(-1, 3)
+        return simulation.effective_field(u, 0.0).dat.data_ro.ravel()
+
+    # These differences are exact for the stiff term, which is cubic.
+    h = 1e-3
+    columns = [8 * (field(-e) - field(e)) - (field(-2 * e) - field(2 * e)) for e in h * np.eye(relaxed.size)]
+    hessian = roots[:, None] * np.array(columns).T / (12 * h) / roots
+    curvatures = scipy.linalg.eigvalsh((hessian + hessian.T) / 2)
+    # Both are in A/m, where the softest anisotropy that is drawn has a field of 100.
+    assert curvatures[0] > -1
+    assert np.abs(field(np.zeros(relaxed.size))).max() < 1
