@@ -77,7 +77,8 @@ class Simulation:
         self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
         equation = Equation(model, space)
         self.initial = model.initial(space, initial)
-        self._readings = Readings(space, probes or {}, regions or {}, interfaces_of(model))
+        #: Maps u at this rank's nodes to the charge, and to u at each probe and in each region.
+        self.readings = Readings(space, probes or {}, regions or {}, interfaces_of(model))
         self._stepper = scheme.stepper(equation, self.solver, end)
         self._diagnostics = self._stepper.diagnostics
 
@@ -109,7 +110,7 @@ class Simulation:
             u = level.fields["u"].values
             found: dict[str, Any] = {
                 "integrals": self._diagnostics.integrals(level.t, u),
-                "readings": self._readings(u),
+                "readings": self.readings(u),
             }
             state = State(**vars(level) | found)
             if not math.isfinite(state.energy):

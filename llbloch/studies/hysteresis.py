@@ -101,7 +101,7 @@ class Loop:
         model = dataclasses.replace(model, applied_field=as_ufl(model.applied_field) + self.swept)
         self.descent, self.points = descent(model, simulation.space), points
         self.comm = simulation.space.comm
-        self.readings = simulation._readings
+        self.readings = simulation.readings
         down = self.largest * np.arange(points - 1, -points, -2) / (points - 1)
         self.fields = [*down.tolist(), *down[::-1].tolist()]
 
