@@ -1,6 +1,9 @@
+import multiprocessing
+import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import chains
@@ -85,14 +88,16 @@ def test_an_interrupted_sweep_keeps_its_runs_and_resumes_under_mpi(tmp_path):
 
 def test_a_script_with_no_guard_sweeps_under_a_launcher_of_one_rank(tmp_path):
     (tmp_path / "script.py").write_text(f"""
-import firedrake, llbloch
+import llbloch
+from mpi4py import MPI
 print("started")
 case = llbloch.Case({str(EXAMPLES / "macrospin.toml")!r}, {{"time.end": 1e-12}})
 print(llbloch.sweep(case, {{"material.damping": [0.1, 0.2]}}, workers=1).error.tolist())
 """)
-    launch = ["mpiexec", "-n", "1", sys.executable, tmp_path / "script.py"]
+    launch = ["mpiexec", "-n", "1", sys.executable, tmp_path / "script.py", "--its-own-flag"]
     result = subprocess.run(launch, env=ENVIRONMENT, capture_output=True, text=True, timeout=200)
     assert (result.returncode, result.stdout) == (0, "started\n['', '']\n"), result.stderr
+    assert "its-own-flag" not in result.stderr
 
 
 def test_an_error_that_mentions_resuming_costs_a_rank_no_other_run(tmp_path):
@@ -118,6 +123,19 @@ def test_a_signal_stops_a_sweep_with_checkpoints_and_begins_no_other_run(tmp_pat
     assert process.returncode == 1 and "Traceback" not in errors, errors
     runs = [llbloch.load(folder) for folder in tmp_path.glob("runs/*")]
     assert [run.info["status"] for run in runs] == ["stopped"] * ranks
+
+
+def test_a_killed_worker_costs_only_its_run(tmp_path):
+    def kill_the_worker():
+        while not list(tmp_path.glob("runs/end=1_*/run.json")):
+            time.sleep(0.01)
+        (worker,) = multiprocessing.active_children()
+        os.kill(worker.pid, signal.SIGKILL)
+
+    threading.Thread(target=kill_the_worker, daemon=True).start()
+    table = llbloch.sweep(case("macrospin", material__damping=0), {"time.end": [1e-12, 1, 2e-12]}, tmp_path, workers=1)
+    assert table.t[::2].tolist() == [1e-12, 2e-12]
+    assert ["SIGKILL" in error for error in table.error] == [False, True, False]
 
 
 def test_a_signal_in_the_last_step_of_a_run_reaches_the_sweep():

@@ -13,6 +13,7 @@ import multiprocessing
 import os
 import re
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -34,11 +35,6 @@ START_SECONDS = 120.0
 STOP_SECONDS = 60.0
 #: How often the reasons to stop are looked at.
 POLL_SECONDS = 0.2
-ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    # loky replaces a worker that has grown by this many bytes, taking it for a leak. Ours grow with their meshes.
-    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
-}
 
 
 class Pool:
@@ -113,7 +109,7 @@ class Pool:
 
     def _start_worker(self) -> None:
         arguments = self._workers_end, START_SECONDS
-        executor = loky.ProcessPoolExecutor(1, initializer=_prepare_worker, initargs=arguments, env=ENVIRONMENT)
+        executor = loky.ProcessPoolExecutor(1, initializer=_prepare_worker, initargs=arguments, env=_environment())
         self._executors.append(executor)
         # The answer also shows that the worker has started.
         self._busy[executor.submit(os.getpid)] = executor, None
@@ -123,6 +119,17 @@ class Pool:
             if child.pid in self._process_ids:
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(child.pid, signal.SIGKILL)
+
+
+def _environment() -> dict[str, str]:
+    """What a worker's environment has besides its parent's."""
+    # loky replaces a worker that has grown by this many bytes, taking it for a leak. Ours grow with their meshes.
+    environment = {"OMP_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
+    # A worker's PETSc reads its parent's arguments. Only our command line leaves nothing else among them, so that an
+    # unused one is a mistake. A script or a notebook's kernel has arguments of its own.
+    if "llbloch.cli" not in sys.modules:
+        environment["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+    return environment
 
 
 def _explained(error: BaseException, death: str) -> BaseException:
