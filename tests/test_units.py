@@ -191,3 +191,8 @@ def test_a_length_that_runs_away_stops_the_run(tmp_path):
     run = case("film_switch", mesh__cells=[1, 1], material__Ms=8e-5, material__K=1e3, initial__u=[1, 0, 0.1])
     with pytest.warns(llbloch.AccuracyWarning, match="Ms"), pytest.raises(llbloch.RunError, match="Check the units"):
         llbloch.run(run, tmp_path)
+
+
+def test_a_python_material_warns_of_its_gamma():
+    with pytest.warns(llbloch.AccuracyWarning, match="2π"):
+        llbloch.Material(Ms=8e5, A=1.3e-11, damping=0.1, chi=1e-6, gamma=2 * np.pi * 2.211e5)

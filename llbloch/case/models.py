@@ -56,7 +56,9 @@ def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) 
     heat = _heat(case, Space(whole) if whole else space, time, whole) if case.tables.heat else None
     torque = _spin_torque(case, space, time)
     with case.blame("material"):
-        default, *others = every = [Material(**values) for values in (rest, *regions)]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "gamma is")  # The case has warned of it, with the key's full name.
+            default, *others = every = [Material(**values) for values in (rest, *regions)]
         extras: dict[str, Any] = dict(noise=noise, heat=heat, spin_torque=torque, interfaces=interfaces, grains=grains)
         model = default.model(space, time=time, regions=dict(zip(numbers, others)), **extras)
         # A table that the temperature leaves is better found now than halfway through the run.

@@ -62,7 +62,7 @@ class MaterialKeys:
     K_cubic: Any = key("Cubic anisotropy: positive for easy ⟨100⟩ axes.", 0.0, **ANISOTROPY)
     K_cubic2: Any = key("Its second constant.", 0.0, **ANISOTROPY)
     cubic_axes: Any = key("Two of the crystal's axes, of any length.", XY, **CUBIC_AXES)
-    gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", usual=(1e4, 1e7), range=GAMMA)
+    gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", range=GAMMA)
     demag: bool = key("Adds the [demagnetising field](demag.md), in all regions.", False, kind="flag")
     applied_field: Any = key(
         "The applied field, or a table against time.", ZERO, shapes=VECTOR, unit="A/m", usual=(20, 1e9), table=FIELD

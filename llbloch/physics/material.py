@@ -10,10 +10,11 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..space import Space
-from ..support.coefficients import as_ufl, is_table, is_zero, scaled, validate_keys
+from ..support.coefficients import as_ufl, is_table, is_zero, numbers, scaled, validate_keys
 from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
 from ..support.errors import InputError
 from .grains import Grains
+from .gyromagnetic import warn_of_gamma
 from .interfaces import Interfaces
 from .jumps import Jumps
 from .keys import MaterialKeys, check_material
@@ -31,6 +32,7 @@ class Material(MaterialKeys):
 
     def __post_init__(self) -> None:
         validate_keys(self)
+        warn_of_gamma("gamma", numbers(self.gamma))
         if is_zero(self.Ms):
             raise InputError("Ms: is 0; take non-magnetic regions out of the mesh with llbloch.magnetic_part")
         check_material(self, is_table(self.chi))

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import signal
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,10 +17,10 @@ from ..case.unused import TASKS, warn_of_unused
 from ..runs import checkpoints
 from ..runs.folder import Folder
 from ..runs.record import check_continues, describe
-from ..runs.stopping import Stopper, noting
+from ..runs.stopping import STOP_SIGNALS, Stopper, noting
 from ..storage.series import Entry, write_atomically
 from ..support.coefficients import from_values, numbers
-from ..support.errors import InputError, RunError
+from ..support.errors import InputError, RunError, RunStopped
 from ..support.parallel import on_root
 from .hysteresis import PRECISION, Found, Loop
 from .plots import plot_loop
@@ -65,7 +64,7 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
         on_root(comm, lambda: None if entry else folder.start(record))
         bar = tqdm(total=len(loop.fields), initial=len(found.rows), unit="field", disable=not progress or comm.rank > 0)
         saved = -math.inf
-        with noting(signal.SIGINT, signal.SIGTERM, signal.SIGUSR1), bar:
+        with noting(*STOP_SIGNALS), bar:
             try:
                 for u in steps:  # noqa: B007
                     bar.update()
@@ -73,7 +72,7 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
                         stopper.is_due() + 2 * (time.monotonic() - saved > CHECKPOINT_SECONDS), MPI.BOR
                     )
                     if flags & 1 and len(found.rows) < len(loop.fields):
-                        raise RunError(f"Stopped after {len(found.rows)} fields, as told. Continue with --resume.")
+                        raise RunStopped(f"Stopped after {len(found.rows)} fields, as told. Continue with --resume.")
                     if flags & 2:
                         save("running")
                         saved = time.monotonic()
