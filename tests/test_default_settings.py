@@ -224,6 +224,18 @@ def test_a_slow_sweep_along_the_easy_axis_leaves_the_unstable_state(across, tilt
     assert switch / end * 6e5 == pytest.approx(4e5 / (mu_0 * 1e6), rel=1e-3 if end == 1 else 0.02)  # Growth takes time.
 
 
+@pytest.mark.parametrize("K, cells", [(500, 8), (10, 64)])
+def test_a_slow_sweep_finds_a_soft_instability_on_fine_cells(K, cells):
+    H_K = 2 * K / (mu_0 * 1e6)
+    material = COLD | {"K": K, "damping": 0.5, "demag": True, "applied_field": [0, 1e-9, f"-{2 * H_K}*t"]}
+    mesh = dict(shape="interval", size=[2e-9], cells=[cells])
+    run = case("macrospin", mesh=mesh, material=material, initial__u=[0, 0, 1], time=dict(scheme="adaptive", end=1))
+    run = run.replace({"solver.options": {"llbloch_path": "implicit"}})
+    with pytest.warns(llbloch.AccuracyWarning, match="lost its stability"):
+        switch = next(state.t for state in run.simulation() if abs(state.integrals["uy"]) > 5e-4)
+    assert switch == pytest.approx(0.5, abs=5e-4)
+
+
 def test_an_exactly_symmetric_state_stays_with_a_warning():
     with pytest.warns(llbloch.AccuracyWarning, match="exactly symmetric"):
         state = last(spin(COLD | {"applied_field": [0, 0, "-6e5*t"]}, [0, 0, 1], 1))

@@ -17,10 +17,11 @@ from ..physics.equation import Equation
 from ..support.errors import InputError, RunError
 from ..support.petsc_options import in_force
 from .control import EPSILON, Step, fastest_rates
-from .diagnostics import AssembledDiagnostics, Diagnostics
+from .diagnostics import AssembledDiagnostics
 from .drive import Drive, Window
 from .implicit.integrator import Integrator, integrator_options
 from .implicit.system import System
+from .landscape import EquationDiagnostics
 from .nodal.stepper import NodalStepper
 from .pointwise.graph import NotPointwise
 from .presets import Solver
@@ -58,7 +59,7 @@ class Paths:
             if path == "explicit":
                 raise InputError(f"llbloch_path: the explicit path cannot take this model: it {reason}") from None
         self.may_switch = path == "auto" and self.explicit is not None
-        self.diagnostics: Diagnostics = self.explicit or AssembledDiagnostics(equation)
+        self.diagnostics: EquationDiagnostics = self.explicit or AssembledDiagnostics(equation)
         self.options = in_force(integrator_options(equation, solver, tolerance))
         self.options["llbloch_path"] = path if self.explicit else "implicit"
         self.current: NodalStepper | Integrator = self.explicit or self.implicit

@@ -3,6 +3,7 @@
 No error estimate sees that: whatever would grow has long decayed, and an L-stable step damps it further.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -12,19 +13,30 @@ import numpy as np
 from ..space import Space
 from ..support.errors import AccuracyWarning
 from .curvature import Curvature
-from .diagnostics import Diagnostics
+from .landscape import Chart, EquationDiagnostics, Landscape, by_node
 
 #: Stability is checked this often in a run, and its loss is then located to this fraction of the run.
 CHECKS, PRECISION = 100, 1e-4
 #: A step is long if u could turn this many radians in it.
 LONG = 10
+#: How far an unstable u is tipped, relative to its length.
 TIP = 1e-3
+#: A damping or a growth below this fraction of the motion may be rounding.
+LEAST_DAMPING = 1e-5
+#: The step of a derivative along a straight line, which must be too short to stretch a stiff length.
+DIFFERENCE = 1e-7
 Rate = Callable[[float, np.ndarray], np.ndarray]
 
 
+def _across(v: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return v - np.sum(v * unit, axis=1, keepdims=True) * unit
+
+
 class Watch:
+    """Checks the stability of u after long steps, and tips it over where that is lost."""
+
     def __init__(
-        self, space: Space, diagnostics: Diagnostics, t: float, u: np.ndarray, end: float, is_driven: bool
+        self, space: Space, diagnostics: EquationDiagnostics, t: float, u: np.ndarray, end: float, is_driven: bool
     ) -> None:
         """If it `is_driven` by a torque, even a minimum of the energy can be unstable."""
         self.space, self.diagnostics, self.end, self.is_driven = space, diagnostics, end, is_driven
@@ -32,7 +44,14 @@ class Watch:
         self.checked, self.unstable_at = t, math.inf
         #: The components that have ever been other than zero, and whether the present instability has been dealt with.
         self.used, self.is_known = self._nonzero(u), False
+        #: The last mode of lowest curvature, as a step in its chart and as a change of u.
+        self.lowest: np.ndarray | None = None
         self.mode: np.ndarray | None = None
+
+    @functools.cached_property
+    def landscape(self) -> Landscape:
+        """It is made at the first check, which most runs never come to."""
+        return Landscape(self.diagnostics)
 
     def longest(self, t: float) -> float:
         """Steps close in on a loss of stability by halves."""
@@ -61,28 +80,56 @@ class Watch:
         return bool(k * response > LONG * size)
 
     def _is_unstable(self, t: float, u: np.ndarray, rate: Rate) -> bool:
-        curvature = Curvature(self.space, self.diagnostics, t, u)
-        value, self.mode = curvature.lowest(self.mode, iterations=20)
-        if self.is_driven and self._is_pumped(curvature, rate):
-            return not self.is_known
-        self.is_known &= value < curvature.threshold
-        if value >= curvature.threshold or self.is_known:
+        """Returns whether a disturbance of u would grow, unless that is known already. If so, it is in `mode`."""
+        chart = Chart(self.landscape, t, u)
+        curvature = Curvature(chart, chart.origin)
+        direction = curvature.unstable_direction()
+        if self.is_driven:
+            self._find_mode(curvature, self.lowest if direction is None else direction)
+            if self._is_pumped(chart, rate):
+                return not self.is_known
+        if direction is None:
+            self.is_known = False
             return False
+        if self.is_known:
+            return False
+        if not self.is_driven:
+            self._find_mode(curvature, direction)
         # Without damping, a maximum of the energy is as stable as a minimum.
-        H, motion = (curvature.change(function, self.mode) for function in (self.diagnostics.field, rate))
-        local = np.array([np.vdot(H, motion), np.vdot(H, H), np.vdot(motion, motion)])
-        work, *squares = self.space.comm.allreduce(local)
-        return bool(work > 1e-5 * math.sqrt(math.prod(squares)))
+        return self._is_damped(chart, rate)
 
-    def _is_pumped(self, curvature: Curvature, rate: Rate) -> bool:
-        """Whether a torque outweighs the damping, over a turn of the lowest mode about u."""
+    def _find_mode(self, curvature: Curvature, guess: np.ndarray | None) -> None:
+        self.lowest = curvature.lowest_mode(guess)
+        mode = curvature.chart.displacement(curvature.point, self.lowest)
+        self.mode = by_node(mode) / self.landscape.largest(mode)
+
+    def _is_damped(self, chart: Chart, rate: Rate) -> bool:
+        """Returns whether u moves along the field that the mode sets up, and not only around it."""
         assert self.mode is not None
+        field = self._response(chart, self.diagnostics.field, self.mode)
+        motion = self._response(chart, rate, self.mode)
+        inner = self.landscape.inner
+        return inner(field, motion) > LEAST_DAMPING * math.sqrt(inner(field, field) * inner(motion, motion))
+
+    def _is_pumped(self, chart: Chart, rate: Rate) -> bool:
+        """Returns whether a torque outweighs the damping, over a turn of the lowest mode about u."""
+        assert self.mode is not None
+        unit = by_node(chart.polar * chart.origin.x[:3])
         local = np.zeros(3)
-        for v in (curvature.across(self.mode), np.cross(curvature.unit, self.mode)):
-            motion, weighted = curvature.across(curvature.change(rate, v)), self.diagnostics.mass(v)
+        for v in (_across(self.mode, unit), np.cross(unit, self.mode)):
+            motion = _across(self._response(chart, rate, v), unit)
+            weighted = self.diagnostics.mass(v)
             local += np.vdot(weighted, motion), np.vdot(weighted, v), np.vdot(self.diagnostics.mass(motion), motion)
         growth, *squares = self.space.comm.allreduce(local)
-        return bool(growth > 1e-5 * math.sqrt(math.prod(squares)))
+        return bool(growth > LEAST_DAMPING * math.sqrt(math.prod(squares)))
+
+    def _response(self, chart: Chart, function: Rate, v: np.ndarray) -> np.ndarray:
+        """Returns the derivative of a function of t and u along v."""
+        u = chart.origin.u
+        h = DIFFERENCE / (self.landscape.largest(v) or 1.0)
+        ahead = function(chart.t, u + h * v)
+        behind = function(chart.t, u - h * v)
+        return (ahead - behind) / (2 * h)
 
     def _leave(self, t: float, u: np.ndarray) -> np.ndarray:
         assert self.mode is not None
