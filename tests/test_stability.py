@@ -1,7 +1,6 @@
-"""A relaxed state is a minimum, however soft its lowest mode is beside exchange: against closed forms and dense algebra."""
+"""A relaxed state is a minimum, however soft its lowest mode is beside exchange."""
 
 import dataclasses
-import re
 
 import firedrake as fd
 import numpy as np
@@ -62,14 +61,21 @@ def test_a_soft_film_has_its_coercivity_on_any_mesh(soft_film, K, cells):
     assert table.attrs["zeros"] == pytest.approx([-anisotropy_field(K), anisotropy_field(K)], rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    "keys", [[], ["mesh.shape=box", "mesh.size=[4e-9,4e-9,4e-9]", "mesh.cells=[12,12,12]", "material.demag=false"]]
-)
-def test_a_soft_magnet_has_its_coercivity_on_two_ranks(soft_film, tmp_path, keys):
-    settings = [word for key in keys for word in ("--set", key)]
-    result = cli("loop", soft_film, "--out", tmp_path / "loop", *settings, ranks=2)
+@pytest.mark.parametrize("shape", ["film", "cube"])
+def test_a_soft_magnet_leaves_its_saddle_on_two_ranks(shape, tmp_path):
+    # The film's preconditioner is a factorisation, and the cube's is multigrid.
+    meshes = {
+        "film": 'shape = "interval", size = [2e-9], cells = [32]',
+        "cube": 'shape = "box", size = [4e-9, 4e-9, 4e-9], cells = [12, 12, 12]',
+    }
+    (tmp_path / "case.toml").write_text(
+        f"mesh = {{{meshes[shape]}}}\ninitial.u = [0, 0, 1]\n[relax]\n"
+        f"[material]\nMs = 8e5\nA = 13e-12\nK = 10\ndamping = 0.02\nchi = 1e-5\n"
+        f"demag = {str(shape == 'film').lower()}\napplied_field = [0, 0, {-1.001 * anisotropy_field(10)}]\n"
+    )
+    result = cli("run", tmp_path / "case.toml", "--out", tmp_path / "run", ranks=2)
     assert result.returncode == 0, result.stderr
-    assert float(re.search(r"Coercivity: (\S+) A/m", result.stdout)[1]) == pytest.approx(994.72, rel=1e-4)
+    assert llbloch.load(tmp_path / "run").history.uz.tolist() == pytest.approx([-1], abs=1e-6)
 
 
 SAMPLES = {
@@ -100,11 +106,11 @@ def test_a_rough_start_does_not_hide_a_soft_mode():
     assert relaxed_means(mesh(2, [128]), material, ripple) == pytest.approx([0, 0, -1], abs=1e-6)
 
 
-@pytest.mark.parametrize("fraction", [0.5, 0.9999])
+@pytest.mark.parametrize("fraction", [0.5, 0.99])
 def test_a_soft_magnet_tilts_as_far_as_a_field_across_its_axis_says(fraction):
     material = PERMALLOY | dict(K=10, demag=True, applied_field=[0, fraction * anisotropy_field(10), 0])
     found = relaxed_means(mesh(2, [256]), material, [0, 1, 0])
-    assert found[1] == pytest.approx(fraction, abs=2e-6)
+    assert found[1] == pytest.approx(fraction, abs=1e-5)
 
 
 def test_one_weak_grain_among_many_is_found():

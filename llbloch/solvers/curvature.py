@@ -1,8 +1,9 @@
 """The energy's curvature at a state. A negative one means that the state is unstable.
 
-Conjugate gradients decide whether there is one (Royer, O'Neill and Wright 2020). Until they meet a direction of negative
-curvature, they cannot shrink the part of the right side that lies along an unstable mode, however soft that is. So if
-they converge for a random right side, there is no such mode. An eigenvalue iteration that stops early gives no such proof.
+Conjugate gradients decide whether there is one (Royer, O'Neill and Wright 2020). Until they meet a direction of
+negative curvature, they cannot shrink the part of the right side that lies along an unstable mode, however soft that
+is. So if they converge for a random right side, there is no such mode. An eigenvalue iteration that is stopped early
+shows nothing of the kind.
 """
 
 from collections.abc import Callable

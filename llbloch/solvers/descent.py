@@ -17,7 +17,7 @@ TIPS = (1e-3, 1e-2, 0.05, STRIDE)
 ROUND = 25
 #: u creeps if a round has moved it by more than this fraction of what the round before did.
 STEADY = 0.5
-#: A leap is tried if it would be this many times as long as a round's progress. One that fails shortens the next as much.
+#: A leap must be this many times as long as a round's progress. One that fails shortens the next by this factor.
 LEAP = 4.0
 MAX_EVALUATIONS = 30_000
 

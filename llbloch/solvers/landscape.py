@@ -1,8 +1,8 @@
 """The energy near a state, in the variables and with the preconditioner that the descent and the curvature share.
 
-A straight line leaves the curved valley |u|² = μ at once. So a *polar* node has two variables, a direction and a length.
-Any other node has u itself for its direction, and a length that stays 1. Variables, steps and gradients are arrays with
-three rows for the direction and one for the length, and a column for each of this rank's own nodes.
+A straight line leaves the curved valley |u|² = μ at once. So a *polar* node has two variables, a direction and a
+length. Any other node has u itself for its direction, and a length that stays 1. Variables, steps and gradients are
+arrays with three rows for the direction and one for the length, and a column for each of this rank's own nodes.
 """
 
 import functools
