@@ -16,7 +16,7 @@ MATERIAL = dict(Ms=MS, A=A, damping=0.05, chi=1e-6, demag=True)
 
 
 def sample(mesh, u, **overrides):
-    return case("macrospin", **dict(mesh=mesh, material=MATERIAL, initial__u=u, time__tolerance=None) | overrides)
+    return case("macrospin", **dict(mesh=mesh, material=dict(MATERIAL), initial__u=u, time__tolerance=None) | overrides)
 
 
 def first(mesh, u, **overrides):
@@ -26,7 +26,11 @@ def first(mesh, u, **overrides):
 def test_the_tensor_is_the_sum_over_images():
     sides, offsets = np.array([1, 1.3, 0.6]), [np.arange(3), np.arange(5), np.arange(2)]
     assert periodic.tensor(offsets, sides, [0] * 3) == pytest.approx(newell.tensor(offsets, sides), abs=1e-8)
-    summed = periodic.tiled(offsets, sides, [5, 0, 0], [300, 0, 0])
+    images = offsets[0][:, None] + 5 * np.arange(-300, 301)
+    table = newell.tensor([np.arange(images.max() + 1), *offsets[1:]], sides)
+    is_odd_in_x = np.array([a == 0 and b != 0 for a, b in newell.PAIRS])
+    signs = np.where(is_odd_in_x[:, None, None], np.sign(images), 1)
+    summed = np.einsum("cxi,cxiyz->cxyz", signs, table[:, np.abs(images)])
     assert periodic.tensor(offsets, sides, [5, 0, 0]) == pytest.approx(summed, abs=1e-7)
 
 
@@ -60,6 +64,57 @@ def test_an_infinite_strip_has_its_factors(mesh):
     across = (2 * np.arctan(p) + p / 2 * np.log(1 + p**-2) - np.log(1 + p**2) / (2 * p)) / np.pi
     factors = [first(mesh, list(u))["energy_demag"] / (UNIT * 8e-9 * 12e-9 * D) for u in np.eye(3)]
     assert factors == pytest.approx([0, across, 1 - across], abs=1.5e-3)
+    assert abs(factors[0]) < 1e-12
+
+
+def field(simulation):
+    return simulation.effective_field(simulation.initial, 0, "demag").dat.data_ro / MS
+
+
+def test_a_wide_strip_with_a_short_period_has_no_field_along_itself():
+    width, thickness = 8e-6, 10e-9
+    mesh = dict(shape="rectangle", size=[width, 8e-9], cells=[2500, 4], thickness=thickness, periodic=["y"])
+    simulation = sample(mesh, [0, 1, 0]).simulation()
+    unit = UNIT * width * 8e-9 * thickness
+    assert abs(next(iter(simulation)).integrals["energy_demag"]) < 1e-12 * unit
+    assert np.abs(field(simulation)).max() < 1e-12
+    p = thickness / width
+    across = (2 * np.arctan(p) + p / 2 * np.log(1 + p**-2) - np.log(1 + p**2) / (2 * p)) / np.pi
+    assert first(mesh, [1, 0, 0])["energy_demag"] / unit == pytest.approx(across, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "Ms, filled", [(MS, 1), (f"{MS}*(x < 3e-9)", 3 / 8), (f"{MS}*(x < 3e-9 or 4e-9 < x < 6e-9)", 5 / 8)], ids=range(3)
+)
+def test_a_periodic_interval_agrees_with_a_box_that_repeats_along_all_axes(Ms, filled):
+    interval = dict(shape="interval", size=[8e-9], cells=[8], area=12e-9 * 9e-9, periodic=["x"])
+    box = dict(shape="box", size=[8e-9, 12e-9, 9e-9], cells=[8, 3, 3], periodic=["x", "y", "z"])
+    for mesh in (interval, box):
+        # The field is −M_x less its mean over the period.
+        simulation = sample(mesh, [0.6, 0.8, 0], material__Ms=Ms).simulation()
+        energy = next(iter(simulation)).integrals["energy_demag"] / (UNIT * 8e-9 * 12e-9 * 9e-9)
+        assert energy == pytest.approx(0.36 * filled * (1 - filled), abs=1e-9)
+        assert np.abs(field(simulation) - [-0.6 * (1 - filled), 0, 0]).max() < 1e-9
+
+
+def test_a_wave_in_a_periodic_interval_has_the_energy_of_its_varying_part():
+    interval = dict(shape="interval", size=[L], cells=[96], area=1e-18, periodic=["x"])
+    energy = first(interval, [f"0.5 + 0.4*cos({K}*x)", 0, 0.5])["energy_demag"]
+    assert energy / (UNIT * L * 1e-18) == pytest.approx(0.4**2 / 2, rel=2e-3)
+
+
+def test_a_cubic_lattice_of_cubes_has_lorentzs_field():
+    box = dict(shape="box", size=[12e-9] * 3, cells=[6] * 3, periodic=["x", "y", "z"])
+    cube = f"{MS}*(x < 8e-9)*(y < 8e-9)*(z < 8e-9)"
+    energy = first(box, [0.6, 0, 0.8], material__Ms=cube)["energy_demag"]
+    assert energy / (UNIT * 8e-9**3) == pytest.approx((1 - (8 / 12) ** 3) / 3, rel=1e-3)
+
+
+def test_infinite_layers_make_no_field_in_each_other():
+    mesh = dict(shape="box", size=[30e-9, 30e-9, 5e-9], cells=[3, 3, 5], periodic=["x", "y"])
+    u = ["where(z < 2.5e-9, 0.6, -0.6)", 0, "where(z < 2.5e-9, 0.8, -0.8)"]
+    simulation = sample(mesh, u, material__Ms=f"{MS}*(z < 2e-9 or z > 3e-9)").simulation()
+    assert np.abs(field(simulation) + simulation.initial.dat.data_ro * [0, 0, 1]).max() < 1e-9
 
 
 def test_an_array_of_dots_does_not_depend_on_where_the_seam_is():

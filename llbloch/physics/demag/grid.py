@@ -22,6 +22,8 @@ from .convolution import Convolution, padded
 
 #: A grid with more points than this for each node is coarsened, as far as the exchange length allows.
 SPARSE = 30
+#: Cells are flat or long if their usual extent along an axis differs from their usual size by more than this factor.
+STRETCHED = 1.5
 #: The transforms take about this much for each point of the padded grid, while they are set up.
 BYTES = 100
 
@@ -41,7 +43,13 @@ def choose_spacing(space: Space, exchange_length: float) -> np.ndarray:
     coarse, typical = (total / count) ** (1 / space.dim), math.exp(logs / count)
     # A finer grid would be more accurate still, but could make some energies negative.
     h = 0.85 * max(min(coarse, exchange_length), typical, coarse / 3)
-    return np.full(space.dim, max(h, min(exchange_length, (np.prod(high - low) / limit) ** (1 / space.dim))))
+    # Flat or long cells need a grid of their own shape, or a site's moment would fill only a part of its volume.
+    extents = np.exp(comm.allreduce(np.log(np.ptp(vertices, axis=1)).sum(axis=0)) / count) / space.degree
+    stretch = extents / typical
+    if np.abs(np.log(stretch)).max() < math.log(STRETCHED):
+        stretch = np.ones(space.dim)
+    affordable = (np.prod((high - low) / stretch) / limit) ** (1 / space.dim)
+    return stretch * max(h, min(exchange_length / stretch.max(), affordable))
 
 
 class Grid:
@@ -50,20 +58,12 @@ class Grid:
     P is multilinear, m are the moments, and G is Newell's tensor without its self term.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        spacing: np.ndarray,
-        sites: np.ndarray,
-        moments: np.ndarray,
-        images: np.ndarray | None = None,
-    ) -> None:
-        """With `images`, a periodic sample ends after so many of them on either side."""
+    def __init__(self, space: Space, spacing: np.ndarray, sites: np.ndarray, moments: np.ndarray) -> None:
         (low, high, repeats), comm = space.box, space.comm
         cells = np.maximum(np.round((high - low) / spacing), 1 + 2 * repeats).astype(int)
         h = (high - low) / cells
         # Across a thin axis the grid's cells fill the box. Along the others their centres reach its faces.
-        thin, wraps = cells <= 2, [*(repeats & (images is None)), False][:3]
+        thin, wraps = cells <= 2, [*repeats, False][:3]
         shape = [int(n) - wrap for n, wrap in zip([*(cells + ~thin), 1], map(int, wraps))]
         _check_size(shape, h, space)
         self.library = compile_c((resources.files(__package__) / "grid.c").read_text("utf-8"), comm)
@@ -72,8 +72,7 @@ class Grid:
         self.convolution, sides = Convolution(shape, wraps, comm, self.library), np.array([*h, space.section][:3])
         tensor: Any = newell.tensor
         if repeats.any():
-            kind = periodic.tensor if images is None else functools.partial(periodic.tiled, images=[*images, 0][:3])
-            tensor = functools.partial(kind, periods=[*(cells * repeats), 0][:3])
+            tensor = functools.partial(periodic.tensor, periods=[*(cells * repeats), 0][:3])
         self.convolution.set_tensor(functools.partial(tensor, sides=sides))
         self.convolution.tensor *= MU_0 * (space.section or 1) / h.prod()
         position = np.pad((sites - low) / h - thin / 2, [(0, 0), (0, 3 - space.dim)])[:, self.convolution.order]
@@ -101,6 +100,10 @@ class Grid:
         self._convolve_shared() if self.exchange else self.convolution()
         self.library.gather(*arguments, load.ctypes.data)
         return load
+
+    def tensor_loads(self, shares: np.ndarray) -> np.ndarray:
+        """Returns the tensors [site, 6] that give the loads of a u that is one vector times each site's share."""
+        return newell.as_symmetric(np.stack([self(np.outer(shares, axis)) for axis in np.eye(3)], axis=1))
 
     def _address(self, index: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
         """The offsets of some points in a buffer, that of each next component, and the buffers before and after.

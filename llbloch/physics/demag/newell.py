@@ -11,6 +11,12 @@ PAIRS = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
 NEAR = 12
 
 
+def as_symmetric(matrices: np.ndarray) -> np.ndarray:
+    """Returns the symmetric parts of matrices [..., 3, 3], as their components [..., 6] in the order of `PAIRS`."""
+    rows, columns = np.transpose(PAIRS)
+    return (matrices[..., rows, columns] + matrices[..., columns, rows]) / 2
+
+
 def tensor(offsets: Sequence[np.ndarray], sides: np.ndarray) -> np.ndarray:
     """[component, x, y, z], for runs of consecutive offsets, from 0 up, along the three axes. The self term is 0."""
     h = sides / sides.max()

@@ -1,141 +1,136 @@
 """The demagnetising field, as a symmetric operator on u (docs/demag.md).
 
-    N ≈ Pᵀ G P + C
+    N ≈ Pᵀ G P + C + B
 
-G acts on a grid, and each site has a tensor C that gives a uniform u its exact field. At degree 1 the sites are the
-nodes. At higher degrees they are quadrature points, since a node's share of the volume need not be positive.
+G acts on a grid, and each site has a tensor C that gives a uniform u its exact field. B does the same for a u that is
+uniform in each of several close bodies.
 """
 
-import functools
-from typing import Any
+from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
-from FIAT import create_quadrature
-from mpi4py import MPI
 
 from ...space import Space
-from ...support.coefficients import numbers
+from ...support.changes import Dependencies
+from ...support.coefficients import Coefficient, numbers
 from ...support.constants import MU_0
 from ...support.errors import InputError
-from ...support.simplices import barycentric, volumes
-from ...support.sparse import Product
-from .gaps import across_gaps, neighbours
+from .bodies import Bodies, find_bodies
+from .coupling import Coupling
+from .gaps import across_gaps
 from .grid import Grid, choose_spacing
-from .newell import PAIRS
-from .uniform import layer_normal, uniform_loads
-
-#: The images that C is found from reach this many of the grid's spacings beyond a seam.
-MARGIN = 16
+from .sites import Sites, sum_by
+from .uniform import UniformField
 
 
-def demag(space: Space, Ms: Any, A: Any) -> "Demag":
-    """Models that differ only in other coefficients share it."""
-    if space.dim == 2 and not space.section:
-        raise InputError("demag: a 2D mesh needs its thickness; give mesh.thickness")
-    Ms, A = (_by_cell(space, value) for value in (Ms, A))
-    known = space.shared.get("demag")
-    if not space.comm.allreduce(bool(known and np.array_equal(known.Ms, Ms)), op=MPI.LAND):
-        length = space.comm.allreduce(np.sqrt(2 * A / (MU_0 * Ms**2)).min(initial=np.inf), op=min)
-        space.shared["demag"] = Demag(space, Ms, length)
-    return space.shared["demag"]
+def demag(space: Space, Ms: Coefficient, A: Coefficient) -> "Demag":
+    """Returns the operator of the demagnetising field. `Demag` describes the arguments."""
+    return Demag(space, Ms, A)
 
 
-def _by_cell(space: Space, value: Any) -> np.ndarray:
+class Demag:
+    """The operator of a Model. It follows the Constants and Functions in `Ms`.
+
+    Args:
+        space: The space of u. Models on it share the costly set-up while they have the same Ms and grid.
+        Ms: The saturation magnetisation, in A/m.
+        A: The exchange stiffness, in J/m. It only sets how fine the grid is on a graded or sparse mesh.
+    """
+
+    name = "demag"
+
+    def __init__(self, space: Space, Ms: Coefficient, A: Coefficient) -> None:
+        if space.dim == 2 and not space.section:
+            raise InputError("demag: a 2D mesh needs its thickness; give mesh.thickness")
+        self.space = space
+        self.Ms = Ms
+        self.A = A
+        self._dependencies = Dependencies([Ms], space.comm)
+        self._can_change = bool(self._dependencies.constants or self._dependencies.functions)
+        self._set_up()
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """Returns μ0 ∫ Ms φ N[Ms u] for the φ of each of this rank's own nodes. It is collective."""
+        if self._can_change and self._dependencies.have_changed():
+            self._set_up()
+        return self._sites.to_nodes(self._field(self._sites.from_nodes(u)))
+
+    def _set_up(self) -> None:
+        space = self.space
+        Ms = _by_cell(space, self.Ms)
+        exchange_lengths = np.sqrt(2 * _by_cell(space, self.A) / (MU_0 * Ms**2))
+        spacing = choose_spacing(space, space.comm.allreduce(exchange_lengths.min(initial=np.inf), op=min))
+        inputs = np.concatenate([Ms, spacing])
+        is_known = "demag" in space.shared and np.array_equal(space.shared["demag"][0], inputs)
+        if not all(space.comm.allgather(is_known)):
+            sites = Sites(space, Ms)
+            space.shared["demag"] = inputs, sites, _DepthField(sites) if space.dim == 1 else _GridField(sites, spacing)
+        _, self._sites, self._field = space.shared["demag"]
+        self._dependencies.remember()
+
+
+def _by_cell(space: Space, value: Coefficient) -> np.ndarray:
     if (number := numbers(value)) is not None:
         return np.full(len(space.cells), number)
     return fd.Function(fd.FunctionSpace(space.mesh, "DG", 0)).interpolate(value).dat.data_ro.copy()
 
 
-def _rule(element: Any, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points in the reference cell, the shape functions [node, point] there, and weights that add up to 1."""
-    rule = create_quadrature(element.ref_el, degree)
-    points, weights = rule.get_points(), rule.get_weights()
-    return points, element.tabulate(0, points)[(0,) * points.shape[1]], weights / weights.sum()
+class _DepthField:
+    """Maps u to the loads at the sites of a 1D mesh, which is the depth of an infinite film: H = −M_x.
 
+    A periodic one fills all space, as a box that repeats along all axes does. It has no surface, so the mean of M_x
+    over a period makes no field.
+    """
 
-class Demag:
-    name = "demag"
-
-    def __init__(self, space: Space, Ms: np.ndarray, exchange_length: float) -> None:
-        self.space, self.Ms, scale = space, Ms, MU_0 * (space.section or 1)
-        self.gaps: Product | None = None
-        element = space.scalar.finat_element.fiat_equivalent
-        # Each site has weights on the points of a rule that is fine enough for the exact field.
-        points, shapes, weights = _rule(element, space.full_degree + space.degree + 3)
-        weights = shapes * weights
-        #: Gives u at the sites from u at the nodes with their halo, unless the sites are the nodes.
-        self.to_sites: scipy.sparse.csr_array | None = None
-        if space.degree == 1 and space.dim > 1:
-            sites, positions = space.cells, space.nodes[: space.scalar.node_set.size]
-        else:
-            mass, (inside, shapes, shares) = weights @ shapes.T, _rule(element, 2 * space.full_degree)
-            weights = (shapes * shares).T @ np.linalg.solve(mass, weights)
-            sites = np.arange(len(Ms) * len(shares)).reshape(len(Ms), len(shares))
-            positions = (barycentric(inside, np.array(element.ref_el.vertices)) @ space.vertices).reshape(-1, space.dim)
-            rows, columns, values = np.broadcast_arrays(sites[:, None], space.cells[..., None], shapes)
-            entries = values.ravel(), (rows.ravel(), columns.ravel())
-            self.to_sites = scipy.sparse.csr_array(entries, shape=(sites.size, len(space.nodes)))
-        moments = np.outer(Ms * volumes(space.vertices), weights.sum(axis=1))
-        if space.dim == 1:  # The depth of an infinite film.
-            local = scale * (Ms[:, None] * moments).reshape(-1, 1) * [1, 0, 0]
-            self.at_sites: Any = lambda u: local * u
-            return
-        self.spacing, (pieces, count) = choose_spacing(space, exchange_length), space.pieces
-        self.sites, self.positions, self.moments, self.rule = sites, positions, moments, (points, weights)
-        self.at_sites = Grid(space, self.spacing, positions, self._summed(sites, moments[..., None])[:, 0])
-        of_cell = space.with_halo(pieces[:, None])[space.cells[:, 0], 0].astype(int)
-        of_site = pieces if self.to_sites is None else np.repeat(of_cell, sites.shape[1])
-        colours, nearest = (
-            neighbours(space, positions, self.spacing, of_site) if count > 1 else (np.zeros(1, int), None)
-        )
-        missing = [self._missing(colours[of_cell] == c, colours[of_site] == c) for c in range(colours.max() + 1)]
-        self.at_sites.local[:] = sum(missing)
-        if nearest is not None and len(missing) > 1:
-            self.gaps = across_gaps(space.comm, nearest, missing)
-        for name in ("sites", "positions", "moments", "_tile"):
-            vars(self).pop(name, None)
+    def __init__(self, sites: Sites) -> None:
+        self.comm = sites.space.comm
+        self.period = float(sites.space.box.periods[0])
+        self.moments = sites.moments.ravel()
+        self.Ms = np.repeat(sites.Ms, sites.moments.shape[1])
+        self.scale = sites.energy_scale
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        u = u if self.to_sites is None else self.to_sites @ self.space.with_halo(u)
-        load = self.at_sites(u)
-        if self.gaps:
-            load += self.gaps(u)
-        return load if self.to_sites is None else self.space.to_owners(self.to_sites.T @ load, MPI.SUM)
-
-    def _missing(self, cells: np.ndarray, sites: np.ndarray) -> np.ndarray:
-        """The loads at each site that the grid misses, of a u that is uniform in some cells and their sites."""
-        space, scale, images = self.space, MU_0 * (self.space.section or 1), np.zeros(self.space.dim, int)
-        if not space.box.periodic.any():
-            exact = uniform_loads(space, self.Ms, cells, self.rule, self.sites, images)
-            return scale * self._summed(np.arange(len(exact)), exact) - _loads(self.at_sites, sites)
-        if (normal := layer_normal(space, self.Ms * cells)) is not None:
-            exact = ((cells * self.Ms)[:, None] * self.moments)[..., None] * [normal[a] * normal[b] for a, b in PAIRS]
-            return scale * self._summed(self.sites, exact) - _loads(self.at_sites, sites)
-        # What the grid misses has a short range, so a few images are as good as all.
-        owners, opened, images, tile = self._tile
-        exact = uniform_loads(space, self.Ms, cells, self.rule, opened, images)
-        return self._summed(owners, scale * exact - _loads(tile, np.isin(np.arange(len(owners)), opened[cells])))
-
-    @functools.cached_property
-    def _tile(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Grid]:
-        """The sites with no seam, by the site that each is an image of and by cell. And the images, and their grid."""
-        space, (low, high, periodic) = self.space, self.space.box
-        owners, positions, opened = np.arange(self.sites.size), self.positions, self.sites
-        if self.to_sites is None:
-            owners, positions, opened = space.opened()
-        images = np.ceil(MARGIN * self.spacing / (high - low)).astype(int) * periodic
-        moments = np.bincount(opened.ravel(), self.moments.ravel())
-        return owners, opened, images, Grid(space, self.spacing, positions, moments, images)
-
-    def _summed(self, sites: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Adds up the shares [..., column] that cells and ranks have of each site."""
-        size = len(self.space.nodes) if self.to_sites is None else self.sites.size
-        total = np.column_stack([np.bincount(sites.ravel(), c.ravel(), size) for c in np.moveaxis(shares, -1, 0)])
-        return self.space.to_owners(total, MPI.SUM) if self.to_sites is None else total
+        magnetisation = self.Ms * u[:, 0]
+        if self.period:
+            magnetisation -= self.comm.allreduce(self.moments @ u[:, 0]) / self.period
+        load = np.zeros((len(u), 3))
+        load[:, 0] = self.scale * self.moments * magnetisation
+        return load
 
 
-def _loads(grid: Grid, sites: np.ndarray) -> np.ndarray:
-    found = [grid(np.outer(sites, axis)) for axis in np.eye(3)]
-    return np.column_stack([(found[a][:, b] + found[b][:, a]) / 2 for a, b in PAIRS])
+class _GridField:
+    """Maps u to the loads at the sites of a 2D or 3D mesh."""
+
+    def __init__(self, sites: Sites, spacing: np.ndarray) -> None:
+        space = sites.space
+        moments = sites.to_owners(sum_by(sites.of_cell, sites.moments[..., None], sites.count))[:, 0]
+        self.grid = Grid(space, spacing, sites.positions, moments)
+        bodies = find_bodies(sites, spacing)
+        exact = UniformField(sites, colours=bodies.colours.max() + 1 if bodies else 1)
+        everywhere = np.ones(len(space.cells), dtype=bool)
+        local = sites.to_owners(exact.loads(everywhere, sites.of_cell, sites.count))
+        local -= self.grid.tensor_loads(np.ones(len(moments)))
+        self.coupling: Coupling | None = None
+        if bodies:
+            self.coupling = across_gaps(bodies, self._missing(bodies, exact, moments))
+            # A uniform u has its exact field already, so the coupling must add nothing to it.
+            local -= self.coupling.row_sums()
+        self.grid.local[:] = local
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        load = self.grid(u)
+        if self.coupling:
+            self.coupling.add(u, load)
+        return load
+
+    def _missing(self, bodies: Bodies, exact: UniformField, moments: np.ndarray) -> Iterator[np.ndarray]:
+        """Yields for each colour the loads on this rank's parts that the grid misses, of a u that is uniform in it."""
+        sites, parts = bodies.sites, bodies.parts
+        for colour in range(bodies.colours.max() + 1):
+            sources = bodies.colours[bodies.of_cell] == colour
+            source_moments = sum_by(sites.of_cell[sources], sites.moments[sources, :, None], sites.count)
+            shares = sites.to_owners(source_moments)[:, 0] / moments
+            grid_fields = sites.with_halo(self.grid.tensor_loads(shares) / moments[:, None])
+            grid_loads = parts.moments[:, None] * grid_fields[parts.sites]
+            yield exact.loads(sources, parts.of_cell, len(parts.sites)) - grid_loads

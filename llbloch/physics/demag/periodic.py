@@ -4,13 +4,11 @@ Sums over images converge slowly or not at all. But 1/r = 2/√π ∫ exp(−s²
 axes, each of which is summed by itself.
 """
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import erf
 
-from . import newell
 from .newell import PAIRS
 
 #: The trapezoidal rule in log s has this step, which leaves an error near rounding.
@@ -29,19 +27,6 @@ def tensor(offsets: Sequence[np.ndarray], sides: np.ndarray, periods: Sequence[i
     # The convolution mirrors these offsets, and so fills the other half of a period.
     for axis, (run, n) in enumerate(zip(offsets, periods), 1):
         np.moveaxis(result, axis, 0)[(2 * run > n) & (n > 0)] = 0
-    return result
-
-
-def tiled(
-    offsets: Sequence[np.ndarray], sides: np.ndarray, periods: Sequence[int], images: Sequence[int]
-) -> np.ndarray:
-    """As `newell.tensor`, summed over only so many `images` on either side along each axis."""
-    table = newell.tensor([np.arange(r.max(initial=0) + m * n + 1) for r, m, n in zip(offsets, images, periods)], sides)
-    result = np.zeros((6, *map(len, offsets)))
-    for shifts in itertools.product(*(range(-m, m + 1) for m in images)):
-        x = np.ix_(*(run + shift * n for run, shift, n in zip(offsets, shifts, periods)))
-        for c, (a, b) in enumerate(PAIRS):
-            result[c] += table[c][tuple(map(abs, x))] * (1 if a == b else np.sign(x[a] * x[b]))
     return result
 
 

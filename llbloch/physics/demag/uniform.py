@@ -1,97 +1,186 @@
-"""The exact demagnetising field of a uniform u, from the potential of its charges: the jumps of Ms across facets."""
+"""The exact demagnetising field of a uniform u, from the potential of its charges: the jumps of Ms across facets.
 
-import itertools
+The potential is interpolated in each cell, and the field is the interpolant's gradient. That is poor next to an edge of
+the charges, where the potential is not smooth. It matters where a small energy is the difference of large ones, as it
+is between close bodies and along flat cells. There the potential is integrated over the surface by a finer rule.
+"""
 
 import firedrake as fd
 import numpy as np
+from FIAT import create_quadrature, ufc_simplex
 
 from ...meshing.nodes import Nodes
-from ...space import Space
-from ...support.simplices import facet_keys, hat_slopes, twins, volumes
-from .newell import PAIRS
+from ...support.simplices import barycentric, hat_slopes, kd_tree, volumes
+from .newell import as_symmetric
 from .potential import Potential
+from .sites import Sites, sum_by
+from .surface import Charges, Facets, Surface
 
 #: Cells are taken this many at a time, to bound the memory.
 CHUNK = 50_000
 #: The potential is found at about this many points at least, by dimension.
 TARGETS = {2: 30_000, 3: 150_000}
+#: More colours than this share the points that so many would get.
+FULL_COLOURS = 3
+#: A cell is flat if an edge is this many times its least height. The tetrahedra of a cube reach √6.
+FLAT = 3.9
+#: The degree of the finer rule, by dimension. It serves facets within so many of their diameters of an edge.
+FINE_DEGREE, NEAR_EDGE = {2: 19, 3: 12}, 0.9
+#: A facet is broad if its width is this many times its cell's height over it.
+BROAD = 2.1
 
 
-def layer_normal(space: Space, Ms: np.ndarray) -> np.ndarray | None:
-    """That of a periodic sample which is a stack of infinite layers, or zero if it fills all space."""
-    normal = np.append(~space.box.periodic, True)[:3]
-    if normal.sum() > 1 or _charges(space, space.vertices, Ms, opened=False)[1][:, ~normal].round(3).any():
-        return None
-    return normal.astype(float)
+class UniformField:
+    """Finds the loads of a u that is uniform in some cells, and zero in the others.
 
-
-def uniform_loads(
-    space: Space,
-    Ms: np.ndarray,
-    sources: np.ndarray,
-    rule: tuple[np.ndarray, np.ndarray],
-    sites: np.ndarray,
-    images: np.ndarray,
-) -> np.ndarray:
-    """The symmetric tensors ∫ Ms w N[Ms], for the weight w of each site.
-
-    `Ms` is by cell, and only the cells among `sources` make the field. The `rule` has points in the reference cell
-    and weights [site of a cell, point], and `sites` number them. Each axis has so many `images` on either side.
+    Args:
+        sites: Where the loads act.
+        colours: The number of colours that the magnet's bodies have, for each of which the field is wanted.
     """
-    (low, high), dim, (points, weights) = space.bounds, space.dim, rule
-    # The potential is interpolated at one degree more. On a small mesh edges weigh more, and it can afford a few.
-    affordable = int(space.degree * (TARGETS[dim] / space.scalar.dim()) ** (1 / dim))
-    V = fd.FunctionSpace(space.mesh, "CG", int(np.clip(affordable, space.degree + 1, space.degree + 4)))
-    size = (high - low).max()
-    vertices, element = (space.vertices - low) / size, V.finat_element.fiat_equivalent
-    cells, inside = V.cell_node_list[: len(vertices)], Nodes(V).inside
-    if images.any():
-        cells = space.box.opened(cells, inside @ space.vertices)[2]
-    targets, used = np.zeros((cells.max(initial=0) + 1, dim)), np.zeros(cells.max(initial=0) + 1, dtype=bool)
-    for nodes, coordinates in zip(cells.T, inside):
-        targets[nodes], used[nodes] = coordinates @ vertices, True
-    psi = np.zeros((len(targets), 3))
-    facets, charges = _charges(space, vertices, Ms * sources, opened=True)
-    shifts = np.array(list(itertools.product(*(range(-m, m + 1) for m in images)))) * (high - low) / size
-    facets, charges = np.concatenate(facets + shifts[:, None, None]), np.tile(charges, (len(shifts), 1))
-    potential = Potential(facets, charges, (space.section or 0) / size, space.comm)
-    psi[used] = potential(targets[used])
 
-    table = element.tabulate(1, points)
-    derivatives = np.array([table[tuple(axis)] @ weights.T for axis in np.eye(dim, dtype=int)])
-    loads = np.zeros((6, sites.max(initial=-1) + 1))
-    for part in (slice(start, start + CHUNK) for start in range(0, len(cells), CHUNK)):
-        moments = Ms[part] * volumes(vertices[part]) * size**dim
-        along_edges = np.einsum("cna,kns->csak", psi[cells[part]], derivatives, optimize=True)
-        N = np.pad(along_edges @ hat_slopes(vertices[part])[:, None, 1:], [(0, 0)] * 3 + [(0, 3 - dim)])
-        if dim == 2:  # The trace is Ms.
-            N[..., 2, 2] = np.outer(Ms[part] * sources[part], weights.sum(axis=1)) - N[..., 0, 0] - N[..., 1, 1]
-        for load, (a, b) in zip(loads, PAIRS):
-            np.add.at(load, sites[part].ravel(), (moments[:, None] * (N[..., a, b] + N[..., b, a]) / 2).ravel())
-    return loads.T
+    def __init__(self, sites: Sites, colours: int) -> None:
+        self.sites = sites
+        space = sites.space
+        low, high = space.bounds
+        #: The unit of all lengths here.
+        self.size = (high - low).max()
+        self.vertices = (space.vertices - low) / self.size
+        self.periods = space.box.periods / self.size
+        self.surface = Surface(space, self.vertices, self.periods)
+
+        # The potential is interpolated at one degree more. On a small mesh edges weigh more, and it can afford a few.
+        budget = TARGETS[space.dim] * min(FULL_COLOURS / colours, 1)
+        affordable = int(space.degree * (budget / space.scalar.dim()) ** (1 / space.dim))
+        V = fd.FunctionSpace(space.mesh, "CG", int(np.clip(affordable, space.degree + 1, space.degree + 4)))
+        cell_nodes = V.cell_node_list[: len(self.vertices)]
+        is_used = np.zeros(cell_nodes.max(initial=-1) + 1, dtype=bool)
+        is_used[cell_nodes] = True
+        #: The points at which the potential is found, and those of each cell.
+        self.targets = np.empty((is_used.sum(), space.dim))
+        self.cell_targets = (np.cumsum(is_used, dtype=np.int32) - 1)[cell_nodes]
+        for targets, coordinates in zip(self.cell_targets.T, Nodes(V).inside):
+            self.targets[targets] = coordinates @ self.vertices
+        element = V.finat_element.fiat_equivalent
+        table = element.tabulate(1, sites.points)
+        #: The derivatives [axis, target, site] in the reference cell, integrated with each site's weight.
+        self.derivatives = np.array([table[tuple(axis)] @ sites.weights.T for axis in np.eye(space.dim, dtype=int)])
+
+        rule = create_quadrature(facet := ufc_simplex(space.dim - 1), FINE_DEGREE[space.dim])
+        #: The finer rule on a facet, in barycentric coordinates.
+        self.fine_points = barycentric(rule.get_points(), np.array(facet.vertices))
+        self.fine_weights = rule.get_weights() / rule.get_weights().sum()
+        #: The mean [opposite vertex, target] of each shape function over each facet.
+        self.facet_means = np.empty((space.dim + 1, cell_nodes.shape[1]))
+        for opposite, means in enumerate(self.facet_means):
+            corners = np.delete(element.ref_el.vertices, opposite, axis=0)
+            means[:] = element.tabulate(0, self.fine_points @ corners)[(0,) * space.dim] @ self.fine_weights
+
+        chunks = np.array_split(self.vertices, len(self.vertices) // CHUNK + 1)
+        is_flat = np.concatenate([_are_flat(chunk) for chunk in chunks])
+        facets = self.surface.facets(sites.Ms)
+        # The interpolant errs alike on both broad faces of a flat cell, so it must not be mended on one alone.
+        is_broad = _widths(facets.corners) > BROAD * facets.heights
+        #: Those that get the finer rule if they are near an edge.
+        self.fine_facets = facets.select(~is_broad & ((colours > 1) | is_flat[facets.cells]))
+        #: For each cell, the direction in which the field is found from the trace, or zero.
+        self.thin_directions = np.broadcast_to([0.0, 0.0, 1.0], (len(is_flat), 3))
+        if space.dim == 3:
+            self.thin_directions = self._nearest_normals(is_flat, facets.select(is_broad & is_flat[facets.cells]))
+
+    def loads(self, sources: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+        """Returns the symmetric tensors μ0 ∫ Ms w N[Ms], for the weight w of each site. It is collective.
+
+        Args:
+            sources: Whether each of this rank's own cells makes the field.
+            labels: The row of the result that each [cell, site of the cell] is added to.
+            count: The number of rows.
+        """
+        sites, space = self.sites, self.sites.space
+        source_Ms = sites.Ms * sources
+        charges = self.surface.charges(source_Ms)
+        is_charged = np.count_nonzero(charges.densities, axis=0) > 0
+        # A film's faces are charged too.
+        is_charged[2] |= space.dim == 2
+        is_open = np.append(self.periods, 0)[:3] == 0
+        traces = source_Ms
+        if not is_open.any():
+            # A sample that fills all space has no surface, so its mean M makes no field.
+            traces = traces - space.comm.allreduce(source_Ms @ volumes(self.vertices)) / self.periods.prod()
+        if np.count_nonzero(is_charged | is_open) <= 1:
+            # In a stack of infinite layers the field is along the normal, so the trace is all of it.
+            tensors = (traces[:, None] * sites.moments)[..., None] * as_symmetric(np.diag(is_charged * 1.0))
+            return sites.energy_scale * sum_by(labels, tensors, count)
+
+        psi, corrections = self._potentials(charges)
+        loads = np.zeros((count, 6))
+        for cells in (slice(start, start + CHUNK) for start in range(0, len(labels), CHUNK)):
+            N = self._tensors(psi, corrections, traces, cells)
+            # A direction without charges makes no field. As N is symmetric, it feels none either.
+            N *= np.outer(is_charged, is_charged)
+            moments = sites.Ms[cells] * volumes(self.vertices[cells]) * self.size**space.dim
+            for load, values in zip(loads.T, (moments[:, None, None] * as_symmetric(N)).reshape(-1, 6).T):
+                np.add.at(load, labels[cells].ravel(), values)
+        return sites.energy_scale * loads
+
+    def _potentials(self, charges: Charges) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """The potentials at the targets. And some cells, with what the finer rule adds to their mean gradients."""
+        space, facets = self.sites.space, self.fine_facets
+        if len(facets.cells):
+            reach = NEAR_EDGE * _diameters(facets.corners)
+            is_near = self.surface.distances_to_edges(charges, facets.corners.mean(axis=1), reach.max()) < reach
+            facets = facets.select(is_near)
+        potential = Potential(*charges, (space.section or 0) / self.size, space.comm, self.periods)
+        fine_targets = (self.fine_points @ facets.corners).reshape(-1, space.dim)
+        psi, fine_psi = np.split(potential(np.concatenate([self.targets, fine_targets])), [len(self.targets)])
+        fine_means = self.fine_weights @ fine_psi.reshape(-1, len(self.fine_weights), 3)
+        coarse_means = np.einsum("fn,fna->fa", self.facet_means[facets.opposite], psi[self.cell_targets[facets.cells]])
+        # By Gauss's theorem. A facet's area over its cell's volume is the dimension over the height.
+        scaled_normals = space.dim * facets.normals / facets.heights[:, None]
+        return psi, (facets.cells, (fine_means - coarse_means)[:, :, None] * scaled_normals[:, None])
+
+    def _tensors(
+        self, psi: np.ndarray, corrections: tuple[np.ndarray, np.ndarray], traces: np.ndarray, cells: slice
+    ) -> np.ndarray:
+        """The means [cell, site, 3, 3] of the potentials' gradients over some cells, times the sites' weights."""
+        vertices = self.vertices[cells]
+        dim = vertices.shape[2]
+        shares = self.sites.weights.sum(axis=1)
+        along_edges = np.einsum("cna,kns->csak", psi[self.cell_targets[cells]], self.derivatives, optimize=True)
+        gradients = along_edges @ hat_slopes(vertices)[:, None, 1:]
+        corrected, changes = corrections
+        is_here = (corrected >= cells.start) & (corrected < cells.stop)
+        np.add.at(gradients, corrected[is_here] - cells.start, shares[:, None, None] * changes[is_here, None])
+        N = np.pad(gradients, [(0, 0)] * 3 + [(0, 3 - dim)])
+        # The trace is known. That gives the component across a film, and mends the one across a flat cell.
+        lacking = np.outer(traces[cells], shares) - np.trace(N, axis1=2, axis2=3)
+        thin = self.thin_directions[cells]
+        return N + np.einsum("cs,ca,cb->csab", lacking, thin, thin, optimize=True)
+
+    def _nearest_normals(self, is_wanted: np.ndarray, facets: Facets) -> np.ndarray:
+        """For some cells the normal of the nearest of all ranks' `facets`, if one is close. Otherwise zero."""
+        corners, normals = map(np.concatenate, zip(*self.surface.comm.allgather((facets.corners, facets.normals))))
+        result = np.zeros((len(is_wanted), 3))
+        if len(corners):
+            tree = kd_tree(corners.mean(axis=1))
+            centres = self.vertices[is_wanted].mean(axis=1)
+            nearest = tree.query(centres, distance_upper_bound=2 * _diameters(corners).max())[1]
+            result[is_wanted] = np.vstack([normals, np.zeros(3)])[nearest]
+        return result
 
 
-def _charges(space: Space, vertices: np.ndarray, Ms: np.ndarray, opened: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of all ranks' charged facets, and the jump of Ms times the normal on each.
+def _diameters(simplices: np.ndarray) -> np.ndarray:
+    """The longest edge of each, from the coordinates [simplex, vertex, axis]."""
+    first, second = np.triu_indices(simplices.shape[1], 1)
+    return np.linalg.norm(simplices[:, first] - simplices[:, second], axis=2).max(axis=1)
 
-    If a periodic sample is `opened`, its seams are faces.
-    """
-    V, corners = fd.FunctionSpace(space.mesh, "CG", 1), space.dim + 1
-    numbers, copies = V.dof_dset.lgmap.indices[V.cell_node_list[: len(Ms)]], 1
-    if opened and space.box.periodic.any():
-        numbers, copies = space.box.keys(numbers, space.vertices), 8
-    keys = facet_keys(numbers, copies * V.dim())
-    inner = twins(keys)
-    uncharged = inner[Ms[inner[:, 0] // corners] == Ms[inner[:, 1] // corners]]
-    cell, opposite = np.divmod(np.delete(np.arange(len(keys)), uncharged), corners)
-    normals = -hat_slopes(vertices[cell])[np.arange(len(cell)), opposite]
-    charges = Ms[cell, None] * normals / np.linalg.norm(normals, axis=1, keepdims=True)
-    facets = vertices[cell[:, None], (opposite[:, None] + np.arange(1, corners)) % corners]
 
-    local = keys[corners * cell + opposite], facets, np.pad(charges, [(0, 0), (0, 3 - space.dim)])
-    keys, facets, charges = map(np.concatenate, zip(*space.comm.allgather(local)))
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    total = np.zeros((len(first), 3))
-    np.add.at(total, which, charges)
-    charged = np.abs(total).max(axis=1) > 1e-9 * np.abs(charges).max(initial=0)
-    return facets[first[charged]], total[charged]
+def _widths(facets: np.ndarray) -> np.ndarray:
+    """The length of each segment, or the least height of each triangle."""
+    if facets.shape[1] == 2:
+        return _diameters(facets)
+    edges = facets[:, 1:] - facets[:, :1]
+    return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / _diameters(facets)
+
+
+def _are_flat(cells: np.ndarray) -> np.ndarray:
+    return _diameters(cells) * np.linalg.norm(hat_slopes(cells), axis=2).max(axis=1) > FLAT
