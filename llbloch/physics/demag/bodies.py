@@ -19,7 +19,7 @@ from .sites import Sites, sum_by
 REACHES = 12, 9, 6
 #: The number of colours that the set-up can afford, by dimension.
 COLOURS = {2: 30, 3: 12}
-#: With up to this many bodies each has its own colour, even if none is close to another.
+#: Up to this many bodies each get a colour, even if none is close to another, and an exact field at each site.
 FEW = 6
 #: Distances between bodies are measured between the centres of what they have in bins of this many spacings.
 BIN = 3

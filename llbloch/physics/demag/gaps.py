@@ -6,7 +6,8 @@ state that is uniform in each body then has its exact energy, whatever the gap a
 
 Where the missing field is strong, it acts on the other body's u nearby. The sites that lie behind two facing sites
 form a *patch*, such as a column through two layers, and each side of a patch feels the mean u of the other side. The
-weak rest of the field is added up for each two bodies, as a *link* between their means.
+weak rest of the field is added up for each two bodies, as a *link* between their means. With few bodies each two
+form one more patch instead, which takes all that the others leave. Those states then have their exact field too.
 """
 
 from collections.abc import Iterable
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.simplices import kd_tree
-from .bodies import Bodies, Layout
+from .bodies import FEW, Bodies, Layout
 from .coupling import LINK, MEMBER, Coupling, Tables, as_columns
 from .sites import sum_by
 
@@ -37,6 +38,26 @@ class _Strong(NamedTuple):
     own_facing: np.ndarray
     other_facing: np.ndarray
     loads: np.ndarray
+
+
+class _Patches(NamedTuple):
+    """The members of some patches. The two sides of the patch p have the numbers 2p and 2p + 1."""
+
+    parts: np.ndarray
+    sides: np.ndarray
+    #: What each member is to feel of a u that is uniform on the other side, and its weight in its own side's mean.
+    loads: np.ndarray
+    weights: np.ndarray
+
+    def tensors(self) -> np.ndarray:
+        """Each side's loads hold the whole coupling across the patch, so half of it is taken from each."""
+        couplings = sum_by(self.sides // 2, self.loads) / 2
+        return self.loads - self.weights[:, None] * couplings[self.sides // 2] / 2
+
+    def felt(self) -> np.ndarray:
+        """What the members do feel. Symmetry makes it differ from `loads` where the two sides' sums differ."""
+        tensors = self.tensors()
+        return tensors + self.weights[:, None] * sum_by(self.sides, tensors)[self.sides ^ 1]
 
 
 def across_gaps(bodies: Bodies, missing: Iterable[np.ndarray]) -> Coupling:
@@ -72,6 +93,9 @@ class _Builder:
         self.strong: list[_Strong] = []
         #: The keys of pairs of bodies, and the weak loads of each pair.
         self.weak: list[tuple[np.ndarray, np.ndarray]] = []
+        self.mean_weights = layout.moments / np.bincount(layout.bodies, layout.moments)[layout.bodies]
+        #: With few bodies, all missing loads [part, source].
+        self.whole = np.zeros((len(layout.bodies), self.body_count, 6)) if self.body_count <= FEW else None
 
     def add(self, colour: int, loads: np.ndarray, weak_field: float) -> None:
         """Takes all ranks' missing loads from one colour. `weak_field` is `WEAK` as a load per moment."""
@@ -84,8 +108,11 @@ class _Builder:
             weak_loads *= np.maximum(SMALL / sizes, 1) ** 4
         # A gradual change keeps rounding from telling a site and its mirror image apart.
         strong_shares = np.clip(_norms(loads) / weak_loads - 1, 0, 1)
-        keys, which = np.unique(_pair_keys(layout.bodies[parts], sources, self.body_count), return_inverse=True)
-        self.weak.append((keys, sum_by(which, (1 - strong_shares[:, None]) * loads, len(keys))))
+        if self.whole is None:
+            keys, which = np.unique(_pair_keys(layout.bodies[parts], sources, self.body_count), return_inverse=True)
+            self.weak.append((keys, sum_by(which, (1 - strong_shares[:, None]) * loads, len(keys))))
+        else:
+            self.whole[parts, sources] = loads
 
         is_strong = strong_shares > 0
         parts = parts[is_strong]
@@ -102,7 +129,6 @@ class _Builder:
         """Returns each rank's share of the patches and the links."""
         layout = self.layout
         members, links = self._members(), self._links()
-        mean_weights = layout.moments / np.bincount(layout.bodies, layout.moments)[layout.bodies]
         member_ranks = layout.ranks[members["site"]]
         members["site"] = layout.sites[members["site"]]
         patches = members["side"] // 2
@@ -129,7 +155,7 @@ class _Builder:
                     body_count=self.body_count,
                     part_sites=layout.sites[is_here],
                     part_bodies=bodies,
-                    part_weights=mean_weights[is_here],
+                    part_weights=self.mean_weights[is_here],
                 )
             )
         return result
@@ -162,7 +188,22 @@ class _Builder:
         return rows, found[is_nearest], 1 / is_nearest.sum(axis=1)[rows]
 
     def _members(self) -> np.ndarray:
-        """The members of all patches, in the order of their parts, whose numbers they have in place of the sites'."""
+        """The members of all patches, with the numbers of their parts in place of the sites'."""
+        patches, sources = self._local_patches()
+        if self.whole is not None:
+            rest = self.whole.copy()
+            np.subtract.at(rest, (patches.parts, sources), patches.felt())
+            pairs = self._pair_patches(rest, first_side=patches.sides.max(initial=-1) + 1)
+            patches = _Patches(*map(np.concatenate, zip(patches, pairs)))
+        members = np.zeros(len(patches.parts), MEMBER)
+        members["columns"] = as_columns(patches.tensors())
+        members["weight"] = patches.weights
+        members["site"] = patches.parts
+        members["side"] = patches.sides
+        return members
+
+    def _local_patches(self) -> tuple[_Patches, np.ndarray]:
+        """The patches of the strong loads, and for each member the body on the other side."""
         strong = _Strong(*map(np.concatenate, zip(*self.strong)))
         part_count = len(self.layout.bodies)
         keys, patches = np.unique(_pair_keys(strong.own_facing, strong.other_facing, part_count), return_inverse=True)
@@ -179,17 +220,19 @@ class _Builder:
         loads = sum_by(which[: len(strengths)], strong.loads, len(keys))
         shares = np.bincount(which, np.concatenate([strengths, facing_strengths]))
         weights = shares / np.bincount(sides, shares)[sides]
-        # Each side's loads hold the whole coupling across the patch, so half of it must go from each.
-        couplings = sum_by(sides // 2, loads, side_count // 2) / 2
+        return _Patches(parts, sides, loads, weights), self.layout.bodies[facing_parts[sides ^ 1]]
 
-        members = np.zeros(len(keys), MEMBER)
-        members["columns"] = as_columns(loads - weights[:, None] * couplings[sides // 2] / 2)
-        members["weight"] = weights
-        members["site"] = parts
-        members["side"] = sides
-        return members
+    def _pair_patches(self, loads: np.ndarray, first_side: int) -> _Patches:
+        """One patch for each two bodies, from the loads [part, source]."""
+        parts, sources = np.nonzero(self.layout.bodies[:, None] != np.arange(self.body_count))
+        bodies = self.layout.bodies[parts]
+        _, patches = np.unique(_pair_keys(bodies, sources, self.body_count), return_inverse=True)
+        sides = first_side + 2 * patches + (bodies > sources)
+        return _Patches(parts, sides, loads[parts, sources], self.mean_weights[parts])
 
     def _links(self) -> np.ndarray:
+        if not self.weak:
+            return np.zeros(0, LINK)
         keys, loads = map(np.concatenate, zip(*self.weak))
         keys, which = np.unique(keys, return_inverse=True)
         links = np.zeros(len(keys), LINK)

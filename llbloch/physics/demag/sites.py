@@ -69,8 +69,8 @@ class Sites:
         return self.space.to_owners(values, MPI.SUM) if self._evaluation is None else values
 
 
-def sum_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Adds up the `values` [..., column] that have the same label, into `count` rows."""
+def sum_by(labels: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:
+    """Adds up the `values` [..., column] that have the same label, into at least `count` rows."""
     columns = [np.bincount(labels.ravel(), column.ravel(), count) for column in np.moveaxis(values, -1, 0)]
     return np.column_stack(columns).astype(float)
 
