@@ -196,8 +196,8 @@ def test_a_shape_from_a_formula_has_the_symmetries_of_the_lattice(dim, shape, ti
     [(8, f"8e5*{DISK}", 1e-9), (9, f"8e5*{DISK}", 1e-5), (8, "8e5*sqrt(max(1 - (x^2 + y^2)/4e-16, 0))", 1e-6)],
 )
 def test_the_diagonals_of_a_dot_agree(cells, Ms, tolerance):
-    runs = [sample(lattice(cells), dict(Ms=Ms, demag=True), u=[0.7, sign * 0.7, 0], relax={}) for sign in (1, -1)]
-    states = [first(run.replace({"relax": None})) for run in runs]
+    runs = [sample(lattice(cells), dict(Ms=Ms, demag=True), u=[0.7, sign * 0.7, 0]) for sign in (1, -1)]
+    states = [first(run) for run in runs]
     assert states[0].energy == pytest.approx(states[1].energy, rel=tolerance, abs=0)
     assert states[0].dissipation == pytest.approx(states[1].dissipation, rel=100 * tolerance, abs=0)
 
