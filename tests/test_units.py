@@ -195,4 +195,4 @@ def test_a_length_that_runs_away_stops_the_run(tmp_path):
 
 def test_a_python_material_warns_of_its_gamma():
     with pytest.warns(llbloch.AccuracyWarning, match="2π"):
-        llbloch.Material(Ms=8e5, A=1.3e-11, damping=0.1, chi=1e-6, gamma=2 * np.pi * 2.211e5)
+        llbloch.Material(Ms=8e5, A=1.3e-11, damping=0.1, chi=1e-6, gamma=1.389e6)
