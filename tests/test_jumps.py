@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+import shutil
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -219,6 +221,23 @@ def test_a_shape_keeps_its_volume_and_its_moment_when_it_is_refined():
     finer = build_space(run, fd.MeshHierarchy(build_geometry(run).mesh, 1)[1])
     energy = next(iter(build_simulation(run, finer))).integrals["energy_zeeman"]
     assert energy == pytest.approx(-mu_0 * 8e5 * 1e5 * 52 * 25e-18 * 3e-9, rel=1e-9, abs=0)
+
+
+@pytest.mark.filterwarnings("error:.*as llbloch 0.2")
+def test_a_shape_of_release_0_2_resumes_as_it_was_cut_and_starts_new_runs(tmp_path):
+    stored = shutil.copytree(Path(__file__).parent / "stored" / "shape_0_2", tmp_path / "stored")
+    run = llbloch.Case(stored / "case.toml")
+    before = llbloch.load(stored / "run").history.iloc[-1]
+    follower = first(run.replace({"initial": {"file": str(stored / "run")}}))
+    assert means(follower) == pytest.approx(before[["ux", "uy", "uz"]].tolist(), abs=2e-3)
+    for end in ("3 ps", "4 ps"):
+        with pytest.warns(llbloch.AccuracyWarning, match="as llbloch 0.2 cut it out"):
+            state = llbloch.run(run.replace({"time.end": end}), stored / "run", resume=True)
+    # Release 0.2 reaches this by itself.
+    assert means(state) == pytest.approx([0.5903327, -0.1852600, 0.7851354], abs=2e-5)
+    llbloch.run(run, tmp_path / "new")
+    resumed = llbloch.run(run.replace({"time.end": "4 ps"}), tmp_path / "new", resume=True)
+    assert means(resumed) == pytest.approx(means(last(run.replace({"time.end": "4 ps"}).simulation())), abs=2e-5)
 
 
 def test_two_ranks_see_the_same_shape_and_the_same_jumps(tmp_path):

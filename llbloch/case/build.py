@@ -18,6 +18,7 @@ from ..simulation import Simulation
 from ..solvers.equilibrium import relax
 from ..solvers.presets import Solver
 from ..space import Space
+from ..storage.series import Entry
 from ..support.errors import InputError
 from . import checks
 from .formulas import Formula
@@ -36,11 +37,18 @@ def build_simulation(
     resuming: bool = False,
     folder: Path | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    checkpoint: Entry | None = None,
 ) -> Simulation:
-    """`space` replaces the case's own. A run that is `resuming` needs no initial data. PETSc reports into `folder`."""
+    """`space` replaces the case's own. A run that is `resuming` needs no initial data. PETSc reports into `folder`.
+
+    A run that goes on from a `checkpoint` keeps the sample that it began with.
+    """
     tables = case.tables
     with case.blame():
-        geometry = space.shared.get("geometry") or _refined(case, space) if space else build_geometry(case, comm)
+        if space:
+            geometry = space.shared.get("geometry") or _refined(case, space)
+        else:
+            geometry = build_geometry(case, comm, checkpoint)
         space = space or build_space(case, geometry.mesh)
         space.shared["geometry"] = geometry
         checks.check_values(case, space)

@@ -62,7 +62,7 @@ def run(
             case = with_seed(
                 case, on_root(comm, lambda: folder.read_record() if resume and folder.has_results() else {}), comm
             )
-        simulation = build_simulation(case, resuming=entry is not None, folder=folder.path, comm=comm)
+        simulation = build_simulation(case, resuming=entry is not None, folder=folder.path, comm=comm, checkpoint=entry)
         start = checkpoints.restore(entry, simulation) if entry else None
         if start:
             warn_of_long_step(case, simulation, start.u)

@@ -52,7 +52,7 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
 
     with contextlib.closing(folder), case.blame():
         entry = on_root(comm, lambda: claim() if out.exists() else None)
-        simulation = build_simulation(case, resuming=entry is not None)
+        simulation = build_simulation(case, resuming=entry is not None, checkpoint=entry)
         space, loop = simulation.space, Loop(simulation, table.field, table.points)
         u = checkpoints.restore_fields(entry, space, ["u"])["u"] if entry else simulation.initial.dat.data_ro.copy()
         found = Found.restored(entry.meta["found"]) if entry else Found()
