@@ -163,6 +163,14 @@ def test_a_short_pulse_on_one_side_of_a_jump_is_planned_for():
     assert complex(*means(state)[:2]) == pytest.approx((1.5 * turn + turn**0.5 + 1.5) / 4, abs=1e-4)
 
 
+def test_so_is_one_in_two_cells_of_thousands():
+    line = dict(shape="interval", size=[4e-6], cells=[2000])
+    pulse = "(abs(x - 2020e-9) < 2e-9)*1e6*exp(-((t - 7.07e-10)/1e-13)^2)"
+    state = last(sample(line, dict(A=1e-30, damping=0, applied_field=[0, 0, pulse]), [1, 0, 0], 1e-9).simulation())
+    angle = 2.211e5 * 1e6 * np.sqrt(np.pi) * 1e-13
+    assert means(state)[1] == pytest.approx((np.sin(angle) + 2 * np.sin(angle / 2)) / 2000, rel=1e-3)
+
+
 def test_initial_data_that_jump_along_a_cut_give_each_side_its_own(strip):
     interfaces = dict(cut=dict(between=["soft", "hard"], J=1e-3))
     row = first(sample(strip, {}, u=[0, 0, "where(x < 12e-9, 1, -1)"], interfaces=interfaces)).row()

@@ -160,10 +160,24 @@ def _samples(space: Space, fields: Sequence[fd.Function]) -> dict[fd.Function, n
     (low, high), vertices = space.bounds, np.eye(space.dim + 1)
     centres = at_points(space.mesh.coordinates, vertices.mean(axis=0, keepdims=True))[:, 0]
     draw = scatter((centres - low) / (high - low))[:, 0]
-    cells = np.flatnonzero(draw < 2 * CELLS / space.comm.allreduce(len(centres)) - 1)
+    chance = np.maximum(CELLS / space.comm.allreduce(len(centres)), _chances_by_region(space, fields))
+    cells = np.flatnonzero(draw < 2 * chance - 1)
     local = [at_points(f, vertices, cells).reshape(-1, f.function_space().block_size) for f in fields]
     rows = np.unique(np.concatenate(space.comm.allgather(np.hstack(local))), axis=0)
     return dict(zip(fields, np.split(rows, np.cumsum([part.shape[1] for part in local])[:-1], axis=1)))
+
+
+def _chances_by_region(space: Space, fields: Sequence[fd.Function]) -> np.ndarray:
+    """Returns each cell's chance of being followed, such that a small region gets as many cells as a large one.
+
+    A region is here a set of cells that agree on all the fields that are uniform in each cell.
+    """
+    centre = np.full((1, space.dim + 1), 1 / (space.dim + 1))
+    columns = [at_points(field, centre)[:, 0] for field in fields if field.ufl_element().degree() == 0]
+    if not columns:
+        return np.zeros(len(space.cells))
+    _, region, sizes = np.unique(np.hstack(columns), axis=0, return_inverse=True, return_counts=True)
+    return CELLS / space.comm.size / len(sizes) / sizes[region.ravel()] if len(sizes) else np.zeros(0)
 
 
 def _distance(start: np.ndarray, stop: np.ndarray, change: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
