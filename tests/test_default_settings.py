@@ -224,13 +224,13 @@ def test_a_slow_sweep_along_the_easy_axis_leaves_the_unstable_state(across, tilt
     assert switch / end * 6e5 == pytest.approx(4e5 / (mu_0 * 1e6), rel=1e-3 if end == 1 else 0.02)  # Growth takes time.
 
 
-@pytest.mark.parametrize("K, cells", [(500, 8), (10, 64)])
-def test_a_slow_sweep_finds_a_soft_instability_on_fine_cells(K, cells):
+@pytest.mark.parametrize("K, cells, path", [(500, 8, "implicit"), (10, 64, "implicit"), (10, 64, "auto")])
+def test_a_slow_sweep_finds_a_soft_instability_on_fine_cells(K, cells, path):
     H_K = 2 * K / (mu_0 * 1e6)
     material = COLD | {"K": K, "damping": 0.5, "demag": True, "applied_field": [0, 1e-9, f"-{2 * H_K}*t"]}
     mesh = dict(shape="interval", size=[2e-9], cells=[cells])
     run = case("macrospin", mesh=mesh, material=material, initial__u=[0, 0, 1], time=dict(scheme="adaptive", end=1))
-    run = run.replace({"solver.options": {"llbloch_path": "implicit"}})
+    run = run.replace({"solver.options": {"llbloch_path": path}})
     with pytest.warns(llbloch.AccuracyWarning, match="lost its stability"):
         switch = next(state.t for state in run.simulation() if abs(state.integrals["uy"]) > 5e-4)
     assert switch == pytest.approx(0.5, abs=5e-4)

@@ -63,8 +63,16 @@ class Curvature:
 
     def unstable_direction(self) -> np.ndarray | None:
         """Returns a step whose largest entry is 1, along which the energy curves down, or None if there is none."""
-        step, is_positive = self._solve(self._random_load(), 0.0)
-        return None if is_positive else step
+        step, is_stable = self.soft_direction()
+        return None if is_stable else step
+
+    def soft_direction(self) -> tuple[np.ndarray, bool]:
+        """Returns a step in which the softest modes prevail, and True, or one that curves down, and False."""
+        return self._solve(self._random_load(), 0.0)
+
+    def along(self, step: np.ndarray) -> float:
+        """Returns the curvature along a step for its mass, which is a field, and no less than the lowest."""
+        return self.landscape.inner(step, self(step)) / self.landscape.inner(step, self._masses * step)
 
     def lowest_mode(self, guess: np.ndarray | None) -> np.ndarray:
         """Returns the step of lowest curvature for its mass, by inverse iteration. Its largest entry is 1."""
@@ -79,8 +87,7 @@ class Curvature:
             last = mode
             mode, is_positive = self._solve(load, shift)
             if not is_positive:
-                curvature = self.landscape.inner(mode, self(mode)) / self.landscape.inner(mode, self._masses * mode)
-                shift = 2 * max(shift, -curvature)
+                shift = 2 * max(shift, -self.along(mode))
             elif self.landscape.largest(mode - last) < MODE_TOLERANCE:
                 break
             load = self._masses * mode

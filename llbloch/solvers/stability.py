@@ -15,7 +15,7 @@ from ..support.errors import AccuracyWarning
 from .curvature import Curvature
 from .landscape import Chart, EquationDiagnostics, Landscape, by_node
 
-#: Stability is checked this often in a run, and its loss is then located to this fraction of the run.
+#: Stability is checked this often in a run, or more as it wanes. Its loss is located to this fraction of the run.
 CHECKS, PRECISION = 100, 1e-4
 #: A step is long if u could turn this many radians in it.
 LONG = 10
@@ -40,8 +40,10 @@ class Watch:
     ) -> None:
         """If it `is_driven` by a torque, even a minimum of the energy can be unstable."""
         self.space, self.diagnostics, self.end, self.is_driven = space, diagnostics, end, is_driven
-        #: When it last checked, and the earliest time at which it has found u unstable.
-        self.checked, self.unstable_at = t, math.inf
+        #: When the next check is due, and the earliest time at which it has found u unstable.
+        self.due, self.unstable_at = t + end / CHECKS, math.inf
+        #: For each way of losing stability, the last time and value of a quantity that is positive until then.
+        self.reserves: dict[str, tuple[float, float]] = {}
         #: The components that have ever been other than zero, and whether the present instability has been dealt with.
         self.used, self.is_known = self._nonzero(u), False
         #: The last mode of lowest curvature, as a step in its chart and as a change of u.
@@ -60,9 +62,10 @@ class Watch:
     def review(self, start: float, t: float, u: np.ndarray, rate: Rate) -> np.ndarray | None:
         """The state to go on from after a step, or None if it must be taken again, shorter."""
         is_closing_in = self.unstable_at < math.inf
-        if not is_closing_in and t - self.checked < self.end / CHECKS:
+        if not is_closing_in and t < self.due:
             return u
-        self.checked, self.used = t, self.used | self._nonzero(u)
+        self.due = t + self.end / CHECKS
+        self.used = self.used | self._nonzero(u)
         if not ((is_closing_in or self._is_long(t - start, t, u, rate)) and self._is_unstable(t, u, rate)):
             self.unstable_at = self.unstable_at if t < self.unstable_at else math.inf
             return u
@@ -83,12 +86,13 @@ class Watch:
         """Returns whether a disturbance of u would grow, unless that is known already. If so, it is in `mode`."""
         chart = Chart(self.landscape, t, u)
         curvature = Curvature(chart, chart.origin)
-        direction = curvature.unstable_direction()
+        direction, is_minimum = curvature.soft_direction()
+        self._foresee("curvature", t, curvature.along(direction))
         if self.is_driven:
-            self._find_mode(curvature, self.lowest if direction is None else direction)
+            self._find_mode(curvature, self.lowest if is_minimum else direction)
             if self._is_pumped(chart, rate):
                 return not self.is_known
-        if direction is None:
+        if is_minimum:
             self.is_known = False
             return False
         if self.is_known:
@@ -97,6 +101,17 @@ class Watch:
             self._find_mode(curvature, direction)
         # Without damping, a maximum of the energy is as stable as a minimum.
         return self._is_damped(chart, rate)
+
+    def _foresee(self, name: str, t: float, reserve: float) -> None:
+        """Brings the next check forward to halfway to where a falling reserve would run out.
+
+        Only the latest step can be taken again, so a loss within steps that were not checked would be found late.
+        """
+        last_time, last_reserve = self.reserves.get(name, (t, reserve))
+        self.reserves[name] = t, reserve
+        if last_time < t and 0 < reserve < last_reserve:
+            left = (t - last_time) * reserve / (last_reserve - reserve)
+            self.due = min(self.due, t + max(left / 2, PRECISION * self.end))
 
     def _find_mode(self, curvature: Curvature, guess: np.ndarray | None) -> None:
         self.lowest = curvature.lowest_mode(guess)
@@ -121,6 +136,8 @@ class Watch:
             weighted = self.diagnostics.mass(v)
             local += np.vdot(weighted, motion), np.vdot(weighted, v), np.vdot(self.diagnostics.mass(motion), motion)
         growth, *squares = self.space.comm.allreduce(local)
+        if squares[0] > 0:
+            self._foresee("damping", chart.t, -growth / squares[0])
         return bool(growth > LEAST_DAMPING * math.sqrt(math.prod(squares)))
 
     def _response(self, chart: Chart, function: Rate, v: np.ndarray) -> np.ndarray:
