@@ -92,9 +92,10 @@ def test_two_antiparallel_plates_on_flat_cells_have_newells_energy():
         (stack(*((z, 0.5, 1) for z in range(8)), cells=2, side=12), {}),
         ([((0, 0, 0), (2, 2, 60), (1, 1, 6)), ((3, 1, 10), (5, 3, 70), (2, 2, 5))], {}),
         ([((0, 0), (40, 2), (8, 4)), ((0, 3), (40, 5), (8, 4))], dict(thickness=3)),
+        ([((0, 0), (100, 2), (4, 2)), ((0, 2), (100, 4), (4, 2))], dict(thickness=20)),
         ([((x, y), (x + 4, y + 4), (2, 2)) for x in (0, 4, 8, 12) for y in (0, 4, 8)], dict(thickness=4)),
     ],
-    ids=["touching", "aspect 100", "no lattice", "degree 2", "eight layers", "needles", "2D", "tiles"],
+    ids=["touching", "aspect 100", "no lattice", "degree 2", "eight layers", "needles", "2D", "long cells", "tiles"],
 )
 def test_a_state_that_is_uniform_in_each_body_has_newells_energy(boxes, keywords):
     space, bodies = sample(boxes, **keywords)

@@ -58,8 +58,8 @@ class Surface:
         #: The facets that two of this rank's cells share, by the places of their opposite corners.
         self.inner = twins(self.keys)
 
-    def facets(self, Ms: np.ndarray) -> Facets:
-        """Returns those of the magnetic cells that have no neighbour with the same Ms. It is collective."""
+    def borders(self, Ms: np.ndarray) -> np.ndarray:
+        """Returns the places of the magnetic cells' facets with no neighbour of the same Ms. It is collective."""
         width = self.vertices.shape[1]
         is_open = np.repeat(Ms != 0, width)
         inner_Ms = Ms[self.inner // width]
@@ -69,8 +69,11 @@ class Surface:
         gathered = self.comm.allgather((self.keys[places], Ms[places // width]))
         keys, all_Ms = map(np.concatenate, zip(*gathered))
         first, second = twins(keys).T
-        places = places[~np.isin(self.keys[places], keys[first[all_Ms[first] == all_Ms[second]]])]
+        return places[~np.isin(self.keys[places], keys[first[all_Ms[first] == all_Ms[second]]])]
 
+    def facets(self, places: np.ndarray) -> Facets:
+        """Returns the facets opposite to some corners, which are numbered through the cells."""
+        width = self.vertices.shape[1]
         cells, opposite = np.divmod(places, width)
         slopes = hat_slopes(self.vertices[cells])[np.arange(len(cells)), opposite]
         heights = 1 / np.linalg.norm(slopes, axis=1)
@@ -79,7 +82,7 @@ class Surface:
 
     def charges(self, Ms: np.ndarray) -> Charges:
         """Returns the charges of a uniform u. It is collective."""
-        facets = self.facets(Ms)
+        facets = self.facets(self.borders(Ms))
         gathered = self.comm.allgather((facets.corners, Ms[facets.cells, None] * facets.normals))
         corners, sides = map(np.concatenate, zip(*gathered))
         # The two sides of a facet are added up, even across a cut or a seam.

@@ -25,7 +25,7 @@ FULL_COLOURS = 3
 #: A cell is flat if an edge is this many times its least height. The tetrahedra of a cube reach √6.
 FLAT = 3.9
 #: The degree of the finer rule, by dimension. It serves facets within so many of their diameters of an edge.
-FINE_DEGREE, NEAR_EDGE = {2: 19, 3: 12}, 0.9
+FINE_DEGREE, NEAR_EDGE = {2: 27, 3: 12}, 0.9
 #: A facet is broad if its width is this many times its cell's height over it.
 BROAD = 2.1
 
@@ -77,14 +77,20 @@ class UniformField:
 
         chunks = np.array_split(self.vertices, len(self.vertices) // CHUNK + 1)
         is_flat = np.concatenate([_are_flat(chunk) for chunk in chunks])
-        facets = self.surface.facets(sites.Ms)
+        borders = self.surface.borders(sites.Ms)
+        borders = borders[(colours > 1) | is_flat[borders // (space.dim + 1)]]
         # The interpolant errs alike on both broad faces of a flat cell, so it must not be mended on one alone.
-        is_broad = _widths(facets.corners) > BROAD * facets.heights
-        #: Those that get the finer rule if they are near an edge.
-        self.fine_facets = facets.select(~is_broad & ((colours > 1) | is_flat[facets.cells]))
-        #: For each cell, the direction in which the field is found from the trace, or zero.
-        self.thin_directions = np.broadcast_to([0.0, 0.0, 1.0], (len(is_flat), 3))
-        if space.dim == 3:
+        if space.dim == 2:
+            between_flat = np.setdiff1d(np.flatnonzero(np.repeat(is_flat, 3)), self.surface.borders(1.0 * is_flat))
+            #: Those that get the finer rule if they are near an edge.
+            self.fine_facets = self.surface.facets(np.union1d(borders, between_flat))
+            #: For each cell, the direction in which the field is found from the trace, or zero.
+            self.thin_directions = np.broadcast_to([0.0, 0.0, 1.0], (len(is_flat), 3))
+        else:
+            # Here the inner facets near edges would be too many, and the trace does their work.
+            facets = self.surface.facets(borders)
+            is_broad = _widths(facets.corners) > BROAD * facets.heights
+            self.fine_facets = facets.select(~is_broad)
             self.thin_directions = self._nearest_normals(is_flat, facets.select(is_broad & is_flat[facets.cells]))
 
     def loads(self, sources: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
@@ -175,9 +181,7 @@ def _diameters(simplices: np.ndarray) -> np.ndarray:
 
 
 def _widths(facets: np.ndarray) -> np.ndarray:
-    """The length of each segment, or the least height of each triangle."""
-    if facets.shape[1] == 2:
-        return _diameters(facets)
+    """The least height of each triangle."""
     edges = facets[:, 1:] - facets[:, :1]
     return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / _diameters(facets)
 
