@@ -152,7 +152,7 @@ class _Shell:
         self.argument = np.empty(0)
 
     def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.argument = x.array_r.reshape(4, -1).copy()
+        self.argument = x.array_r.reshape(4, x.local_size // 4).copy()
         y.array_w[:] = self.function(self.argument).ravel()
 
     apply = mult

@@ -17,8 +17,8 @@ TIPS = (1e-3, 1e-2, 0.05, STRIDE)
 ROUND = 25
 #: u creeps if a round has moved it by more than this fraction of what the round before did.
 STEADY = 0.5
-#: A leap must be this many times as long as a round's progress. One that fails shortens the next by this factor.
-LEAP = 4.0
+#: A leap is this many times as long as the progress before it. A longer one could cross a low barrier.
+LEAP = 2.0
 MAX_EVALUATIONS = 30_000
 
 
@@ -79,7 +79,7 @@ class Descent:
     def _descend(self, chart: Chart) -> LBFGS:
         """Returns a path that has converged, or that needs a new chart."""
         path = LBFGS(chart, chart.origin)
-        reach, last_progress = STRIDE, np.inf
+        last_progress = np.inf
         while True:
             start = path.point
             self._iterate(path)
@@ -87,12 +87,11 @@ class Descent:
                 return path
             drift = path.point.x - start.x
             progress = self.landscape.largest(drift)
-            if STEADY * last_progress < progress < reach / LEAP:
-                path = self._leap(path, drift, reach)
-                reach /= LEAP
+            if STEADY * last_progress < progress < STRIDE / LEAP:
+                path = self._leap(path, drift)
             last_progress = progress
 
-    def _leap(self, path: LBFGS, drift: np.ndarray, reach: float) -> LBFGS:
+    def _leap(self, path: LBFGS, drift: np.ndarray) -> LBFGS:
         """Returns the path after as many leaps along its drift as lead lower.
 
         A wall or a skyrmion that is all but free slides along a curved valley, which steps that must each lower the
@@ -100,7 +99,8 @@ class Descent:
         """
         chart = path.chart
         while not (path.has_ended or chart.is_outdated(path.point)):
-            step = reach / self.landscape.largest(drift) * chart.tangent(path.point, drift)
+            factor = min(LEAP, STRIDE / self.landscape.largest(drift))
+            step = factor * chart.tangent(path.point, drift)
             new = LBFGS(chart, chart.moved(path.point, step))
             self._iterate(new)
             if not new.energy.value < path.energy.value:
