@@ -126,8 +126,9 @@ class Curvature:
         ksp = PETSc.KSP().create(comm)
         ksp.setType("cg")
         ksp.setOperators(matrix)
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(preconditioner)
+        pc = ksp.getPC()
+        pc.setType("python")
+        pc.setPythonContext(preconditioner)
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(rtol=CERTAINTY, atol=0.0, divtol=np.finfo(float).max, max_it=MAX_ITERATIONS)
         with inserted({}):  # It passes on an error from within the shells.
@@ -135,7 +136,7 @@ class Curvature:
         reason = ksp.getConvergedReason()
         is_positive = reason != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
         step = solution.array_r.reshape(load.shape).copy() if is_positive else hessian.argument
-        for part in (ksp, matrix, solution, right_side):
+        for part in (ksp, pc, matrix, solution, right_side):
             part.destroy()
         if is_positive and reason < 0:
             raise RunError(f"The stability of u at t = {self.chart.t:g} could not be decided. Check that the energy "

@@ -65,12 +65,13 @@ class ExchangeOperator:
         for operator in self.couplings:
             matrix.axpy(1.0, operator.matrix(1), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.matrix = matrix
+        self._vectors = matrix.createVecs()
         self.diagonal = matrix.getDiagonal().array
         self.across_cuts = self.diagonal - within_cells
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
         """Returns K v."""
-        x, y = self.matrix.createVecs()
+        x, y = self._vectors
         result = np.empty(v.shape)
         for row, component in zip(result, v):
             x.array_w[:] = component
@@ -87,6 +88,7 @@ class ScreenedSolver:
         self.space = exchange.equation.space
         self._built_from: PETSc.Mat = None
         self._shift = np.empty(0)
+        self._parts: list[PETSc.Object] = []
 
     def update(self, shift: np.ndarray) -> None:
         """Takes a new shift, unless the last one is near enough to serve."""
@@ -97,6 +99,9 @@ class ScreenedSolver:
                 return
         self._built_from = self.exchange.matrix
         self._shift = shift
+        # Under MPI, Python's collector leaves PETSc's memory alone, and a loop builds many solvers.
+        for part in self._parts:
+            part.destroy()
 
         # In SI units the entries are so small that a factorisation would take them for zeros.
         self._scale = 1 / comm.allreduce((self.exchange.diagonal + shift).max(initial=0), op=MPI.MAX)
@@ -108,6 +113,7 @@ class ScreenedSolver:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
 
         self._pc = PETSc.PC().create(comm)
+        self._parts = [self._pc, matrix, self._load, self._solution]
         self._pc.setOperators(matrix)
         self._pc.setOptionsPrefix(PREFIX)
         with inserted({PREFIX + name: value for name, value in self._options(shift).items()}):
