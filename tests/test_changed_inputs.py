@@ -80,14 +80,15 @@ def test_the_field_at_one_time_sees_a_function(stepper):
     T, Ms = (fd.Function(space.scalar).assign(value) for value in (300.0, 8e5))
 
     def simulation():
-        model = llbloch.Material(**HOT | dict(temperature=T, Ms=Ms)).model(space)
+        model = llbloch.Material(**HOT | dict(temperature=T, Ms=Ms, demag=True)).model(space)
         return llbloch.Simulation(model, space, twist(space), scheme, 1e-13, solver)
 
     used = simulation()
     for function, value in ((T, 300.0), (T, 500.0), (Ms, 4e5)):
         function.assign(value)
-        found, expected = (run.effective_field(run.initial, 0.0).dat.data_ro for run in (used, simulation()))
-        assert found == pytest.approx(expected, rel=1e-8, abs=1e-3)
+        for part in ("demag", None):
+            found, expected = (run.effective_field(run.initial, 0.0, part).dat.data_ro for run in (used, simulation()))
+            assert found == pytest.approx(expected, rel=1e-8, abs=1e-3)
 
 
 @pytest.mark.parametrize("solver", [EXPLICIT, IMPLICIT], ids=["explicit", "implicit"])
