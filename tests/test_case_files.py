@@ -220,3 +220,9 @@ def test_meshes_of_other_programs(name, region, volume):
     corners = mesh.coordinates.dat.data_ro[cells]
     measure = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / (2 if corners.shape[1] == 3 else 6)
     assert measure == pytest.approx(volume, rel=1e-6)
+
+
+def test_overrides_are_left_as_they_were_given():
+    material = dict(Ms=8e5, A=1.3e-11, damping=0.1, chi=1e-6)
+    changed = case("macrospin", material=material, material__Ms=4e5)
+    assert (changed.physics.Ms, material["Ms"]) == (4e5, 8e5)

@@ -89,8 +89,13 @@ def _override(data: dict[str, Any], key: str, value: Any) -> bool:
             raise InputError(f"{key}: cannot be set, since {parent} is not a table")
     if value is None:
         return data.pop(name, None) is not None
-    data[name] = value
+    # A later key may write into this table, which is the caller's.
+    data[name] = _with_new_tables(value)
     return True
+
+
+def _with_new_tables(value: Any) -> Any:
+    return {name: _with_new_tables(entry) for name, entry in value.items()} if isinstance(value, dict) else value
 
 
 def _validate(kind: type[T], data: dict[str, Any], context: dict[str, Any], *prefix: str) -> T:
