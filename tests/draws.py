@@ -30,7 +30,7 @@ class Draw:
         spacing = self.between(0.5e-9, 3e-9) * np.where(rng.random(self.dim) < 0.2, 0.25, 1)
         self.size = spacing * self.cells
         section = [dict(area=1e-16), dict(thickness=self.between(0.5e-9, 5e-9)), {}][self.dim - 1]
-        self.tables = dict(mesh=section | dict(degree=degree), material=self._material(), initial=self._initial())
+        self.tables = dict(mesh=section | dict(degree=degree), material=self._material(), initial=self._initial(degree))
         self.tables["time"] = dict(scheme="adaptive", end=min(2e-12, 3e5 * spacing.min() ** 2) / degree**2)
         self._extras()
         getattr(self, f"_{self.kind}")(regions)
@@ -74,8 +74,10 @@ class Draw:
             keys.append("xi")
         return material | {key: self.value(key) for key in keys}
 
-    def _initial(self):
+    def _initial(self, degree):
         amplitude = float(self.rng.choice([0, 1e-4, 0.5, 0.5]))
+        if degree > 1:  # Its quadrature sees the length between the nodes, whose error would ring for 10,000 steps.
+            amplitude /= 10
         entries = []
         for entry in self.direction():
             waves = self.rng.integers(-1, 2, self.dim) * 2 * np.pi / self.size

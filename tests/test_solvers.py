@@ -134,3 +134,14 @@ def test_tune_keeps_the_default_unless_another_is_really_faster(other, expected)
 def test_tune_tries_both_paths():
     table = llbloch.tune(case("hot_wall").simulation(), steps=1).set_index("choice")
     assert table.status["explicit path"] == "ok" and table.status["implicit path"] in ("ok", "too slow")
+
+
+def test_the_adaptive_scheme_factorises_where_the_fieldsplit_fails_at_any_step():
+    """The damping is weak, and u turns far within each cell."""
+    space = unit_space(2)
+    u, keys = space.random(1), dict(lambda_r=1e-3, lambda_e=0, kappa=1e3)
+    found, expected = (
+        last(simulation(space, llbloch.Adaptive(max_step=1), 1e-5, solver, u, **keys))
+        for solver in (llbloch.Solver(), DIRECT)
+    )
+    assert difference(found, expected) < 1e-4

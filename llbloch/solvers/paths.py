@@ -15,6 +15,7 @@ from firedrake import PETSc
 
 from ..physics.equation import Equation
 from ..support.errors import InputError, RunError
+from ..support.limits import can_factorise
 from ..support.petsc_options import in_force
 from .control import EPSILON, Step, fastest_rates
 from .diagnostics import AssembledDiagnostics
@@ -128,9 +129,12 @@ class Paths:
         try:
             step = self.current.step(t, u, H, window)
         except RunError:
-            if not self.may_switch or self.current is self.explicit:
+            if self.may_switch and self.current is not self.explicit:
+                self._leave_implicit()
+            elif self._may_factorise():
+                self._factorise()
+            else:
                 raise
-            self._leave_implicit()
             step = self.current.step(t, u, H, window)
         if self.may_switch and self.current is not self.explicit:
             self.gain += (step.t - t) / (self.explicit_step or math.inf) - COST * (1 + step.retries)
@@ -176,6 +180,20 @@ class Paths:
     def _switch(self, path: NodalStepper | Integrator, proposal: float) -> None:
         path.control.rates, path.control.has_held = self.current.control.rates, self.current.control.has_held
         self.current, path.proposal = path, proposal
+
+    def _may_factorise(self) -> bool:
+        """Whether the iterative solver has just failed, on a problem that is small enough for the direct one."""
+        if not isinstance(self.current, Integrator) or self.solver.preset == "direct":
+            return False
+        newton, space = self.current.newton, self.equation.space
+        has_failed = newton.preconditioner is not None and newton.ksp.getConvergedReason() < 0
+        return has_failed and can_factorise(space.dim, space.scalar.dim(), space.comm)
+
+    def _factorise(self) -> None:
+        """The fieldsplit can fail at any step if the damping is weak and u turns far within a cell."""
+        self.solver = Solver("direct", self.solver.options)
+        del self.implicit
+        self._switch(self.implicit, self.current.proposal)
 
     def _leave_implicit(self) -> None:
         assert self.explicit
