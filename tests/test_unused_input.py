@@ -243,3 +243,9 @@ def test_the_python_loop_names_a_users_own_parts():
     simulation = llbloch.Simulation(model, unit_space(1, 2, 1, "nodal"), [0, 0, 1], llbloch.Adaptive(), 0)
     with pytest.warns(LeftOutWarning, match="llbloch.loop .* sources, and freezes the term ramp and .*updates"):
         llbloch.loop(simulation, [0, 0, 0.01], 2)
+
+
+def test_the_python_relax_warns():
+    model = dataclasses.replace(MODEL, noise=llbloch.Noise(kT=1))
+    with pytest.warns(LeftOutWarning, match="llbloch.relax .* noise"):
+        llbloch.relax(model, unit_space(1, 2, 1, "nodal"), [0, 0, 1])

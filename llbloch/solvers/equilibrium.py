@@ -4,6 +4,7 @@ from typing import Any
 
 import firedrake as fd
 
+from ..physics.at_rest import warn_of_left_out
 from ..physics.equation import Equation
 from ..physics.model import Model
 from ..space import Space
@@ -23,5 +24,6 @@ def descent(model: Model, space: Space) -> Descent:
 
 
 def relax(model: Model, space: Space, initial: Any) -> fd.Function:
-    """A local minimum of the energy at t = 0, downhill from `initial`. Currents and sources play no part."""
+    """A local minimum of the energy at t = 0, downhill from `initial`. A warning names what plays no part in it."""
+    warn_of_left_out(model, space, "llbloch.relax")
     return from_values(space.V, descent(model, space).minimum(model.initial(space, initial).dat.data_ro.copy()))
