@@ -176,6 +176,9 @@ def test_bad_input_is_refused():
         llbloch.Interfaces(space, 1.0, "yes")
     with pytest.raises(llbloch.InputError, match="continuous: the mesh has no subdomain 3"):
         llbloch.Interfaces(space, 1.0, {(1, 3): True})
+    grains = llbloch.Grains(size=0.5, continuous=True)
+    with pytest.raises(llbloch.InputError, match="continuous: `interfaces` take the place"):
+        llbloch.Material(**SOFT).model(space, interfaces=llbloch.Interfaces(space, 1.0), grains=grains)
 
 
 @pytest.mark.parametrize("continuous", [False, True])

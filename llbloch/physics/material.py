@@ -59,6 +59,8 @@ class Material(MaterialKeys):
         jumps = Jumps(time)
         field = ByRegion(space.mesh, self, regions or {}, spread=spread, jumps=jumps)
         interfaces = interfaces or (Interfaces(space, grains.J, grains.continuous) if grains else None)
+        if grains and interfaces and grains.continuous not in (None, interfaces.continuous):
+            raise InputError("continuous: `interfaces` take the place of the grains' own, so give it to those")
         for name in ("equation", "demag"):
             if any(getattr(material, name) != getattr(self, name) for material in field.all):
                 raise InputError(f"{name}: all regions must share one value")
