@@ -184,3 +184,9 @@ def test_a_state_that_is_not_finite_is_refused():
     space = unit_space(1, 6, 1, "nodal")
     with pytest.raises(llbloch.RunError, match="not finite"):
         llbloch.relax(MODEL, space, nodal(space, lambda x: (np.nan, 0, 1)))
+
+
+@pytest.mark.parametrize("K2, tilt", [(5e4, 0), (5e4, 1e-5), (50, 0)])
+def test_a_maximum_with_no_curvature_is_left(K2, tilt):
+    found = relaxed_means(mesh(2, [8]), PERMALLOY | dict(K2=K2, demag=True), [0, 1, tilt])
+    assert np.abs(found) == pytest.approx([0, 0, 1], abs=1e-4)

@@ -61,10 +61,10 @@ class Curvature:
             change += self.chart.gradient_of(self.point.x, error)
         return self.chart.tangent(self.point, change / (2 * h) + self._margin * step)
 
-    def unstable_direction(self) -> np.ndarray | None:
-        """Returns a step whose largest entry is 1, along which the energy curves down, or None if there is none."""
-        step, is_stable = self.soft_direction()
-        return None if is_stable else step
+    def is_flat(self, step: np.ndarray) -> bool:
+        """Returns whether the curvature along a step counts as zero."""
+        inner = self.landscape.inner
+        return inner(step, self(step)) <= 2 * inner(step, self._margin * step)
 
     def soft_direction(self) -> tuple[np.ndarray, bool]:
         """Returns a step in which the softest modes prevail, and True, or one that curves down, and False."""

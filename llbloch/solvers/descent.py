@@ -23,7 +23,7 @@ MAX_EVALUATIONS = 30_000
 
 
 class Equilibrium(NamedTuple):
-    """A point where the gradient vanishes, and a step along which the energy curves down, unless it is stable."""
+    """A point where the gradient vanishes, and a step along which the energy falls, unless it is stable."""
 
     chart: Chart
     point: Point
@@ -73,8 +73,23 @@ class Descent:
             chart = Chart(self.landscape, 0.0, u)
             path = self._descend(chart)
             if path.has_converged and not chart.is_outdated(path.point):
-                return Equilibrium(chart, path.point, path.energy, Curvature(chart, path.point).unstable_direction())
+                return Equilibrium(chart, path.point, path.energy, self._unstable_direction(path))
             u = path.point.u
+
+    def _unstable_direction(self, path: LBFGS) -> np.ndarray | None:
+        """Returns a step whose largest entry is 1, along which the energy falls from an equilibrium, or else None."""
+        chart = path.chart
+        curvature = Curvature(chart, path.point)
+        step, is_stable = curvature.soft_direction()
+        if not is_stable:
+            return step
+        # With no curvature, as in the hard plane of a fourth-order anisotropy, only a finite step can tell.
+        if curvature.is_flat(step):
+            for tip, sign in itertools.product(TIPS[-2:], (1, -1)):
+                energy = chart.energy(chart.moved(path.point, sign * tip * step))
+                if energy.value < path.energy.value - path.energy.rounding:
+                    return step
+        return None
 
     def _descend(self, chart: Chart) -> LBFGS:
         """Returns a path that has converged, or that needs a new chart."""
