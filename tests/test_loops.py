@@ -112,3 +112,13 @@ def test_two_jumps_between_two_rows_are_drawn_upright():
     (axes,) = plot_loop(table, beside, in_si=False, with_moment=False).axes
     assert np.round(axes.lines[0].get_xydata()).tolist() == [[9, 1], [-2, 1], [-2, 0], [-5, 0], [-5, -1], [-9, -1]]
     assert len(plot_loop(table.assign(moment=0), pd.DataFrame(), in_si=True, with_moment=True).axes) == 2
+
+
+def test_a_shape_with_one_ms_prints_no_moment(tmp_path):
+    mesh = dict(shape="interval", size=[8e-9], cells=[4])
+    material = dict(Ms="8e5*(x < 6e-9)", A=13e-12, K=1e4, damping=0.1, chi=1e-5)
+    shape = case(
+        "macrospin", mesh=mesh, material=material, time=None, output=None, loop=dict(field=[0, 0, 1e3], points=2)
+    )
+    text = command(shape, tmp_path)
+    assert "Remanence" in text and "of the moment" not in text

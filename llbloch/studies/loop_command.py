@@ -81,8 +81,9 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
                 raise
         save("finished")
         in_si = case.kind == "material"
-        # Where Ms is one number, the moment only repeats the mean of u.
-        with_moment = numbers(simulation.model.weight) is None
+        # Where Ms is the same throughout the magnet, the moment only repeats the mean of u.
+        repeats = all(abs(row.get("moment", math.inf) - row["along"]) < 1e-9 for row in found.rows)
+        with_moment = numbers(simulation.model.weight) is None and not repeats
         on_root(comm, lambda: _draw(found, in_si, with_moment, out / "loop.png"))
     lines = _summary(found, " A/m" if in_si else "", with_moment)
     return "\n".join([*lines, f"Wrote {out / 'loop.csv'} and {out / 'loop.png'}"])
