@@ -345,3 +345,48 @@ def test_numbers_and_expressions_are_normalised_too():
     for bad in ("up", [1, 0], None, fd.Function(space.scalar)):
         with pytest.raises(llbloch.InputError, match="^u: "):
             stiff.normalised(bad)
+
+
+STACK = dict(shape="interval", size=[10e-9], cells=[10])
+
+
+@pytest.mark.parametrize(
+    "mesh, material, share",
+    [
+        (STACK, dict(Ms="8e5*(abs(x-5e-9) > 0.4e-9)"), "0%"),
+        (STACK, dict(K="1e6*(abs(x-5.25e-9) < 0.2e-9)"), "0%"),
+        (STACK, dict(K="1e6*(x < 1.4e-9)"), "71%"),
+        (STACK, dict(K="1e6*(1 + x/1e-8)*(x < 1.4e-9)"), "71%"),
+        (lattice(4, 3), dict(Ms="8e5*(abs(z) > 2e-9)"), "0%"),
+    ],
+)
+def test_a_part_that_the_cells_miss_gets_a_warning(mesh, material, share):
+    with pytest.warns(llbloch.AccuracyWarning, match=f"too thin for the cells: .* {share} of its volume"):
+        sample(mesh, material).simulation()
+
+
+@pytest.mark.filterwarnings("error:.*too thin")
+@pytest.mark.parametrize(
+    "mesh, material",
+    [
+        (STACK, dict(K="1e6*(x < 1e-9)", A="where(x < 5.3e-9, 1e-11, 2e-11)")),
+        (STACK, dict(K="where(x < 1.4e-9, 1e15*(1.4e-9 - x), 0)")),
+        (lattice(8), dict(Ms=f"8e5*{DISK}", K=f"1e5*{DISK}")),
+        (dict(shape="disk", size=[40e-9], cells=[16], thickness=3e-9), dict(K="1e5*(x > 3e-9)")),
+    ],
+)
+def test_parts_that_the_cells_resolve_get_none(mesh, material):
+    assert np.isfinite(first(sample(mesh, material)).energy)
+
+
+def test_a_jump_that_an_update_moves_is_always_in_its_place():
+    space, border = llbloch.Space(fd.UnitIntervalMesh(20)), fd.Constant(0.25)
+    field = fd.conditional(fd.SpatialCoordinate(space.mesh)[0] < border, 1.0, 0.0)
+    plain = llbloch.Model(lambda_r=1, gamma=1, kappa=1, mu=1, applied_field=[0, 0, field])
+    moving = dataclasses.replace(plain, updates=[lambda t: border.assign(0.25 + 0.5 * t)])
+    for t in (0, 1, 0, 1):
+        moving.set_time(t)
+        assert fd.assemble(moving.applied_field[2] * space.dx) == pytest.approx(0.25 + 0.5 * t)
+    with pytest.warns(llbloch.AccuracyWarning, match="A conditional .* too thin"):
+        border.assign(0.07)
+        llbloch.Model(lambda_r=1, gamma=1, kappa=1, mu=1, applied_field=[0, 0, field])

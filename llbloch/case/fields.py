@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from ..meshing.cells import cells_in, subdomains
 from ..meshing.sides import Reading, Sampling, find_sampling, settled_centres
+from ..meshing.thin_parts import warn_of_thin_parts
 from ..meshing.tiles import Tiles
 from ..physics.jumps import SampledCoordinates
 from ..space import Space
@@ -49,6 +50,7 @@ class Coefficients:
     def __init__(self, case: CheckedCase, space: Space) -> None:
         self.space = space
         self._is_cut_out = has_formula_for_ms(case)
+        self._Ms = getattr(case.physics, "Ms", None)
 
     @cached_property
     def tiles(self) -> Tiles:
@@ -62,6 +64,7 @@ class Coefficients:
         if not (isinstance(value, Formula) and value.has_sides):
             return translate(value, mesh, time)
         sampling = self.sampling(value)
+        check_resolved(value, self.tiles, self.space.comm, outline=self._Ms)
         is_by_cell = self.space.comm.allreduce(not sampling.scale.any(), op=MPI.LAND)
         if is_by_cell and value.variables <= COORDINATES:
             return self.by_cell(value(sampling.offset, 0.0))
@@ -87,6 +90,19 @@ def at_centres(value: Formula | float, tiles: Tiles) -> np.ndarray:
     read = partial(_read, value)
     centres = settled_centres(tiles, read) if value.has_sides else tiles.centres
     return read(centres).values[:, 0]
+
+
+def check_resolved(formula: Formula, tiles: Tiles, comm: MPI.Comm, outline: object = None) -> None:
+    """Warns of a part of a formula that is too thin for the tiles. Where an `outline` formula is 0, nothing counts."""
+
+    def is_outside(points: np.ndarray) -> np.ndarray:
+        assert isinstance(outline, Formula)
+        return _read(outline, points).values[:, 0] == 0
+
+    name, read = f"The formula {formula.text!r}", partial(_read, formula)
+    warn_of_thin_parts(
+        name, tiles, read, comm, formula.is_stepped, is_outside if isinstance(outline, Formula) else None
+    )
 
 
 def _read(formula: Formula, points: np.ndarray) -> Reading:

@@ -27,7 +27,7 @@ from ..support.limits import check_size
 from ..support.parallel import on_root, together
 from ..support.simplices import extents, kd_tree
 from ..support.suggest import suggest
-from .fields import at_centres, evaluate, has_formula_for_ms
+from .fields import at_centres, check_resolved, evaluate, has_formula_for_ms
 from .formulas import Formula
 from .reader import CheckedCase
 from .schema import DIMENSIONS
@@ -119,7 +119,10 @@ def _cut(case: CheckedCase, magnet: Cells) -> Cells:
 def _cut_out(case: CheckedCase, whole: Cells, checkpoint: Entry | None) -> tuple[Cells, np.ndarray]:
     """Returns the mesh to cut the magnet from, and whether Ms is other than 0 at the centre of each cell's tile."""
     vertices = whole.points[whole.cells]
-    is_magnetic = _is_magnetic(case, whole, partial(at_centres, tiles=Tiles(vertices, MPI.COMM_SELF)))
+    tiles = Tiles(vertices, MPI.COMM_SELF)
+    is_magnetic = _is_magnetic(case, whole, partial(at_centres, tiles=tiles))
+    if isinstance(Ms := getattr(case.physics, "Ms", None), Formula) and Ms.has_sides and is_magnetic.any():
+        check_resolved(Ms, tiles, MPI.COMM_SELF)
     mirrored = whole
     if is_magnetic.any() and case.tables.mesh.shape in ("rectangle", "box") and not case.tables.grains:
         mirrored = mirror_diagonals(whole, is_magnetic)

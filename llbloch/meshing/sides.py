@@ -67,7 +67,9 @@ def settled_centres(tiles: Tiles, read: Reader) -> np.ndarray:
     return best
 
 
-def find_sampling(tiles: Tiles, read: Reader, comm: MPI.Comm, is_stepped: bool, is_cut_out: bool = False) -> Sampling:
+def find_sampling(
+    tiles: Tiles, read: Reader, comm: MPI.Comm, is_stepped: bool, is_cut_out: bool = False, may_move: bool = False
+) -> Sampling:
     """Returns where each cell reads a formula. It is collective.
 
     Args:
@@ -76,55 +78,57 @@ def find_sampling(tiles: Tiles, read: Reader, comm: MPI.Comm, is_stepped: bool, 
         comm: The ranks that share the mesh.
         is_stepped: Whether the coordinates stand in comparisons alone, so that it is uniform between its jumps.
         is_cut_out: Whether the mesh was cut out by a formula, whose outside its corners then reach into.
+        may_move: Whether a program may move the jumps, by changing a Constant.
     """
     centres = settled_centres(tiles, read)
-    own = _pieces(read(centres))
+    own = pieces(read(centres))
 
     def towards(corner: np.ndarray, fraction: float) -> np.ndarray:
         return tiles.centres + fraction * (corner - tiles.centres)
 
     resolved = [own]
     if is_cut_out:
-        resolved += [_pieces(read(towards(corner, 2))) for corner in tiles.corners]
+        resolved += [pieces(read(towards(corner, 2))) for corner in tiles.corners]
     resolved_pieces = np.concatenate(comm.allgather(np.unique(resolved)))
 
     touches = np.zeros(len(centres), dtype=bool)
     is_crossed = np.zeros(len(centres), dtype=bool)
     has_sliver = np.zeros(len(centres), dtype=bool)
     for corner in tiles.corners:
-        touches |= _pieces(read(towards(corner, 1 + ROUNDING))) != own
+        touches |= pieces(read(towards(corner, 1 + ROUNDING))) != own
         inside = towards(corner, 1 - ROUNDING)
-        piece = _pieces(read(inside))
+        piece = pieces(read(inside))
         has_sliver |= ~np.isin(piece, resolved_pieces)
         differs = piece != own
         if not is_stepped and comm.allreduce(bool(differs.any()), op=MPI.LOR):
-            differs &= _jumps_between(centres, inside, read)
+            differs &= jumps_between(centres, inside, read)
         is_crossed |= differs
 
     pull = np.where(touches, ROUNDING, 0.0)
     pull[is_crossed | is_stepped] = 1.0
     # A piece that is too thin to hold any centre would vanish. It keeps the nodes that lie in it.
     pull[has_sliver] = ROUNDING
-    if is_stepped:
-        # The cells of a piece share one point, so that a solver sees that they have the same coefficient.
+    if is_stepped and not may_move:
+        # The cells of a piece share one point, so that a solver sees that they have the same coefficient. A jump that
+        # moved past that point would take the whole piece with it.
         _, first, which = np.unique(own, return_index=True, return_inverse=True)
         centres = np.where(has_sliver[:, None], centres, centres[first][which])
     return Sampling(1 - pull, pull[:, None] * centres)
 
 
-def _pieces(reading: Reading) -> np.ndarray:
+def pieces(reading: Reading) -> np.ndarray:
     """Returns a number for each point, which those points share that agree on every comparison."""
     keys = np.random.default_rng(0).integers(2**63, size=reading.sides.shape[1], dtype=np.uint64)
     return reading.sides @ keys
 
 
-def _jumps_between(start: np.ndarray, end: np.ndarray, read: Reader) -> np.ndarray:
+def jumps_between(start: np.ndarray, end: np.ndarray, read: Reader) -> np.ndarray:
     """Returns whether the value jumps where the way from `start` to `end` leaves its first piece.
 
     A formula that is the same all along the way counts as jumping, since it may do so at a later time.
     """
     at_start = read(start)
-    own = _pieces(at_start)
+    own = pieces(at_start)
     before = at_start.values
     after = read(end).values
     with np.errstate(invalid="ignore"):
@@ -132,7 +136,7 @@ def _jumps_between(start: np.ndarray, end: np.ndarray, read: Reader) -> np.ndarr
         for _ in range(HALVINGS):
             middle = (start + end) / 2
             reading = read(middle)
-            is_before = (_pieces(reading) == own)[:, None]
+            is_before = (pieces(reading) == own)[:, None]
             start = np.where(is_before, middle, start)
             end = np.where(is_before, end, middle)
             before = np.where(is_before, reading.values, before)

@@ -11,6 +11,7 @@ from ..support.coefficients import as_ufl, is_zero
 from ..support.errors import AccuracyWarning
 from ..support.keys import keys
 from ..support.phrases import listed
+from .jumps import SidedCoefficient
 from .keys import ModelKeys
 from .lookups import Lookup, Schedule
 from .model import Model
@@ -52,7 +53,7 @@ def warn_of_left_out(model: Model, space: Space, function: str) -> None:
 
 def _varying_in_time(model: Model, space: Space) -> list[str]:
     """Returns the names of the coefficients and the terms of the energy that depend on the time."""
-    clocks = {model.time, *(update.value for update in model.updates if isinstance(update, Schedule))}
+    clocks = set(model.clocks)
 
     def varies(expressions: Iterable[object]) -> bool:
         return any(not clocks.isdisjoint(traverse_unique_terminals(as_ufl(value))) for value in expressions)
@@ -64,7 +65,7 @@ def _varying_in_time(model: Model, space: Space) -> list[str]:
         if isinstance(update, Lookup):
             if varies(update.inputs):
                 names.append("temperature")
-        elif not isinstance(update, Schedule) and update is not model.heat:
+        elif not isinstance(update, Schedule | SidedCoefficient) and update is not model.heat:
             # Nobody can tell what a user's own function changes.
             names.append("whatever `updates` set")
     return list(dict.fromkeys(names))

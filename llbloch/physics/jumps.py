@@ -15,6 +15,7 @@ from ufl.domain import extract_unique_domain
 
 from ..meshing.box import corners
 from ..meshing.sides import Reading, Sampling, find_sampling
+from ..meshing.thin_parts import warn_of_thin_parts
 from ..meshing.tiles import Tiles
 from ..support.changes import Dependencies
 from ..support.coefficients import Coefficient
@@ -58,7 +59,7 @@ class Jumps:
             switches = [node for node in unique_pre_traversal(value) if self._is_switch(node)]
             if not switches:
                 return value
-            coefficient = _SidedCoefficient(value, switches)
+            coefficient = SidedCoefficient(value, switches)
             if coefficient.parameters:
                 self.updates.append(coefficient)
             self._known[value] = coefficient.expression
@@ -73,7 +74,7 @@ class Jumps:
         return not varies and bool(_coordinates(node))
 
 
-class _SidedCoefficient:
+class SidedCoefficient:
     """An `expression` for a value with jumps, and the update that keeps it in step with the value's Constants."""
 
     def __init__(self, value: Expr, switches: list[Expr]) -> None:
@@ -97,13 +98,15 @@ class _SidedCoefficient:
         self.parameters = [terminal for terminal in terminals - {*coordinates} if _may_change(terminal)]
         self._dependencies = Dependencies(self.parameters, mesh.comm)
         self._place()
+        warn_of_thin_parts("A conditional in a coefficient", self._tiles, self._read, self._comm, self._is_stepped)
 
     def __call__(self, t: float) -> None:
         if self._dependencies.have_changed():
             self._place()
 
     def _place(self) -> None:
-        self._sampled.assign(find_sampling(self._tiles, self._read, self._comm, self._is_stepped))
+        may_move = bool(self.parameters)
+        self._sampled.assign(find_sampling(self._tiles, self._read, self._comm, self._is_stepped, may_move=may_move))
 
     def _read(self, points: np.ndarray) -> Reading:
         stored = self._points.dat.data_wo

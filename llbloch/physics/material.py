@@ -32,7 +32,7 @@ class Material(MaterialKeys):
 
     def __post_init__(self) -> None:
         validate_keys(self)
-        warn_of_gamma("gamma", numbers(self.gamma))
+        warn_of_gamma("gamma", self.gamma.values() if isinstance(self.gamma, fd.Constant) else numbers(self.gamma))
         if is_zero(self.Ms):
             raise InputError("Ms: is 0; take non-magnetic regions out of the mesh with llbloch.magnetic_part")
         check_material(self, is_table(self.chi))

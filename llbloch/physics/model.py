@@ -30,7 +30,7 @@ from .grains import Spread
 from .heat import Temperatures
 from .jumps import Jumps
 from .keys import DIRECTIONS, ModelKeys, in_dimensions
-from .lookups import Schedules
+from .lookups import Schedule, Schedules
 from .noise import Noise
 from .terms import (
     Anisotropy,
@@ -93,11 +93,17 @@ class Model(ModelKeys):
         if self.noise:
             object.__setattr__(self, "noise", replace(self.noise, kT=jumps(self.noise.kT)))
         if jumps.updates or schedules.updates:
-            object.__setattr__(self, "updates", [*jumps.updates, *schedules.updates, *self.updates])
+            # An update of the user's own may move a jump.
+            object.__setattr__(self, "updates", [*schedules.updates, *self.updates, *jumps.updates])
         for name in DIRECTIONS:
             check_direction(name, getattr(self, name))
         if not all(isinstance(term, Term) for term in self.terms):
             raise InputError("terms: each must be an instance of a subclass of llbloch.Term")
+
+    @property
+    def clocks(self) -> list[fd.Constant]:
+        """The time, and the Constants that follow a table against it."""
+        return [self.time, *(update.value for update in self.updates if isinstance(update, Schedule))]
 
     def set_time(self, t: float) -> None:
         self.time.assign(t)

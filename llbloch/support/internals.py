@@ -55,12 +55,14 @@ def _key_compiled_code_by_processor() -> bool:
         return False
 
     @functools.wraps(make_library)
-    def make_own_library(compiler: object, code: str, extension: str, comm: MPI.Comm) -> str:
+    def make_own_library(
+        compiler: object, code: str, extension: str, comm: MPI.Comm, *rest: object, **options: object
+    ) -> str:
         processor = processors.fingerprint()
         # PyOP2 would wait for ever if one kind of node found its library while another had to compile.
         if len(set(comm.allgather(processor))) > 1:
             comm = MPI.COMM_SELF
-        return make_library(compiler, f"{code}\n/* for processor {processor} */\n", extension, comm)
+        return make_library(compiler, f"{code}\n/* for processor {processor} */\n", extension, comm, *rest, **options)
 
     vars(importlib.import_module("pyop2.compilation"))["make_so"] = make_own_library
     return True

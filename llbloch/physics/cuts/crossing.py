@@ -11,7 +11,6 @@ from ...space import Space
 from ...support.changes import Dependencies
 from ...support.errors import AccuracyWarning, InputError
 from ..interfaces import Interfaces
-from ..lookups import Schedule
 from ..model import Model
 from ..terms import Exchange, Term
 from ..torques import Source
@@ -79,8 +78,7 @@ class Crossing:
 
     def _crosses(self, facets: CutFacets, factor_of_gradient: Expr) -> bool:
         """Returns whether an expression with this factor of ∇u may ever see the derivative across these facets."""
-        clocks = [self.model.time, *(update.value for update in self.model.updates if isinstance(update, Schedule))]
-        if Dependencies([factor_of_gradient], self.space.comm).involve(clocks):
+        if Dependencies([factor_of_gradient], self.space.comm).involve(self.model.clocks):
             return True
         across = NormalPart(self.space, facets, factor_of_gradient)()
         return self.space.comm.allreduce(across.any(), op=MPI.LOR)

@@ -108,7 +108,9 @@ def _gather(sites: Sites, parts: Parts, count: int, unit: float) -> Layout | Non
         return None
     rows = np.concatenate(gathered)
     bodies, ranks, numbers = rows[:, [0, 2, 3]].T.astype(np.int64)
-    _, first, places = np.unique((numbers * space.comm.size + ranks) * count + bodies, True, True)
+    _, first, places = np.unique(
+        (numbers * space.comm.size + ranks) * count + bodies, return_index=True, return_inverse=True
+    )
     moments = np.bincount(places, rows[:, 1])
     # Ties go by the order in space, so that the ranks do not matter.
     rounded = space.rounded(rows[first, 4:])
