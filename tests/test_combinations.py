@@ -46,7 +46,8 @@ def test_a_mirrored_or_rotated_sample_gives_the_image_of_the_result(seed, tmp_pa
             names = [f"{prefix}u{axis}" for axis in "xyz"]
             row[names] = np.linalg.det(matrix) * matrix @ row[names].to_numpy()
     found = ends(draw.mapped(matrix), tmp_path)
-    assert_same(found, expected)
+    # The demagnetising field integrates over facets by rules that depend on the order of their corners.
+    assert_same(found, expected, first=1e-6 if draw.tables["material"]["demag"] else 1e-9)
     if draw.dim == 2:
         assert found[0].charge == pytest.approx(np.linalg.det(matrix[:2, :2]) * expected[0].charge, abs=1e-9)
 

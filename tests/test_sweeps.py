@@ -1,3 +1,4 @@
+import functools
 import multiprocessing
 import os
 import signal
@@ -111,10 +112,15 @@ def test_an_error_that_mentions_resuming_costs_a_rank_no_other_run(tmp_path):
 
 
 @pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), (1, signal.SIGINT), (2, signal.SIGUSR1)])
-def test_a_signal_stops_a_sweep_with_checkpoints_and_begins_no_other_run(tmp_path, ranks, number):
+def test_a_signal_stops_a_sweep_with_checkpoints_and_begins_no_other_run(request, tmp_path, ranks, number):
     endless = "--set", "time.end=1", "--vary", "material.damping=0,1e-9,2e-9,3e-9", "--workers", ranks
     arguments = command("sweep", EXAMPLES / "macrospin.toml", *endless, "--out", tmp_path, ranks=ranks)
-    process = subprocess.Popen(arguments, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True)
+    # A shell's background jobs ignore Ctrl-C, and would pass that on.
+    as_in_a_terminal = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    process = subprocess.Popen(
+        arguments, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, preexec_fn=as_in_a_terminal
+    )
+    request.addfinalizer(process.kill)
     while len(list(tmp_path.glob("runs/*/checkpoints/*/meta.json"))) < ranks:
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.01)
