@@ -11,7 +11,6 @@ from typing import NamedTuple, Protocol
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial.transform import Rotation
 
 from ..physics.equation import Equation
 from ..support.errors import RunError
@@ -21,11 +20,9 @@ from .screening import ExchangeOperator, ScreenedSolver
 
 #: A node is polar if it is longer than LONG, or longer than SHORT with a length STIFF times as stiff as its direction.
 LONG, SHORT, STIFF = 0.05, 1e-3, 5.0
-#: Turns of one radian about each axis. No crystal has that symmetry, so each anisotropy resists them.
-TURNS = Rotation.from_rotvec(np.eye(3)).as_matrix()
 #: The uniform change of u that finds how stiff the length is.
 SHIFT = 1e-4
-#: The soft modes, which are the slow ones to converge, feel about this much of the field that resists those turns.
+#: The soft modes, which are the slow ones to converge, feel about this much of the field that resists `turns`.
 SOFTNESS = 0.3
 #: A node's stiffness counts as at least these fractions of its exchange and of its coupling across cuts, whose rounding
 #: would hide any less. That of exchange cancels between neighbours.
@@ -57,6 +54,14 @@ class Energy(NamedTuple):
 
     value: float
     rounding: float
+
+
+@functools.cache
+def turns() -> np.ndarray:
+    """Returns turns of one radian about each axis. No crystal has that symmetry, so each anisotropy resists them."""
+    from scipy.spatial.transform import Rotation  # Here, since it is slow to import and most runs never need it.
+
+    return Rotation.from_rotvec(np.eye(3)).as_matrix()
 
 
 def dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -245,7 +250,7 @@ class Chart:
         lengths = np.maximum(self._lengths, SHORT)
         unit = state / lengths
         squares = np.zeros(len(lengths))
-        for turn in TURNS:
+        for turn in turns():
             change = turn.T @ self._field(turn @ state) - field
             across = change - dots(change, unit) * unit
             squares += dots(across, across)
