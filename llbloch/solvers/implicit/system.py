@@ -81,7 +81,7 @@ class System:
 
     def residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         load(x, self.w)
-        # The Jacobian leaves out how the jump depends on u. That costs Newton an iteration at most at usable steps.
+        # The Jacobian leaves out how the jump depends on u. That can slow Newton, but leaves its solution alone.
         if jump := self.equation.crossing.jump:
             jump.update(self._carrier().dat.data_ro)
         self._assemble(self._residual, f)
