@@ -90,12 +90,8 @@ def _override(data: dict[str, Any], key: str, value: Any) -> bool:
     if value is None:
         return data.pop(name, None) is not None
     # A later key may write into this table, which is the caller's.
-    data[name] = _with_new_tables(value)
+    data[name] = copy.deepcopy(value)
     return True
-
-
-def _with_new_tables(value: Any) -> Any:
-    return {name: _with_new_tables(entry) for name, entry in value.items()} if isinstance(value, dict) else value
 
 
 def _validate(kind: type[T], data: dict[str, Any], context: dict[str, Any], *prefix: str) -> T:

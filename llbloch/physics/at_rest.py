@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Iterable
 
 import firedrake as fd
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..space import Space
+from ..support.changes import Dependencies
 from ..support.coefficients import as_ufl, is_zero
 from ..support.errors import AccuracyWarning
 from ..support.keys import keys
@@ -53,10 +53,9 @@ def warn_of_left_out(model: Model, space: Space, function: str) -> None:
 
 def _varying_in_time(model: Model, space: Space) -> list[str]:
     """Returns the names of the coefficients and the terms of the energy that depend on the time."""
-    clocks = set(model.clocks)
 
     def varies(expressions: Iterable[object]) -> bool:
-        return any(not clocks.isdisjoint(traverse_unique_terminals(as_ufl(value))) for value in expressions)
+        return Dependencies(map(as_ufl, expressions), space.comm).involve(model.clocks)
 
     names = [name for name in keys(ModelKeys) if name not in MOTION_KEYS and varies([getattr(model, name)])]
     u = fd.Function(space.V)

@@ -10,7 +10,7 @@ from ..support.changes import Dependencies
 from ..support.coefficients import as_matrix, as_ufl, is_zero, scaled
 from .cuts.crossing import Crossing
 from .cuts.gradient import with_gradient
-from .lookups import Lookup, set_by
+from .lookups import Lookup
 from .model import Model
 from .terms import Operator, Term
 
@@ -105,9 +105,8 @@ class Equation:
         """The Constants and Functions that a program may change, which are not those that follow the time."""
         model = self.model
         looked_up = [given for update in model.updates if isinstance(update, Lookup) for given in update.inputs]
-        driven = [model.time, *set_by(model.updates), *([model.heat.seen] if model.heat else [])]
         expressions = [*self.pieces(fd.Coefficient(self.space.V)), self.weight, *looked_up]
-        return Dependencies(expressions, self.space.comm, ignoring=driven)
+        return Dependencies(expressions, self.space.comm, ignoring=model.driven)
 
     def mobility(self, u: Expr) -> Expr:
         """The matrix λr − γ[u]×, which maps H to its local part of ∂t u."""

@@ -30,7 +30,7 @@ from .grains import Spread
 from .heat import Temperatures
 from .jumps import Jumps
 from .keys import DIRECTIONS, ModelKeys, in_dimensions
-from .lookups import Schedule, Schedules
+from .lookups import Schedule, Schedules, set_by
 from .noise import Noise
 from .terms import (
     Anisotropy,
@@ -104,6 +104,11 @@ class Model(ModelKeys):
     def clocks(self) -> list[fd.Constant]:
         """The time, and the Constants that follow a table against it."""
         return [self.time, *(update.value for update in self.updates if isinstance(update, Schedule))]
+
+    @property
+    def driven(self) -> list[Expr]:
+        """The Constants and Functions that `set_time` writes to, but for those of a user's own update."""
+        return [self.time, *set_by(self.updates), *([self.heat.seen] if self.heat else [])]
 
     def set_time(self, t: float) -> None:
         self.time.assign(t)

@@ -6,17 +6,15 @@ from firedrake import PETSc
 from mpi4py import MPI
 
 
-def from_entries(
-    comm: MPI.Comm, owned: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, block: int = 1
-) -> PETSc.Mat:
+def from_entries(comm: MPI.Comm, owned: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PETSc.Mat:
     """A square matrix, of which this rank owns `owned` rows. Repeated entries add up."""
     matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(((owned, None), (owned, None)), block)
+    matrix.setSizes(((owned, None), (owned, None)), 1)
     matrix.setType("aij")
     rows, columns, values = (array.ravel() for array in np.broadcast_arrays(rows, columns, values))
     matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
     matrix.setValuesCOO(values.astype(float))
-    return matrix.convert("baij") if block > 1 else matrix
+    return matrix
 
 
 def for_each_component(matrix: PETSc.Mat, components: int) -> PETSc.Mat:

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 
 from ...meshing.nodes import Nodes
 from ...space import Space
+from ...support.changes import Dependencies
 from ...support.exchange import Exchange
 from ...support.simplices import volumes
 from .facets import CutFacets, nodes_on_facets
@@ -30,7 +31,7 @@ def uses_gradient(function: Callable[[Expr], Expr], space: Space) -> bool:
     """Returns whether function(u) differentiates u."""
     marker = fd.Constant(np.zeros((3, space.dim)))
     expression = with_gradient(function, space, fd.Coefficient(space.V), marker)
-    return any(terminal is marker for terminal in ufl.corealg.traversal.traverse_unique_terminals(expression))
+    return Dependencies([expression], space.comm).involve([marker])
 
 
 def sensitivity(function: Callable[[Expr], Expr], space: Space, u: Expr) -> Expr:

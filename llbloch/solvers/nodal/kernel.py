@@ -7,9 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...physics.equation import Equation
-from ...physics.lookups import Lookup, Schedule, set_by
-from ...physics.model import Model
-from ...support.changes import Dependencies
+from ...physics.lookups import Lookup, Schedule
 from ...support.internals import compile_c
 from ...support.parallel import together
 from ..pointwise.graph import TIME, below, functions
@@ -31,13 +29,6 @@ def _aligned(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line."""
     spare = np.zeros(math.prod(shape) + 8)
     return spare[-spare.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
-
-
-def _follows_time(model: Model, dependencies: Dependencies) -> bool:
-    """Returns whether `model.set_time` may change any of these Constants and Functions."""
-    # Nothing tells what an update of the user's own writes to, but those run in any case.
-    heated = [model.heat.seen] if model.heat else []
-    return dependencies.involve([model.time, *set_by(model.updates), *heated])
 
 
 class Kernel:
@@ -67,7 +58,7 @@ class Kernel:
         others = [update for update in self.model.updates if not isinstance(update, Schedule | Lookup)]
         self.updates = others if others in ([], [self.model.heat]) else self.model.updates
         # So do the energies on cuts, which take their coefficients from the UFL.
-        if any(_follows_time(self.model, energy.dependencies) for energy in equation.crossing.energies):
+        if any(energy.dependencies.involve(self.model.driven) for energy in equation.crossing.energies):
             self.updates = [self.model.set_time]
         #: If the heat is the only update, what it changes. To look for changes would cost a small mesh a tenth.
         heat = self.model.heat
