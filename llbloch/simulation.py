@@ -4,26 +4,30 @@ import math
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from .physics.cuts.crossing import interfaces_of
-from .physics.equation import Equation
 from .physics.model import Model
-from .physics.readings import Readings
-from .schemes.base import Level, Nodal, Scheme, require_positive
+from .problem.problem import Problem
+from .problem.readings import Readings
+from .schemes.level import Level, NodalValues, Scheme, require_positive
 from .solvers.presets import Solver
 from .space import Space
-from .support.coefficients import from_values
+from .support.arrays import frozen
+from .support.coefficients import Coefficient
 from .support.errors import InputError, RunError
+from .support.parallel import everywhere
 
 if TYPE_CHECKING:
     import pandas as pd
 
+#: The integrals that release 0.1 lacked. They follow its columns, which a script may find by their places.
 LATER = "energy_demag", "Hx", "Hy", "Hz", "lattice_temperature", "energy_anisotropy_cubic", "energy_interfaces"
+#: Under MPI, PETSc frees its objects only when all ranks ask it to, which they do after this many steps.
+CLEAN_UP_EVERY = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,30 +41,44 @@ class State(Level):
 
     @property
     def energy(self) -> float:
+        """E(u)"""
         return self.integrals["energy"]
 
     def row(self) -> dict[str, float]:
-        """Its row of the history."""
-        work = {name: getattr(self, name) for name in ("nonlinear_iterations", "linear_iterations", "retries")}
-        first = {"t": self.t, "energy": self.energy, "dissipation": self.dissipation}
-        # A script may find the columns of release 0.1 by their places, so later ones follow them.
-        early = {name: value for name, value in self.integrals.items() if name not in LATER}
-        late = {name: self.integrals[name] for name in LATER if name in self.integrals}
-        return first | early | {"step": self.step} | work | late | self.readings
+        """Returns its row of the history."""
+        row = {"t": self.t, "energy": self.energy, "dissipation": self.dissipation}
+        row |= {name: value for name, value in self.integrals.items() if name not in LATER}
+        row["step"] = self.step
+        row["nonlinear_iterations"] = self.nonlinear_iterations
+        row["linear_iterations"] = self.linear_iterations
+        row["retries"] = self.retries
+        row |= {name: self.integrals[name] for name in LATER if name in self.integrals}
+        return row | self.readings
 
 
 class Simulation:
-    """Iterating over it gives the State at t = 0 and after each step. Under MPI every rank must iterate.
+    """A run from t = 0. Iterating over it gives the State at the start and after each step, on every rank.
 
-    `initial` is a Function in `space.V`, or anything that `space.project` takes. `probes` are points, and
-    `regions` are subdomain numbers, by the names under which the history has their u.
+    Args:
+        model: The physics.
+        space: The finite element space of u and H.
+        initial: u at t = 0, as a Function in `space.V` or as anything that `space.project` takes.
+        scheme: `Euler`, `CrankNicolson` or `Adaptive`.
+        end: The time at which the run ends.
+        solver: The PETSc preset and options, and the backend.
+        probes: Points at which the history records u, by their names in it.
+        regions: Subdomain numbers over which it records the mean of u, likewise.
+
+    Attributes:
+        problem: The Problem that it solves.
+        readings: Maps u at this rank's own nodes to the charge, and to u at each probe and in each region.
     """
 
     def __init__(
         self,
         model: Model,
         space: Space,
-        initial: Any,
+        initial: Coefficient,
         scheme: Scheme,
         end: float,
         solver: Solver | None = None,
@@ -71,54 +89,55 @@ class Simulation:
         if end != 0:
             require_positive("end", end)
         if model.noise and model.noise.seed is None:
-            model = replace(model, noise=replace(model.noise, seed=space.comm.bcast(secrets.randbits(32))))
+            seed = space.comm.bcast(secrets.randbits(32))
+            model = replace(model, noise=replace(model.noise, seed=seed))
         if model.heat:
             model.heat.plan(end)
-        self.model, self.space, self.scheme, self.end, self.solver = model, space, scheme, end, solver or Solver()
-        equation = Equation(model, space)
+        self.model = model
+        self.space = space
+        self.scheme = scheme
+        self.end = end
+        self.solver = solver or Solver()
+        self.problem = Problem(model, space, self.solver.backend)
         self.initial = model.initial(space, initial)
-        #: Maps u at this rank's nodes to the charge, and to u at each probe and in each region.
         self.readings = Readings(space, probes or {}, regions or {}, interfaces_of(model))
-        self._stepper = scheme.stepper(equation, self.solver, end)
-        self._diagnostics = self._stepper.diagnostics
+        self._stepper = scheme.stepper(self.problem, self.solver, end)
 
     @property
-    def petsc_options(self) -> dict[str, Any]:
+    def petsc_options(self) -> dict[str, object]:
         """The PETSc options in force."""
-        return self._stepper.options
+        return dict(self._stepper.options)
 
     def effective_field(self, u: fd.Function, t: float, part: str | None = None) -> fd.Function:
-        """H(u) from the field equation alone, which is what frames hold. The `part` "demag" is that field alone."""
-        values = (u if self.space.holds(u) else fd.Function(self.space.V).assign(u)).dat.data_ro.copy()
+        """Returns H(u) from the field equation alone, which is what frames hold.
+
+        Args:
+            u: The magnetisation.
+            t: The time at which the coefficients are taken.
+            part: The name of an operator, such as "demag", for its field alone.
+        """
+        if not self.space.holds(u):
+            u = fd.Function(self.space.V).assign(u)
         if part is None:
-            return from_values(self.space.V, self._diagnostics.field(t, values), "H")
-        if not (operator := next((operator for operator in self.model.operators if operator.name == part), None)):
-            raise InputError(f"part: the model has no {part!r}")
-        return from_values(self.space.V, self._diagnostics.solve_mass(-operator(values)), f"H_{part}")
+            return self.problem.function(self.problem.field(u, t), "H")
+        return self.problem.function(self.problem.operator_field(part, u), f"H_{part}")
 
     def __iter__(self) -> Iterator[State]:
         return self.states()
 
     def states(self, start: Level | None = None, stop: Callable[[float], float] | None = None) -> Iterator[State]:
-        """Yields `start`, by default the initial state, and the states after it.
+        """Yields a state and those after it.
 
-        `stop(t)` is the next time after t on which the adaptive scheme must land.
+        Args:
+            start: The first, by default the initial state.
+            stop: Maps a time to the next one after it on which the adaptive scheme must land.
         """
         level = start or self._first_level()
         while True:
-            self.model.time.dat.data[:] = level.t
-            u = level.fields["u"].values
-            found: dict[str, Any] = {
-                "integrals": self._diagnostics.integrals(level.t, u),
-                "readings": self.readings(u),
-            }
-            state = State(**vars(level) | found)
-            if not math.isfinite(state.energy):
-                raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")
-            yield state
+            yield self._state(level)
             if level.t >= self.end:
                 return
-            if level.index % 50 == 0:  # Under MPI, PETSc frees objects only when all ranks ask it to.
+            if level.index % CLEAN_UP_EVERY == 0:
                 fd.PETSc.garbage_cleanup(self.space.comm)
             level = self._stepper.advance(level, self.end, stop(level.t) if stop else math.inf)
 
@@ -128,14 +147,25 @@ class Simulation:
 
         return pd.DataFrame([state.row() for state in self])
 
+    def _state(self, level: Level) -> State:
+        """Returns the level with what the history records of it."""
+        self.model.time.dat.data[:] = level.t  # A script may read it in its loop.
+        u = level.fields["u"].values
+        integrals = self.problem.integrals(u, level.t)
+        if not math.isfinite(integrals["energy"]):
+            raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")
+        attributes = vars(level).copy()
+        attributes.update(integrals=integrals, readings=self.readings(u))
+        return State(**attributes)
+
     def _first_level(self) -> Level:
-        V, u = self.space.V, self.initial.dat.data_ro.copy()
+        u = frozen(self.initial.dat.data_ro.copy())
         try:
-            H = self._diagnostics.field(0.0, u)
-        except RunError:
+            H = self.problem.field(u)
+        except RunError:  # The solve with the mass matrix fails on a load that is not finite.
             H = u * math.nan
-        if not self.space.comm.allreduce(np.isfinite(H).all(), op=MPI.LAND):
+        if not everywhere(self.space.comm, np.isfinite(H).all()):
             raise InputError("initial: the effective field of u is not finite; check u and the coefficients")
-        first = Nodal(V, "u", u)
-        fields = {"u": first, "H": Nodal(V, "H", H), "previous": first}
-        return Level(0, 0.0, fields, 0.0, 0.0, self._diagnostics.dissipation(0.0, u, H))
+        first = NodalValues(self.space.V, "u", u)
+        fields = {"u": first, "H": NodalValues(self.space.V, "H", H), "previous": first}
+        return Level(index=0, t=0.0, fields=fields, H_time=0.0, step=0.0, dissipation=self.problem.dissipation(u))

@@ -16,7 +16,7 @@ from .meshing.nodes import Nodes
 from .support.changes import Dependencies
 from .support.coefficients import as_ufl, from_values, validate
 from .support.errors import AccuracyWarning, InputError, RunError
-from .support.internals import Assembler
+from .support.internals import Assembler, highest_degree
 from .support.keys import VECTOR, Key
 from .support.petsc_options import inserted
 from .support.ranges import POSITIVE
@@ -71,13 +71,18 @@ class Space(Nodes):
         super().__init__(fd.FunctionSpace(mesh, family, degree))
         self.V = fd.VectorFunctionSpace(mesh, family, degree, dim=3)
         #: The highest degree in the space, which the lumping elements' bubbles raise.
-        self.full_degree = self.scalar.finat_element.degree
+        self.full_degree = highest_degree(self.scalar)
         #: For terms without derivatives: exact for |u|⁴, or nodal.
         self.dx = fd.dx(mesh, scheme="KMV", degree=degree) if nodal else fd.dx(mesh, degree=4 * degree)
         #: For terms with derivatives: exact for u·∇u.
         self.dx_gradient = fd.dx(mesh, degree=2 * self.full_degree - 1)
         #: For data and errors.
         self.dx_fine = fd.dx(mesh, degree=2 * self.full_degree + 4)
+
+    @property
+    def is_nodal_ode(self) -> bool:
+        """Whether the Galerkin equations are an ODE at each vertex: under nodal quadrature, with all of degree 1."""
+        return self.quadrature == "nodal" and self.degree == 1 and self.mesh.coordinates.ufl_element().degree() == 1
 
     def project(self, u: Any, projection: str | None = None) -> fd.Function:
         """Brings three numbers or UFL expressions into the space, by `ritz`, `l2` or `interpolate`.

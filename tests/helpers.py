@@ -14,12 +14,14 @@ from firedrake import cos, pi
 import llbloch
 
 EXAMPLES = Path(llbloch.__file__).parent / "case" / "examples"
-DATA = Path(__file__).parents[2] / "shared" / "data"
+#: Run folders that earlier releases wrote.
+STORED = Path(__file__).parent / "stored"
 MODEL = llbloch.Model(lambda_r=0.5, lambda_e=0.01, gamma=2, kappa=2, mu=1, beta=-0.4)
 FIELDSPLIT, DIRECT = llbloch.Solver("fieldsplit"), llbloch.Solver("direct")
 CELLS = {1: 200, 2: 14, 3: 6}
 # Open MPI must share two cores with other tests, possibly as root in a container.
 ENVIRONMENT = os.environ | {
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])),
     "OMP_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",

@@ -12,8 +12,6 @@ import scipy.linalg
 from draws import Draw
 from helpers import last
 
-from llbloch.physics.equation import Equation
-
 SEEDS = range(*map(int, os.environ.get("LLBLOCH_SEEDS", "0:2").split(":")))
 pytestmark = [pytest.mark.parametrize("seed", SEEDS), pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")]
 
@@ -76,7 +74,7 @@ def test_the_field_is_minus_the_derivative_of_the_energy(seed, tmp_path):
     space, u = simulation.space, simulation.initial
     start, direction = u.dat.data_ro.copy(), space.random(seed)
     H = simulation.effective_field(u, 0.0)
-    slope = -fd.assemble(Equation(simulation.model, space).inner(H, direction))
+    slope = -fd.assemble(simulation.problem.inner(H, direction))
 
     # The energy is a polynomial of degree 6 at most, so this fit is exact.
     steps, energies = np.linspace(-1, 1, 7), []
@@ -96,7 +94,7 @@ def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
     draw = Draw([6, seed], degrees=[1])
     simulation = draw.case(tmp_path, relax={}, time=None).simulation()
     space, relaxed = simulation.space, last(simulation).u.dat.data_ro.copy()
-    volumes = fd.assemble(Equation(simulation.model, space).weight * fd.TestFunction(space.scalar) * space.dx)
+    volumes = fd.assemble(simulation.problem.weight * fd.TestFunction(space.scalar) * space.dx)
     roots = np.repeat(volumes.dat.data_ro, 3) ** 0.5
     u = fd.Function(space.V)
 

@@ -8,14 +8,14 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..analysis.equilibrium import relax
 from ..physics.at_rest import LeftOutWarning
 from ..physics.model import Model
 from ..schemes.adaptive import Adaptive
-from ..schemes.base import Scheme
 from ..schemes.crank_nicolson import CrankNicolson
 from ..schemes.euler import Euler
+from ..schemes.level import Scheme
 from ..simulation import Simulation
-from ..solvers.equilibrium import relax
 from ..solvers.presets import Solver
 from ..space import Space
 from ..storage.series import Entry
@@ -59,7 +59,8 @@ def build_simulation(
         if tables.relax is not None and not resuming:
             initial = _relaxed(case, space, geometry, model, initial)
         options = for_petsc(tables.solver.options, folder).items()
-        solver = Solver(tables.solver.preset, {name: value for name, value in options if not name.startswith("heat_")})
+        for_spins = {name: value for name, value in options if not name.startswith("heat_")}
+        solver = Solver(tables.solver.preset, for_spins, tables.solver.backend)
         records = {"probes": _probes(case, space), "regions": geometry.regions}
         simulation = Simulation(model, space, initial, _scheme(tables.time), tables.time.end, solver, **records)
         checks.warn_of_coarse_mesh(case, space)
@@ -83,7 +84,7 @@ def _relaxed(case: CheckedCase, space: Space, geometry: Geometry, model: Model, 
             model = build_model(meanwhile, space, geometry.whole)
     # A [time] may yet use what the relaxation leaves out. If not, `warn_of_unused` has named it.
     with warnings.catch_warnings(action="ignore", category=LeftOutWarning):
-        return relax(model, space, initial)
+        return relax(model, space, initial, case.tables.solver.backend)
 
 
 def _probes(case: CheckedCase, space: Space) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..meshing.tiles import Tiles
-from ..physics.equation import Equation
+from ..problem.problem import Problem
 from ..simulation import Simulation
 from ..space import Space
 from ..support.coefficients import as_ufl
@@ -147,7 +147,7 @@ def warn_of_long_step(case: CheckedCase, simulation: Simulation, u: fd.Function)
     time, model, space = case.tables.time, simulation.model, simulation.space
     if time.scheme == "adaptive" or not time.step:
         return
-    mobility = Equation(model, space).mobility(u)
+    mobility = Problem(model, space).mobility(u)
     stiffness = fd.max_value(as_ufl(model.kappa) * as_ufl(model.mu), 0)
     if time.scheme == "euler":
         # The explicit κμu resists every change of u, rotations included.

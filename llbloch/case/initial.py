@@ -49,7 +49,7 @@ def initial_data(case: CheckedCase, space: Space, model: Model, bounds: Box | No
 def _at_nodes(start: Any, case: CheckedCase, space: Space) -> np.ndarray:
     if start == "random":
         return space.random(case.tables.initial.seed).dat.data_ro.copy()
-    points = space.nodes[: space.scalar.node_set.size]
+    points = space.nodes[: space.owned]
     if not case.is_cut:
         return evaluate(start, points)
     return np.column_stack([evaluate(entry, _beside_cuts(entry, space)) for entry in start])
@@ -60,7 +60,7 @@ def _beside_cuts(entry: Formula | float, space: Space) -> np.ndarray:
 
     A node whose cells all lie on one side of the jumps reads it just inside one of them. Others stay where they are.
     """
-    points = space.nodes[: space.scalar.node_set.size]
+    points = space.nodes[: space.owned]
     if not (isinstance(entry, Formula) and entry.has_sides):
         return points
     positions = space.inside @ space.vertices

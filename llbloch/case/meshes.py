@@ -23,6 +23,7 @@ from ..physics.grains import Grains
 from ..space import Space
 from ..storage.series import Entry
 from ..support.errors import AccuracyWarning, InputError
+from ..support.internals import plex_of
 from ..support.limits import check_size
 from ..support.parallel import on_root, together
 from ..support.simplices import extents, kd_tree
@@ -201,7 +202,7 @@ def _shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
     else:
         mesh, stretch = (fd.IntervalMesh if dim == 1 else fd.BoxMesh)(*cells, *size, comm=comm), 1
     # Refinement starts from PETSc's copy.
-    for points in (mesh.coordinates.dat.data, mesh.topology_dm.getCoordinatesLocal().array):
+    for points in (mesh.coordinates.dat.data, plex_of(mesh).getCoordinatesLocal().array):
         points.reshape(-1, dim)[:] = stretch * points.reshape(-1, dim) + origin
     return mesh
 

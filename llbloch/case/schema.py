@@ -20,6 +20,7 @@ from ..physics.keys import (
     check_material,
     in_dimensions,
 )
+from ..support.backends import BACKENDS, COMPILED
 from ..support.errors import InputError
 from ..support.keys import PER_DIMENSION, SCALAR, VECTOR, is_given, need
 from ..support.ranges import DIRECTION, POSITIVE, within
@@ -227,6 +228,11 @@ class SolverTable(Table):
         None, choices=("fieldsplit", "direct"),
     )  # fmt: skip
     options: dict = setting("A table of PETSc options, which override the preset's.", {}, kind=read_options)
+    backend: str = choice(
+        "`compiled`, or `reference` for plain Firedrake, which gives the same results more slowly.",
+        COMPILED,
+        choices=BACKENDS,
+    )
 
 
 class Tables(Table):

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
+from ..support.internals import cell_nodes, local_nodes, plex_of
+
 #: Under this name a periodic mesh's DMPlex keeps its box, which a sample with gaps need not fill.
 ATTRIBUTE = "llbloch_box"
 
@@ -48,7 +50,7 @@ class Box(NamedTuple):
 def corners(mesh: fd.MeshGeometry) -> np.ndarray:
     """The coordinates [cell, vertex, axis] of this rank's cells, those in the halo last."""
     x = mesh.coordinates
-    return x.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[x.function_space().cell_node_list]
+    return x.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[cell_nodes(x.function_space())]
 
 
 def box_of(mesh: fd.MeshGeometry) -> Box:
@@ -58,11 +60,11 @@ def box_of(mesh: fd.MeshGeometry) -> Box:
     high = comm.allreduce(points.max(axis=0, initial=-np.inf), op=np.maximum)
     if mesh.coordinates.ufl_element().family() != "Discontinuous Lagrange":
         return Box(low, high, np.zeros(dim, dtype=bool))
-    if known := mesh.topology_dm.getAttr(ATTRIBUTE):
+    if known := plex_of(mesh).getAttr(ATTRIBUTE):
         return Box(np.where(known.periodic, known.low, low), np.where(known.periodic, known.high, high), known.periodic)
     # One of Firedrake's: the cells around a vertex on a seam disagree about where it is.
     V, vertices = fd.FunctionSpace(mesh, "CG", 1), corners(mesh)
-    somewhere = np.empty((V.node_set.total_size, dim))
-    somewhere[V.cell_node_list] = vertices
-    spread = np.abs(somewhere[V.cell_node_list] - vertices).max(axis=(0, 1), initial=0)
+    somewhere = np.empty((local_nodes(V), dim))
+    somewhere[cell_nodes(V)] = vertices
+    spread = np.abs(somewhere[cell_nodes(V)] - vertices).max(axis=(0, 1), initial=0)
     return Box(low, high, comm.allreduce(spread, op=np.maximum) > (high - low) / 2)

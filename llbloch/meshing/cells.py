@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import PETSc
 from mpi4py import MPI
 
+from ..support.internals import cell_nodes, global_numbers, owned_cells, plex_of, subdomain_cells
 from ..support.parallel import on_root
 from ..support.simplices import kd_tree
 from .box import ATTRIBUTE, Box, box_of, corners
@@ -67,28 +68,28 @@ def _unwrapped(mesh: fd.MeshGeometry, box: Box) -> fd.MeshGeometry:
     is_behind = box.periodic & (vertices.max(axis=1, keepdims=True) - vertices > box.periods / 2)
     x = fd.Function(fd.VectorFunctionSpace(mesh, element))
     values = x.dat.data_with_halos.reshape(-1, len(box.low))
-    values[x.function_space().cell_node_list] = np.where(is_behind, box.high, vertices)
+    values[cell_nodes(x.function_space())] = np.where(is_behind, box.high, vertices)
     mesh = fd.Mesh(x)
-    mesh.topology_dm.setAttr(ATTRIBUTE, box)
+    plex_of(mesh).setAttr(ATTRIBUTE, box)
     return mesh
 
 
 def subdomains(mesh: fd.MeshGeometry) -> list[int]:
     """The numbers that have cells on any rank."""
-    plex = mesh.topology_dm
+    plex = plex_of(mesh)
     numbers = plex.getLabelIdIS(LABEL).indices.tolist() if plex.hasLabel(LABEL) else []
     return sorted(set().union(*mesh.comm.allgather([n for n in numbers if plex.getStratumSize(LABEL, n)])))
 
 
 def cells_in(mesh: fd.MeshGeometry, number: int) -> np.ndarray:
     """This rank's own cells in a subdomain."""
-    cells = mesh.cell_subset(number).indices
-    return cells[cells < mesh.cell_set.size]
+    cells = subdomain_cells(mesh, number)
+    return cells[cells < owned_cells(mesh)]
 
 
 def cell_numbers(mesh: fd.MeshGeometry) -> np.ndarray:
     """The lowest subdomain number of each of this rank's own cells, or 0."""
-    numbers = np.zeros(mesh.cell_set.size, dtype=int)
+    numbers = np.zeros(owned_cells(mesh), dtype=int)
     for number in subdomains(mesh)[::-1]:
         numbers[cells_in(mesh, number)] = number
     return numbers
@@ -96,12 +97,12 @@ def cell_numbers(mesh: fd.MeshGeometry) -> np.ndarray:
 
 def gather(mesh: fd.MeshGeometry) -> Cells | None:
     """The whole mesh on rank 0, and None on the others."""
-    V, comm, owned, box = fd.FunctionSpace(mesh, "CG", 1), mesh.comm, mesh.cell_set.size, box_of(mesh)
+    V, comm, owned, box = fd.FunctionSpace(mesh, "CG", 1), mesh.comm, owned_cells(mesh), box_of(mesh)
     first = comm.exscan(owned) or 0
     groups = {number: first + cells_in(mesh, number) for number in subdomains(mesh)}
     is_open = not box.periodic.any()
     points = mesh.coordinates.dat.data_ro.reshape(-1, len(box.low)) if is_open else corners(mesh)[:owned]
-    if not (parts := comm.gather(Cells(points, V.dof_dset.lgmap.indices[V.cell_node_list[:owned]], groups))):
+    if not (parts := comm.gather(Cells(points, global_numbers(V)[cell_nodes(V)[:owned]], groups))):
         return None
     groups = {number: np.concatenate([part.groups[number] for part in parts]) for number in groups}
     points, cells = np.concatenate([p.points for p in parts]), np.concatenate([p.cells for p in parts])

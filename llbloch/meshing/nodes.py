@@ -7,7 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..support.errors import InputError
-from ..support.exchange import Exchange
+from ..support.halo import HaloExchange
+from ..support.internals import cell_nodes, fiat_element, global_numbers, local_nodes, owned_cells, owned_nodes
 from ..support.parallel import ordered
 from ..support.simplices import Locator, barycentric, components, scatter
 from .box import Box, box_of, corners
@@ -17,6 +18,10 @@ class Nodes:
     def __init__(self, scalar: fd.FunctionSpace) -> None:
         self.scalar, self.mesh = scalar, scalar.mesh()
         self.comm, self.dim = self.mesh.comm, self.mesh.geometric_dimension
+        #: How many nodes this rank owns. They come first, and those of its halo follow.
+        self.owned = owned_nodes(scalar)
+        #: The reference element.
+        self.element = fiat_element(scalar)
         #: The coordinates from which anything was first computed and kept.
         self._measured: np.ndarray | None = None
 
@@ -43,7 +48,7 @@ class Nodes:
     @functools.cached_property
     def inside(self) -> np.ndarray:
         """The barycentric coordinates of a cell's nodes."""
-        element = self.scalar.finat_element.fiat_equivalent
+        element = self.element
         points = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
         return barycentric(points, np.array(element.ref_el.vertices))
 
@@ -55,8 +60,8 @@ class Nodes:
         if vertices.function_space() == X:  # This way nothing is compiled.
             return vertices.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
         if self.box.periodic.any():
-            points = np.empty((self.scalar.node_set.total_size, self.dim))
-            points[self.scalar.cell_node_list] = self.inside @ corners(self.mesh)
+            points = np.empty((local_nodes(self.scalar), self.dim))
+            points[cell_nodes(self.scalar)] = self.inside @ corners(self.mesh)
             return self.box.wrapped(points)
         x = fd.Function(X).interpolate(fd.SpatialCoordinate(self.mesh))
         return x.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
@@ -64,7 +69,7 @@ class Nodes:
     @functools.cached_property
     def cells(self) -> np.ndarray:
         """The nodes of each of this rank's own cells."""
-        return self.scalar.cell_node_list[: self.mesh.cell_set.size]
+        return cell_nodes(self.scalar)[: owned_cells(self.mesh)]
 
     @property
     def vertices(self) -> np.ndarray:
@@ -81,10 +86,10 @@ class Nodes:
 
     def anchors(self) -> tuple[np.ndarray, np.ndarray]:
         """Each of this rank's own nodes as one of its cells has it, and a point just inside, which tells cuts apart."""
-        cells, (points, hints) = self.scalar.cell_node_list, np.empty((2, *self.nodes.shape))
+        cells, (points, hints) = cell_nodes(self.scalar), np.empty((2, *self.nodes.shape))
         positions = self.inside @ corners(self.mesh) if self.box.periodic.any() else self.nodes[cells]
         points[cells], hints[cells] = positions, 0.999 * positions + 0.001 * positions.mean(axis=1, keepdims=True)
-        return points[: self.scalar.node_set.size], hints[: self.scalar.node_set.size]
+        return points[: self.owned], hints[: self.owned]
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -100,7 +105,7 @@ class Nodes:
         """Nodes in one place, on the two sides of a cut, differ in their cells."""
         nodes, centres, width = self.rounded(self.nodes), self.rounded(self.vertices.mean(axis=1)), self.cells.shape[1]
         around = [np.bincount(self.cells.ravel(), np.repeat(column, width), len(nodes)) for column in centres.T]
-        return self.to_owners(np.column_stack(around), MPI.SUM), nodes[: self.scalar.node_set.size]
+        return self.to_owners(np.column_stack(around), MPI.SUM), nodes[: self.owned]
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
         """Whole numbers for coordinates, which rounding on other ranks does not change."""
@@ -110,8 +115,8 @@ class Nodes:
     @functools.cached_property
     def pieces(self) -> tuple[np.ndarray, int]:
         """The connected piece of the mesh that each of this rank's own nodes is in, and their number."""
-        comm, owned = self.comm, self.scalar.node_set.size
-        count, label = components(self.scalar.cell_node_list, len(self.nodes))
+        comm, owned = self.comm, self.owned
+        count, label = components(cell_nodes(self.scalar), len(self.nodes))
         # Each rank numbers its own pieces. A halo node then joins its piece here to its piece on its owner.
         label = label + (comm.exscan(count) or 0)
         joins = np.unique(np.column_stack([label, self.with_halo(label[:owned, None])[:, 0].astype(int)]), axis=0)
@@ -129,19 +134,19 @@ class Nodes:
 
     def to_owners(self, values: np.ndarray, op: MPI.Op) -> np.ndarray:
         """The rows of this rank's own nodes, each combined with its copies in other ranks' halos."""
-        own, copies = np.split(np.array(values, dtype=float, order="C"), [self.scalar.node_set.size])
+        own, copies = np.split(np.array(values, dtype=float, order="C"), [self.owned])
         self._halo.combine(copies, own, op)
         return own
 
     @functools.cached_property
-    def _halo(self) -> Exchange:
-        owned = self.scalar.node_set.size
-        return Exchange(self.comm, owned, self.scalar.dof_dset.lgmap.indices[owned:])
+    def _halo(self) -> HaloExchange:
+        owned = self.owned
+        return HaloExchange(self.comm, owned, global_numbers(self.scalar)[owned:])
 
 
 def matching_vertices(whole: Nodes, part: Nodes) -> np.ndarray:
     """For each vertex that a rank owns in `part`, the number of the same one in `whole`. Both are of degree 1."""
-    numbers, comm = whole.scalar.dof_dset.lgmap.indices[whole.cells], whole.comm
+    numbers, comm = global_numbers(whole.scalar)[whole.cells], whole.comm
     parts, found = comm.gather((whole.vertices, numbers, part.anchors()[1])), None
     if parts:
         vertices, numbers, points = map(np.concatenate, zip(*parts))

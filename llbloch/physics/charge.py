@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ..space import Space
-from ..support.internals import compile_c
+from ..support.internals import compile_c, fiat_element
 from ..support.simplices import components
 from ..support.sparse import Product, from_entries
 from .cuts.facets import CutFacets
@@ -43,7 +43,7 @@ class Charge:
 
 def _anticlockwise_triangles(space: Space) -> np.ndarray:
     """Returns the nodes [triangle, corner] of triangles that fill this rank's own cells."""
-    element = space.scalar.finat_element.fiat_equivalent
+    element = fiat_element(space.scalar)
     points = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
     parts = np.array([[0, 1, 2]])
     if len(points) > 3:
@@ -71,4 +71,4 @@ def _sum_of_other_copies(space: Space, cuts: CutFacets) -> Product:
         rows = nodes[first[first != second]]
         columns = nodes[second[first != second]]
     entries = 3 * rows[:, None] + np.arange(3), 3 * columns[:, None] + np.arange(3), np.ones(1)
-    return Product(from_entries(space.comm, 3 * space.scalar.node_set.size, *entries))
+    return Product(from_entries(space.comm, 3 * space.owned, *entries))

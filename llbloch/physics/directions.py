@@ -7,6 +7,7 @@ from ufl.domain import extract_domains
 from ..meshing.box import corners
 from ..support.coefficients import Coefficient, as_ufl, numbers
 from ..support.errors import InputError
+from ..support.internals import cell_nodes, owned_cells
 from ..support.parallel import together
 from ..support.ranges import NO_DIRECTION, place
 
@@ -27,7 +28,7 @@ def check_direction(name: str, value: Coefficient) -> None:
     mesh = meshes[0].unique()
     V = fd.FunctionSpace(mesh, "DG", 1)
     at_nodes = fd.Function(V).interpolate(shortest).dat.data_ro
-    (cells,) = np.nonzero(~at_nodes[V.cell_node_list[: mesh.cell_set.size]].any(axis=1))
+    (cells,) = np.nonzero(~at_nodes[cell_nodes(V)[: owned_cells(mesh)]].any(axis=1))
     centres = corners(mesh)[cells].mean(axis=1)
     with together(mesh.comm):
         if len(cells):

@@ -22,7 +22,9 @@ class Temperatures(Protocol):
     lattice: Expr
     #: The Function that holds both.
     seen: fd.Function
-    drive: Any
+    #: The time up to which it has been planned, and that plan.
+    end: float
+    step_plan: Any
 
     def __call__(self, t: float) -> None: ...
 

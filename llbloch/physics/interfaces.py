@@ -12,6 +12,7 @@ from ..space import Space
 from ..support.errors import InputError
 from ..support.sparse import Product, from_entries
 from .cuts.facets import CutFacets, find_cuts
+from .terms import Operator
 
 Couplings = Mapping[tuple[int, int], float] | float
 Continuity = Mapping[tuple[int, int], bool | None] | bool | None
@@ -20,7 +21,7 @@ Continuity = Mapping[tuple[int, int], bool | None] | bool | None
 NEGLIGIBLE = 1e-13
 
 
-class Interfaces:
+class Interfaces(Operator):
     """An operator for `Model` or `Material.model`, on a mesh that `magnetic_part` has cut.
 
     Args:
@@ -61,7 +62,7 @@ class Interfaces:
 
     def matrix(self, components: int, fields: int = 1, blocks: bool = True) -> fd.PETSc.Mat:
         """With `blocks` it stores the zeros between components, or PETSc would no longer smooth a node's together."""
-        owned = self.space.scalar.node_set.size
+        owned = self.space.owned
         rows, columns, values = self._entries
         starts = np.cumsum([0, *self.space.comm.allgather(owned)])
 

@@ -19,7 +19,7 @@ from ..meshing.thin_parts import warn_of_thin_parts
 from ..meshing.tiles import Tiles
 from ..support.changes import Dependencies
 from ..support.coefficients import Coefficient
-from ..support.internals import interpolator
+from ..support.internals import interpolator, owned_cells
 
 
 class SampledCoordinates:
@@ -81,7 +81,7 @@ class SidedCoefficient:
         coordinates = _coordinates(value)
         mesh = extract_unique_domain(coordinates[0])
         self._comm = mesh.comm
-        self._tiles = Tiles(corners(mesh)[: mesh.cell_set.size], mesh.comm)
+        self._tiles = Tiles(corners(mesh)[: owned_cells(mesh)], mesh.comm)
         self._is_stepped = not _varies_between(value, switches)
         self._switch_count = len(switches)
         self._points = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))

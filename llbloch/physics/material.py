@@ -13,6 +13,7 @@ from ..space import Space
 from ..support.coefficients import as_ufl, is_table, is_zero, numbers, scaled, validate_keys
 from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
 from ..support.errors import InputError
+from .damping import AxialDamping
 from .grains import Grains
 from .gyromagnetic import warn_of_gamma
 from .interfaces import Interfaces
@@ -177,12 +178,7 @@ def _curves(material: Material) -> Curves:
     return Curves(*(None if table is None else tuple(np.array(table, dtype=float)) for table in tables))
 
 
-def garanin_damping(strength: Expr, theta: Expr) -> Callable[[Expr], Expr]:
+def garanin_damping(strength: Expr, theta: Expr) -> AxialDamping:
     along = strength * 2 * theta / 3
     across = strength * fd.max_value(1 - theta / 3, 2 * theta / 3)
-
-    def damping(u: Expr) -> Expr:
-        # Any more smoothing would let a seed grow at the rate across u.
-        return across * fd.Identity(3) + fd.outer((along - across) * u, u / (fd.dot(u, u) + 1e-270))
-
-    return damping
+    return AxialDamping(along, across)

@@ -9,8 +9,10 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..space import Space
+from ..support.changes import Dependencies
 from ..support.coefficients import (
     Coefficient,
+    as_matrix,
     as_ufl,
     from_values,
     is_function,
@@ -24,6 +26,7 @@ from ..support.coefficients import (
 from ..support.errors import InputError
 from ..support.keys import VECTOR, Key, keys
 from ..support.ranges import POSITIVE
+from .damping import AxialDamping
 from .directions import check_direction
 from .dmi import BulkDMI, InterfacialDMI
 from .grains import Spread
@@ -152,6 +155,31 @@ class Model(ModelKeys):
     def damping(self, u: Expr) -> Expr:
         """λr at the state u."""
         return as_ufl(self.lambda_r(u) if is_function(self.lambda_r) else self.lambda_r)
+
+    def axial_damping(self, space: Space) -> AxialDamping | None:
+        """Returns λr as its values along u and across it, or None if it is a matrix that does not depend on u.
+
+        Those are the two kinds that noise can balance, and any other is refused.
+        """
+        if isinstance(self.lambda_r, AxialDamping):
+            return self.lambda_r
+        u = fd.Function(space.V)
+        damping = self.damping(u)
+        if not Dependencies([damping], space.comm).involve([u]):
+            return None if damping.ufl_shape else AxialDamping(damping, damping)
+        if not self.garanin:
+            raise InputError("noise: cannot balance this model, since it has a damping of your own that depends on u")
+        along_x = as_matrix(self.damping(fd.as_vector([1, 0, 0])))
+        return AxialDamping(along=along_x[0, 0], across=along_x[1, 1])
+
+    def noise_strengths(self, space: Space) -> list[Expr]:
+        """Returns kT, and then kT times the damping along u and across it, or times each entry of its matrix."""
+        assert self.noise
+        kT = as_ufl(self.noise.kT)
+        if axial := self.axial_damping(space):
+            return [kT, kT * axial.along, kT * axial.across]
+        matrix = self.damping(fd.Function(space.V))
+        return [kT, *(kT * matrix[index] for index in np.ndindex(matrix.ufl_shape))]
 
     def energy_terms(self) -> list[Term]:
         alpha, kappa, mu = as_ufl(self.alpha), as_ufl(self.kappa), as_ufl(self.mu)

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..support.coefficients import Coefficient, as_matrix, as_ufl, is_zero, numbers
+from ..support.internals import cell_nodes, owned_nodes, subdomain_cells
 from .jumps import Jumps
 from .keys import DIRECTIONS, in_dimensions
 from .lookups import Schedules
@@ -15,8 +16,8 @@ from .lookups import Schedules
 
 def region_nodes(V: fd.FunctionSpace, region: int) -> np.ndarray:
     """The nodes of a discontinuous space that this rank owns in the cells that are marked `region`."""
-    nodes = V.cell_node_list[V.mesh().cell_subset(region).indices].ravel()
-    return nodes[nodes < V.node_set.size]
+    nodes = cell_nodes(V)[subdomain_cells(V.mesh(), region)].ravel()
+    return nodes[nodes < owned_nodes(V)]
 
 
 def piecewise(mesh: fd.MeshGeometry, default: Coefficient, regions: Mapping[int, Coefficient]) -> Coefficient:

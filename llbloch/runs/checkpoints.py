@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..schemes.base import Level, Nodal
+from ..schemes.level import Level, NodalValues
 from ..simulation import Simulation
 from ..solvers.heat.temperatures import Solution
 from ..space import Space
@@ -35,7 +35,7 @@ def restore(entry: Entry, simulation: Simulation) -> Level:
         raise InputError(f"{entry.folder}: {INCOMPLETE}")
     if isinstance(solution, Solution):
         solution.restore(entry.meta["heat"], restore_fields(entry, solution.space, ["T"], "heat")["T"])
-    fields = {name: Nodal(space.V, name, values) for name, values in restore_fields(entry, space, FIELDS).items()}
+    fields = {name: NodalValues(space.V, name, values) for name, values in restore_fields(entry, space, FIELDS).items()}
     return Level(fields=fields, memory=entry.meta.get("memory", {}), **{name: entry.meta[name] for name in NUMBERS})
 
 

@@ -1,30 +1,44 @@
-"""The semi-discrete scheme: the Galerkin equations, integrated in time with error control."""
+"""The semi-discrete scheme: the Galerkin equations, integrated in time with error control.
+
+`AdaptiveStepper.advance` is the place to start reading. docs/architecture.md follows one step from there.
+"""
 
 import functools
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
+import numpy as np
 
-from ..physics.equation import Equation
-from ..solvers.drive import Drive
+from ..analysis.stability import StabilityMonitor
+from ..problem.problem import Problem
+from ..solvers.explicit.noisy import NoisyStepper
 from ..solvers.implicit.system import System
-from ..solvers.nodal.noisy import NoisyStepper
 from ..solvers.paths import Paths, wanted_path
+from ..solvers.planning.plan import StepPlan
 from ..solvers.presets import Solver
+from ..solvers.step import Memory, StepResult
 from ..support.errors import AccuracyWarning, InputError
-from .base import Level, require_positive
+from .level import Level, require_positive
 
+#: With no `max_step`, a run has at least this many steps.
+FEWEST_STEPS = 50
+#: A noisy run that needs more steps than this gets a warning.
 MANY_STEPS = 1e7
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    #: On the local error of u at the nodes, relative to their lengths and to the size of the motion.
+    """The scheme that chooses its own steps. It has order 4 on its explicit path, and 3 on its implicit one.
+
+    Args:
+        tolerance: The bound on the local error of u at the nodes, relative to their lengths and to the motion.
+        max_step: The longest step, by default a fiftieth of the end time. Pulses need none, since the steps are planned
+            from the coefficients.
+    """
+
     tolerance: float = 1e-5
-    #: By default a fiftieth of the end time. Pulses need none: the steps are planned from the coefficients.
     max_step: float | None = None
 
     def __post_init__(self) -> None:
@@ -32,75 +46,146 @@ class Adaptive:
         if self.max_step is not None:
             require_positive("max_step", self.max_step)
 
-    def longest(self, equation: Equation, t: float, end: float) -> float:
-        heat = equation.model.heat
-        return min(self.max_step or end / 50, heat.longest(t) if heat else math.inf)
+    def longest(self, problem: Problem, t: float, end: float) -> float:
+        """Returns the longest step from t that this scheme and any heat equation allow."""
+        longest = self.max_step or end / FEWEST_STEPS
+        if problem.model.heat:
+            longest = min(longest, problem.model.heat.longest(t))
+        return longest
 
-    def stepper(self, equation: Equation, solver: Solver, end: float) -> "AdaptiveStepper | Noisy":
-        return (Noisy if equation.model.noise else AdaptiveStepper)(self, equation, solver)
+    def stepper(self, problem: Problem, solver: Solver, end: float) -> "AdaptiveStepper | StepperWithNoise":
+        if problem.model.noise:
+            return StepperWithNoise(self, problem, solver)
+        return AdaptiveStepper(self, problem, solver)
 
 
-def dae(equation: Equation) -> tuple[System, fd.Function]:
-    """The equations for w = (u, H), and the Function that stands for ∂t w in them."""
-    W = equation.space.V * equation.space.V
-    w, w_dot, k = fd.Function(W), fd.Function(W), fd.Constant(1.0)
-    (u, H), (u_dot, _), (phi, chi) = fd.split(w), fd.split(w_dot), fd.TestFunctions(W)
+def dae(problem: Problem) -> tuple[System, fd.Function]:
+    """Returns the Galerkin equations for w = (u, H), and the Function that stands for ∂t w in them."""
+    W = problem.space.V * problem.space.V
+    w = fd.Function(W)
+    w_dot = fd.Function(W)
+    k = fd.Constant(1.0)
+    u, H = fd.split(w)
+    u_dot, _ = fd.split(w_dot)
+    phi, chi = fd.TestFunctions(W)
 
-    motion = equation.rate(u, H, chi) - equation.inner(u_dot, chi)
-    field = equation.inner(H, phi) + equation.variation(u, phi)
+    motion = problem.right_hand_side(u, H, chi) - problem.inner(u_dot, chi)
+    field = problem.inner(H, phi) + problem.variation(u, phi)
 
-    F = motion + field
-    J = fd.derivative(F, w) + 1 / k * fd.derivative(-equation.inner(u_dot, chi), w_dot)
-    return System(equation, w, F, J, k, u, 1.0), w_dot
+    residual = motion + field
+    jacobian = fd.derivative(residual, w) + 1 / k * fd.derivative(-problem.inner(u_dot, chi), w_dot)
+    return System(problem, w, residual, jacobian, k, carrier=u, theta=1.0), w_dot
 
 
 class AdaptiveStepper:
-    def __init__(self, scheme: Adaptive, equation: Equation, solver: Solver) -> None:
+    """The adaptive scheme, set up for one Problem without noise.
+
+    Attributes:
+        plan: Says how far a step may go, so that it misses no pulse of a coefficient.
+        paths: Takes a step that meets the tolerance, explicitly or implicitly.
+        monitor: Checks that long steps do not follow an equilibrium which has become unstable.
+    """
+
+    plan: StepPlan
+    monitor: StabilityMonitor
+
+    def __init__(self, scheme: Adaptive, problem: Problem, solver: Solver) -> None:
         self.scheme = scheme
-        self.paths = Paths(equation, functools.partial(dae, equation), solver, scheme.tolerance)
-        self.options, self.diagnostics = self.paths.options, self.paths.diagnostics
-        self.memory: dict[str, Any] = {}
-        self.inputs = equation.inputs()
+        self.problem = problem
+        self.paths = Paths(problem, functools.partial(dae, problem), solver, scheme.tolerance)
+        self.options = self.paths.options
+        self._inputs = problem.inputs()
+        #: That of the level which was returned last.
+        self._memory: Memory | None = None
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
-        u, H = level.fields["u"].values, level.fields["H"].values
-        if level.memory is not self.memory or end != self.paths.end:
-            self.paths.start(level.t, u, level.step, level.memory, end)
-        if self.inputs.have_changed():
-            self.paths.catch_up()
-        t, u, H, *found = self.paths.step(
-            level.t, u, H, min(end, stop), self.scheme.longest(self.paths.equation, level.t, end)
-        )
-        self.memory = self.paths.memory()
-        self.inputs.remember()
-        return level.then(t, u, H, t, *found, self.memory)
+        if level.memory is not self._memory or end != self.plan.end:
+            self._start(level, end)
+        if self._inputs.have_changed():  # A program has assigned to a Constant or a Function since the last step.
+            self.plan = self.plan.replanned()
+            self.paths.forget()
+
+        longest = self.scheme.longest(self.problem, level.t, end)
+        step = None
+        while step is None:
+            step = self._try_step(level, min(end, stop), longest)
+
+        self._inputs.remember()
+        self._memory = {**self.paths.memory(), "used": self.monitor.used.tolist()}
+        return level.after(step, self._memory)
+
+    def _start(self, level: Level, end: float) -> None:
+        """Starts a run, or resumes it from a level other than where the last step ended."""
+        u = level.fields["u"].values
+        self.plan = StepPlan.of(self.problem, end)
+        self.plan.warn_if_incomplete()
+        self.paths.start(level.t, u, level.step, level.memory, end)
+        self.monitor = StabilityMonitor(self.problem, level.t, u, end)
+        self.monitor.used |= level.memory.get("used", False)
+
+    def _try_step(self, level: Level, stop: float, longest: float) -> StepResult | None:
+        """Returns a step, or None if u lost its stability within it. The monitor then asks for a shorter one."""
+        t = level.t
+        longest = min(longest, self.monitor.longest(t))
+        self.paths.propose_first_step(min(longest, stop - t))
+        window = self.plan.window(t, stop, longest)
+        step = self.paths.step(t, level.fields["u"].values, level.fields["H"].values, window)
+        if self.paths.resolves_motion and not self.monitor.is_closing_in:
+            return step
+
+        reviewed: np.ndarray | None = self.monitor.review(t, step.t, step.u)
+        if reviewed is None:
+            return None
+        if reviewed is step.u:
+            return step
+        # The monitor has tipped u off an unstable equilibrium.
+        return step._replace(u=reviewed, H=self.problem.field(reviewed, step.t))
 
 
-class Noisy:
-    def __init__(self, scheme: Adaptive, equation: Equation, solver: Solver) -> None:
+class StepperWithNoise:
+    """The adaptive scheme, set up for one Problem with noise. It stays on the explicit path."""
+
+    def __init__(self, scheme: Adaptive, problem: Problem, solver: Solver) -> None:
+        noise = problem.model.noise
+        assert noise and noise.seed is not None
         if wanted_path(solver) == "implicit":
             raise InputError(
                 "noise: the implicit path cannot sample it; remove solver.preset and the options for PETSc"
             )
-        assert equation.model.noise and equation.model.noise.seed is not None
-        self.scheme, self.equation = scheme, equation
-        self.stepper = NoisyStepper(equation, scheme.tolerance, equation.model.noise.seed)
-        self.options, self.diagnostics = {"llbloch_path": "explicit"}, self.stepper.quiet
-        self.memory: dict[str, Any] = {}
-        self.inputs = equation.inputs()
+        if not problem.space.is_nodal_ode:
+            raise InputError(
+                'noise: only the explicit path samples it rightly, and that needs degree 1 and quadrature = "nodal"'
+            )
+        self.scheme = scheme
+        self.problem = problem
+        self.stepper = NoisyStepper(problem, scheme.tolerance, noise.seed)
+        self.options = {"llbloch_path": "explicit"}
+        self._inputs = problem.inputs()
+        self._memory: Memory | None = None
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
-        if level.memory is not self.memory:
-            self.drive = Drive.of(self.equation, end)
-            self.drive.warn_if_incomplete()
+        if level.memory is not self._memory:
+            self.plan = StepPlan.of(self.problem, end)
+            self.plan.warn_if_incomplete()
             self.stepper.start(level.memory)
-        if self.inputs.have_changed():
-            self.drive = self.drive.replanned()
-        window = self.drive.window(level.t, min(end, stop), self.scheme.longest(self.equation, level.t, end))
-        t, u, H, *found = self.stepper.step(level.t, level.fields["u"].values, window, level.index)
-        if level.index == 0 and end > MANY_STEPS * (k := min(self.stepper.memory[name] for name in ("mode", "local"))):
-            warnings.warn(f"Noise needs steps of {k:.1e}, and so {end / k:.0e} of them. Larger cells help, and with "
-                          "exchange damping a larger chi.", AccuracyWarning, stacklevel=2)  # fmt: skip
-        self.memory = {name: value for name, value in self.stepper.memory.items() if value < math.inf}
-        self.inputs.remember()
-        return level.then(t, u, H, t, *found, self.memory)
+        if self._inputs.have_changed():
+            self.plan = self.plan.replanned()
+
+        window = self.plan.window(level.t, min(end, stop), self.scheme.longest(self.problem, level.t, end))
+        step = self.stepper.step(level.t, level.fields["u"].values, window, level.index)
+        if level.index == 0:
+            self._warn_of_many_steps(end)
+
+        self._inputs.remember()
+        self._memory = self.stepper.memory()
+        return level.after(step, self._memory)
+
+    def _warn_of_many_steps(self, end: float) -> None:
+        k = min(self.stepper.limits.mode, self.stepper.limits.local)
+        if k < math.inf and end > MANY_STEPS * k:
+            warnings.warn(
+                f"Noise needs steps of {k:.1e}, and so {end / k:.0e} of them. Larger cells help, and with exchange "
+                "damping a larger chi.",
+                AccuracyWarning,
+                stacklevel=2,
+            )

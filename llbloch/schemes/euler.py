@@ -3,20 +3,24 @@
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ..physics.equation import Equation
+from ..problem.problem import Problem
 from .fixed import FixedStepScheme, Past
 
 
 class Euler(FixedStepScheme):
-    """Euler(step): everything is implicit, except the u of u×H and the concave part of the energy."""
+    """Everything is implicit, except the u of u×H and the concave part of the energy (Soenjaya 2024).
+
+    Args:
+        step: The step, or a function from the time to the step that starts then.
+    """
 
     theta = 1.0
 
     def carrier(self, u: Expr, past: Past) -> Expr:
         return past.old
 
-    def form(self, equation: Equation, u: Expr, H: Expr, phi: Expr, chi: Expr, past: Past) -> Form:
+    def form(self, problem: Problem, u: Expr, H: Expr, phi: Expr, chi: Expr, past: Past) -> Form:
         old, k = past.old, past.k
-        motion = equation.rate(old, H, chi) - equation.inner((u - old) / k, chi)
-        field = equation.inner(H, phi) + equation.backward(u, old, phi) + equation.stabilisation(u - old, old, k, phi)
+        motion = problem.right_hand_side(old, H, chi) - problem.inner((u - old) / k, chi)
+        field = problem.inner(H, phi) + problem.backward(u, old, phi) + problem.stabilisation(u - old, old, k, phi)
         return motion + field

@@ -8,31 +8,38 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..physics.equation import Equation
-from ..solvers.diagnostics import AssembledDiagnostics
-from ..solvers.drive import Drive
+from ..problem.problem import Problem
 from ..solvers.implicit.fallback import FallbackSolver
 from ..solvers.implicit.guess import Predictor
 from ..solvers.implicit.system import System
-from ..solvers.pointwise.integrals import functionals
+from ..solvers.planning.plan import StepPlan
 from ..solvers.presets import Solver
+from ..solvers.step import StepResult
 from ..support.errors import InputError, RunError
 from ..support.multiples import SLACK, reached
-from .base import Level, require_positive
+from .level import Level, require_positive
 
 
 class Past(NamedTuple):
-    old: fd.Function  #: uⁿ
-    older: fd.Function  #: uⁿ⁻¹
-    k: fd.Constant  #: This step.
-    ratio: fd.Constant  #: This step over the last one, or 0 in the first step.
+    """What a step's form knows of the levels before it."""
+
+    #: uⁿ
+    old: fd.Function
+    #: uⁿ⁻¹
+    older: fd.Function
+    #: This step.
+    k: fd.Constant
+    #: This step over the last one, or 0 in the first step.
+    ratio: fd.Constant
 
 
 @dataclass(frozen=True)
 class FixedStepScheme:
+    """A scheme that solves one nonlinear system for uⁿ⁺¹ and H in each step. A subclass states that system."""
+
     #: The step, or a function from the time to the step that starts then.
     step: float | Callable[[float], float]
-    #: H and time-dependent data are taken at tⁿ + theta k.
+    #: H, the operators and the coefficients are taken at tⁿ + theta k.
     theta: ClassVar[float]
 
     def __post_init__(self) -> None:
@@ -40,16 +47,18 @@ class FixedStepScheme:
             require_positive("step", self.step)
 
     def carrier(self, u: Expr, past: Past) -> Expr:
-        """The u of u×H, of the torque and of λr(u)."""
+        """Returns the u of u×H, of the sources and of λr(u), where u is uⁿ⁺¹."""
         raise NotImplementedError
 
-    def form(self, equation: Equation, u: Expr, H: Expr, phi: Expr, chi: Expr, past: Past) -> fd.Form:
-        """The residual of uⁿ⁺¹ = u and the field H: the field equation tested with phi, the motion with chi."""
+    def form(self, problem: Problem, u: Expr, H: Expr, phi: Expr, chi: Expr, past: Past) -> fd.Form:
+        """Returns the residual of uⁿ⁺¹ = u and H: the field equation tested with phi, and the motion with chi."""
         raise NotImplementedError
 
     def next_time(self, t: float, end: float) -> float:
+        """Returns the end of the step that starts at t. The last step is shortened to land on `end`."""
         if callable(self.step):
-            require_positive("step", k := self.step(t))
+            k = self.step(t)
+            require_positive("step", k)
             after = t + k
         else:
             # Multiples of the step do not drift, and a resumed run finds the same ones.
@@ -57,45 +66,56 @@ class FixedStepScheme:
             after = (reached(t, k) + 1) * k
         return end if after > end - SLACK * k else after
 
-    def stepper(self, equation: Equation, solver: Solver, end: float) -> "FixedStepper":
-        if equation.model.noise:
+    def stepper(self, problem: Problem, solver: Solver, end: float) -> "FixedStepper":
+        if problem.model.noise:
             raise InputError('noise: a fixed step of this scheme would not sample it rightly; use scheme = "adaptive"')
         if end:
-            for drive in (Drive.of(equation, end), *([equation.model.heat.drive] if equation.model.heat else [])):
-                drive.warn_of_long_steps(self.step)
-        return FixedStepper(self, equation, solver)
+            StepPlan.of(problem, end).warn_of_long_steps(self.step)
+            if problem.model.heat:
+                problem.model.heat.step_plan.warn_of_long_steps(self.step)
+        return FixedStepper(self, problem, solver)
 
 
 class FixedStepper:
-    def __init__(self, scheme: FixedStepScheme, equation: Equation, solver: Solver) -> None:
-        self.scheme, self.model = scheme, equation.model
-        V = equation.space.V
+    """A FixedStepScheme that is set up for one Problem."""
+
+    def __init__(self, scheme: FixedStepScheme, problem: Problem, solver: Solver) -> None:
+        self.scheme = scheme
+        self.problem = problem
+        V = problem.space.V
         self.w = fd.Function(V * V)
-        self.past = Past(fd.Function(V), fd.Function(V), fd.Constant(1.0), fd.Constant(0.0))
-        (u, H), (phi, chi) = fd.split(self.w), fd.TestFunctions(V * V)
-        F = scheme.form(equation, u, H, phi, chi, self.past)
+        self.past = Past(old=fd.Function(V), older=fd.Function(V), k=fd.Constant(1.0), ratio=fd.Constant(0.0))
+        u, H = fd.split(self.w)
+        phi, chi = fd.TestFunctions(V * V)
+
+        residual = scheme.form(problem, u, H, phi, chi, self.past)
+        jacobian = fd.derivative(residual, self.w)
         carrier = scheme.carrier(u, self.past)
-        system = System(
-            equation, self.w, F, fd.derivative(F, self.w), self.past.k, carrier, scheme.theta, self.past.old
-        )
-        self.solver, self.predictor = FallbackSolver(system, solver), Predictor(V.comm)
-        self.options, self.diagnostics = self.solver.options, AssembledDiagnostics(equation)
-        self.dissipation = functionals([equation.relaxation(carrier, H, H)], equation.space)
+        system = System(problem, self.w, residual, jacobian, self.past.k, carrier, scheme.theta, self.past.old)
+        self.solver = FallbackSolver(system, solver)
+        self.options = self.solver.options
+        self.predictor = Predictor(V.comm)
+        self.dissipation = problem.backend.functionals([problem.relaxation(carrier, H, H)])
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         t = self.scheme.next_time(level.t, end)
         k = t - level.t
         H_time = level.t + self.scheme.theta * k
-        self.model.set_time(H_time)
-        old, H, older = (level.fields[name].values for name in ("u", "H", "previous"))
-        self.past.old.dat.data_wo[:], self.past.older.dat.data_wo[:] = old, older
+        self.problem.set_time(H_time)
+        self.past.old.dat.data_wo[:] = level.fields["u"].values
+        self.past.older.dat.data_wo[:] = level.fields["previous"].values
         self.past.k.assign(k)
         self.past.ratio.assign(k / level.step if level.step else 0)
-        start = np.stack([old, H])
+
+        start = np.stack([level.fields["u"].values, level.fields["H"].values])
         try:
-            work = self.solver.solve(start, self.predictor.guess(start, level.t, k))
+            nonlinear, linear, retries = self.solver.solve(start, self.predictor.guess(start, level.t, k))
         except RunError as error:
-            raise RunError(f"The step from t = {level.t:g} to {t:g} did not converge ({error}). "
-                           'Try a shorter time.step, or scheme = "adaptive".') from None  # fmt: skip
+            raise RunError(
+                f"The step from t = {level.t:g} to {t:g} did not converge ({error}). "
+                'Try a shorter time.step, or scheme = "adaptive".'
+            ) from None
         u, H = (part.data_ro.copy() for part in self.w.dat)
-        return level.then(t, u, H, H_time, self.dissipation().item(), *work)
+        step = StepResult(t, u, H, self.dissipation().item(), nonlinear, linear, retries, H_time)
+        self.problem.set_time(t)
+        return level.after(step)

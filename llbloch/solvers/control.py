@@ -1,52 +1,62 @@
 """How large a step's error may be, on both paths of the adaptive scheme (docs/method.md).
 
-An absolute bound would lose a seed near u = 0 and any wave smaller than itself. So the error is also held to each
-node's own length, and to the motion in the step.
+An absolute bound would lose a seed near u = 0, and any wave smaller than itself. So the error is also held to each
+node's own length, and to the motion in the step. A length is here always a node's largest component.
 """
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
+from ..problem.problem import Problem
 from ..space import Space
+from ..support.arrays import dots, largest_components
 from ..support.errors import AccuracyWarning
 
+#: The spacing of floating-point numbers near 1.
 EPSILON = 2.0**-52
 #: A magnet that decays to this length is held there, since it could never regrow once it had underflowed.
 TINY = 1e-120
+#: A node may need holding from this length on, and a piece of the mesh has left it from the second on.
+NEARLY_TINY, REGROWN = 1e3 * TINY, 1e20 * TINY
+#: No step multiplies u by more than this. A piece that grows faster has been lifted by a field, which is right.
+MAX_GROWTH = 1e9
 #: The bound relative to the motion, in units of the tolerance to the power order/(order + 1).
 MOTION = 0.15
-#: Rounding is taken to cause errors of at most this, relative to u.
-MAX_NOISE = 1e-9
-
-
-class Step(NamedTuple):
-    """An accepted step: its end, u and H at this rank's nodes there, and what the history records."""
-
-    t: float
-    u: np.ndarray
-    H: np.ndarray
-    dissipation: float
-    nonlinear_iterations: int = 0
-    linear_iterations: int = 0
-    retries: int = 0
+#: The rounding of a change of length turns u by about this fraction of that change.
+TURN_BY_ROUNDING = 1e-7
+#: Rounding gathers by this many last digits for each radian that the fastest mode turns, up to MAX_ROUNDING of u.
+ROUNDING_PER_RADIAN, MAX_ROUNDING = 0.02, 1e-9
+#: The bounds stop shrinking with the step once that is this fraction of the fastest mode's time.
+SHORTEST_STEP = 1e-3
+#: The size of the disturbances that measure the rates, relative to u, and the least length that u counts as for it.
+PROBE, LEAST_LENGTH = 1e-7, 1e-3
 
 
 class Method(NamedTuple):
-    #: That of its error estimate.
+    """What the bounds must know about a method of stepping."""
+
+    #: The order of its error estimate.
     order: int
     #: A node below this fraction of the longest one in its piece of the mesh counts as that long.
     faint: float
-    #: The estimate's noise, in units of the last digit.
+    #: The estimate's own rounding, in units of the last digit.
     rounding: float
 
 
+class FastestRates(NamedTuple):
+    """Estimates of the fastest rate at which a disturbance of u changes."""
+
+    of_any: float = 0.0
+    #: That of a disturbance which only turns u.
+    of_turn: float = 0.0
+
+
 class Sizes(NamedTuple):
-    """The largest over all nodes, in a step."""
+    """The largest of each over all nodes, in a step."""
 
     longest: float
     minus_shortest: float
@@ -55,98 +65,154 @@ class Sizes(NamedTuple):
     turn: float
 
 
-def lengths(u: np.ndarray) -> np.ndarray:
-    """Each node's largest component, which unlike a sum of squares does not underflow."""
-    size = np.abs(u)
-    return np.maximum(np.maximum(size[:, 0], size[:, 1]), size[:, 2])
+class Limits(NamedTuple):
+    """The bounds on every node's error."""
+
+    per_length: float
+    absolute: float
+    #: The absolute bound on the part of the error across u.
+    across: float
 
 
-def same(a: np.ndarray, b: np.ndarray, comm: MPI.Comm) -> bool:
-    return comm.allreduce(np.array_equal(a, b), op=MPI.LAND)
+def fastest_rates(problem: Problem, u: np.ndarray, t: float) -> FastestRates:
+    """Returns the rates at u, from the response of ∂t u to disturbances that are random from node to node."""
+    comm = problem.space.comm
 
+    def largest(v: np.ndarray) -> float:
+        return comm.allreduce(np.abs(v).max(initial=0), op=MPI.MAX)
 
-def fastest_rates(space: Space, u: np.ndarray, rate: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
-    """Estimates of the fastest rate of any disturbance of u, and of one that only turns it."""
-    comm, noise = space.comm, space.scatter()
-    longest = comm.allreduce(lengths(u).max(initial=0), op=MPI.MAX) or 1.0
-    base, found = rate(u), []
-    for change in (1e-7 * max(longest, 1e-3) * noise, 1e-7 * np.cross(u, noise)):
-        response, size = (
-            comm.allreduce(np.abs(a).max(initial=0), op=MPI.MAX) for a in (rate(u + change) - base, change)
-        )
+    def rate_of(disturbance: np.ndarray) -> float:
+        response = largest(problem.rate(u + disturbance, t) - undisturbed)
+        size = largest(disturbance)
+        if not (size and 0 < response < math.inf):
+            return 0.0
         # A power of two, so that rounding on other ranks does not change the steps.
-        found.append(2.0 ** round(math.log2(response / size)) if size and 0 < response < math.inf else 0.0)
-    return max(found), found[1]
+        return 2.0 ** round(math.log2(response / size))
+
+    random = problem.space.scatter()
+    length = max(largest(u) or 1.0, LEAST_LENGTH)
+    undisturbed = problem.rate(u, t)
+    of_any = rate_of(PROBE * length * random)
+    of_turn = rate_of(PROBE * np.cross(u, random))
+    return FastestRates(max(of_any, of_turn), of_turn)
 
 
-class Control:
+class ErrorControl:
+    """The bounds on the error of one method's steps.
+
+    Attributes:
+        rates: The result of `fastest_rates` at the start of the run.
+        has_held: Whether some piece of the mesh has been held at the length TINY, and has not yet regrown.
+    """
+
     def __init__(self, space: Space, tolerance: float, method: Method) -> None:
-        self.space, self.tolerance, self.method = space, tolerance, method
-        # A wave of any amplitude then gets the steps that the tolerance gives to one of amplitude 1.
-        self.per_motion = MOTION * tolerance ** (method.order / (method.order + 1))
-        #: The results of `fastest_rates`.
-        self.rates = 0.0, 0.0
+        self.space = space
+        self.tolerance = tolerance
+        self.method = method
+        self.rates = FastestRates()
         self.has_held = False
+        # A wave of any amplitude then gets the steps that the tolerance gives to one of amplitude 1.
+        self._per_motion = MOTION * tolerance ** (method.order / (method.order + 1))
 
-    def noise(self, k: float) -> float:
-        """The error that rounding alone may cause in a step, relative to u."""
-        return min(EPSILON * (self.method.rounding + 0.02 * k * self.rates[1]), MAX_NOISE)
-
-    def limits(self, k: float, sizes: Sizes, instant: float = 0.0) -> tuple[float, float, float]:
-        """The bounds on a node's error: relative to its length, absolute, and absolute across u.
-
-        Across a jump that was not planned for, the error stays in proportion to the motion however short the step.
-        So the bounds stop shrinking once it is an `instant`, or far shorter than anything that u can do.
-        """
-        boost = max(1.0, instant / k, 1e-3 / (k * self.rates[0]) if self.rates[0] else 0.0)
-        floor, cap = self.noise(k) * sizes.longest + EPSILON * TINY, 2 * self.tolerance * max(sizes.longest, 1.0)
-        # A change of length must not hide a weak wave. Its rounding does turn u a little.
-        motions = sizes.motion, min(sizes.turn + 1e-7 * sizes.motion, sizes.motion)
-        absolute, across = (min(boost * self.per_motion * motion + floor, cap) for motion in motions)
-        return 2 * boost * self.tolerance, absolute, across
-
-    def is_faint(self, sizes: Sizes) -> bool:
-        """Whether `limits` are not enough, and `bounds` are needed."""
-        return self.has_held or -sizes.minus_shortest <= max(self.method.faint * sizes.longest, 1e3 * TINY)
+    def rounding(self, k: float) -> float:
+        """Returns the error that rounding alone may cause in a step k, relative to u."""
+        last_digits = self.method.rounding + ROUNDING_PER_RADIAN * k * self.rates.of_turn
+        return min(EPSILON * last_digits, MAX_ROUNDING)
 
     def measure(self, old: np.ndarray, new: np.ndarray) -> Sizes:
-        length, change = np.maximum(lengths(old), lengths(new)), new - old
-        outward = np.einsum("ni,ni->n", change, new) / np.maximum(np.einsum("ni,ni->n", new, new), 1e-300)
-        arrays = length, -length, lengths(change), lengths(change - outward[:, None] * new)
-        return Sizes(*self.space.comm.allreduce(np.array([a.max(initial=-np.inf) for a in arrays]), op=np.maximum))
+        """Returns the sizes of a step from `old` to `new`. It is collective."""
+        length = np.maximum(largest_components(old), largest_components(new))
+        change = new - old
+        outward = dots(change, new) / np.maximum(dots(new, new), np.finfo(float).tiny)
+        turn = change - outward[:, None] * new
+        by_node = length, -length, largest_components(change), largest_components(turn)
+        on_rank = np.array([values.max(initial=-np.inf) for values in by_node])
+        return Sizes(*self.space.comm.allreduce(on_rank, op=np.maximum))
+
+    def limits(self, k: float, sizes: Sizes, instant: float = 0.0) -> Limits:
+        """Returns the bounds on the error of a step k. They are enough unless the step `is_faint`.
+
+        Across a jump that was not planned for, the error stays in proportion to the motion however short the step.
+        So the bounds stop shrinking once the step is an `instant`, or far shorter than anything that u can do.
+        """
+        boost = max(1.0, instant / k)
+        if self.rates.of_any:
+            boost = max(boost, SHORTEST_STEP / (k * self.rates.of_any))
+        floor = self.rounding(k) * sizes.longest + EPSILON * TINY
+        ceiling = 2 * self.tolerance * max(sizes.longest, 1.0)
+        # The turn has a bound of its own, since a change of length must not hide a weak wave.
+        turn = min(sizes.turn + TURN_BY_ROUNDING * sizes.motion, sizes.motion)
+        return Limits(
+            per_length=2 * boost * self.tolerance,
+            absolute=min(boost * self._per_motion * sizes.motion + floor, ceiling),
+            across=min(boost * self._per_motion * turn + floor, ceiling),
+        )
+
+    def is_faint(self, sizes: Sizes) -> bool:
+        """Returns whether some node is so short that each needs its own `bounds`."""
+        shortest = -sizes.minus_shortest
+        return self.has_held or shortest <= max(self.method.faint * sizes.longest, NEARLY_TINY)
 
     def bounds(
-        self, k: float, old: np.ndarray, new: np.ndarray, sizes: Sizes, growth: Any = None, instant: float = 0.0
+        self,
+        k: float,
+        old: np.ndarray,
+        new: np.ndarray,
+        sizes: Sizes,
+        growth: np.ndarray | None = None,
+        instant: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each node's bound and its bound across u, and which nodes must keep their old value, if any on any rank.
+        """Returns the bounds on each node's error in a step k from `old` to `new`. It is collective.
 
-        `growth` is positive where u is growing. An L-stable step must be told, since it damps fast growth too.
+        Args:
+            k, sizes, instant: As for `limits`.
+            old, new: u at the two ends of the step.
+            growth: Positive at the nodes where u is growing. An L-stable step must be told, since it damps growth too.
+
+        Returns:
+            For each node its bound and its bound across u. Then which nodes must keep their old value, or None if no
+            node on any rank must.
         """
-        before, after = lengths(old), lengths(new)
-        length, (relative, *absolute) = np.maximum(before, after), self.limits(k, sizes, instant)
+        limits = self.limits(k, sizes, instant)
+        absolute = limits.absolute, limits.across
+        old_length = largest_components(old)
+        new_length = largest_components(new)
+        length = np.maximum(old_length, new_length)
         if not self.is_faint(sizes):
-            return np.minimum(relative * length[:, None], absolute), None
-        piece, was, now = self.space.pieces[0], self._by_piece(before, np.maximum), self._by_piece(after, np.maximum)
-        held = (was > 0) & (was <= TINY) & (now <= was)
+            return np.minimum(limits.per_length * length[:, None], absolute), None
+
+        piece, _ = self.space.pieces
+        was = self._by_piece(old_length, np.maximum)
+        now = self._by_piece(new_length, np.maximum)
+        is_held = (was > 0) & (was <= TINY) & (now <= was)
         if growth is not None:
-            held &= self._by_piece(growth, np.add) <= 0
+            is_held &= self._by_piece(growth, np.add) <= 0
         self._warn_of_regrowth(was, now)
-        self.has_held |= bool(held.any())
+
         length += self.method.faint * np.maximum(was, now)[piece]
-        bounds = np.minimum(relative * length[:, None] + EPSILON * TINY, absolute)
-        return (np.where(held[piece, None], 1.0, bounds), held[piece]) if held.any() else (bounds, None)
+        bounds = np.minimum(limits.per_length * length[:, None] + EPSILON * TINY, absolute)
+        if not is_held.any():
+            return bounds, None
+        self.has_held = True
+        return np.where(is_held[piece, None], 1.0, bounds), is_held[piece]
 
     def _warn_of_regrowth(self, was: np.ndarray, now: np.ndarray) -> None:
-        """A piece that a field has lifted from there, by far more than a step's growth, is right."""
-        low = (was > 0) & (was < 1e20 * TINY)
-        if self.has_held and (low & (now > 1e20 * TINY) & (now < 1e9 * was)).any():
-            warnings.warn(f"u had decayed to {TINY:g} and was held there, so it regrows sooner than the equation "
-                          "says. In a real magnet noise or a stray field sets the seed: add a small applied_field.",
-                          AccuracyWarning, stacklevel=2)  # fmt: skip
+        """Warns if a piece that was held has grown back by itself. The arguments are each piece's longest node."""
+        was_low = (was > 0) & (was < REGROWN)
+        has_regrown = was_low & (now > REGROWN) & (now < MAX_GROWTH * was)
+        if self.has_held and has_regrown.any():
+            warnings.warn(
+                f"u had decayed to {TINY:g} and was held there, so it regrows sooner than the equation says. In a real "
+                "magnet noise or a stray field sets the seed: add a small applied_field.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
             self.has_held = False
-        self.has_held &= bool(low.any())
+        if not was_low.any():
+            self.has_held = False
 
     def _by_piece(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        """Returns the values combined over each connected piece of the mesh."""
         piece, count = self.space.pieces
         result = np.zeros(count)
         combine.at(result, piece, values)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..support.backends import COMPILED, require_backend
 from ..support.errors import InputError
 
 #: Full Newton steps, since a line search stalls in the curved valley |u|² = μ of a stiff material.
@@ -109,7 +110,10 @@ class Solver:
 
     preset: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    #: That of the `Problem`: "compiled" or "reference".
+    backend: str = COMPILED
 
     def __post_init__(self) -> None:
+        require_backend(self.backend)
         if self.preset is not None and self.preset not in PRESETS:
             raise InputError(f"preset: {self.preset!r} is unknown; choose from {', '.join(PRESETS)}")

@@ -38,7 +38,7 @@ class Snapshot:
     @classmethod
     def of(cls, space: "Space", t: float, **functions: Any) -> "Snapshot":
         """This rank's part of some Functions. Every rank must call it."""
-        element, degree = space.scalar.finat_element.fiat_equivalent, space.full_degree
+        element, degree = space.element, space.full_degree
         exponents = np.array(
             [p for p in itertools.product(range(degree + 1), repeat=space.dim + 1) if sum(p) == degree]
         )

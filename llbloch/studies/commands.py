@@ -20,6 +20,7 @@ from ..solvers.paths import IMPLICIT_OPTIONS
 from ..solvers.presets import Solver
 from ..storage.series import write_atomically
 from ..support.errors import InputError
+from ..support.internals import owned_cells
 from ..support.limits import check_size
 from ..support.parallel import on_root
 from .convergence import converge_space, converge_time
@@ -73,7 +74,7 @@ def _converge(case: Case, arguments: Namespace) -> pd.DataFrame:
         cases = [case.replace({f"time.{key}": (value or 0) / factor**level}) for level in finer]
         return converge_time([first, *(build_simulation(case, space) for case in cases)])
     with case.blame("--levels"):
-        cells = space.comm.allreduce(space.mesh.cell_set.size) * sum(2 ** (space.dim * n) for n in range(levels + 1))
+        cells = space.comm.allreduce(owned_cells(space.mesh)) * sum(2 ** (space.dim * n) for n in range(levels + 1))
         check_size(space.dim, cells, table.degree, space.comm)
     if table.shape in (None, "disk") or case.is_cut or not isinstance(getattr(case.physics, "Ms", 1.0), float):
         if table.periodic:

@@ -10,9 +10,10 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
+from ..analysis.descent import Descent
 from ..physics.at_rest import warn_of_left_out
+from ..problem.problem import Problem
 from ..simulation import Simulation
-from ..solvers.equilibrium import descent
 from ..support.coefficients import as_ufl, validate
 from ..support.errors import InputError, RunError
 from ..support.keys import VECTOR, Key
@@ -99,7 +100,8 @@ class Loop:
         self.largest, self.swept = float(np.linalg.norm(field)), fd.Constant([0.0] * 3)
         self.direction, model = np.divide(field, self.largest), simulation.model
         model = dataclasses.replace(model, applied_field=as_ufl(model.applied_field) + self.swept)
-        self.descent, self.points = descent(model, simulation.space), points
+        self.problem = Problem(model, simulation.space, simulation.solver.backend)
+        self.descent, self.points = Descent(self.problem), points
         self.comm = simulation.space.comm
         self.readings = simulation.readings
         down = self.largest * np.arange(points - 1, -points, -2) / (points - 1)
@@ -149,7 +151,7 @@ class Loop:
             u = self.descent.minimum(start)
         except RunError as error:
             raise RunError(f"At a swept field of {field:g}: {error}") from None
-        integrals = self.descent.diagnostics.integrals(0.0, u)
+        integrals = self.problem.integrals(u)
         row = {"field": field} | {name: integrals[name] for name in ("ux", "uy", "uz", "energy")}
         row["along"] = float(self.direction @ [row["ux"], row["uy"], row["uz"]])
         moment = self._moment(u)
@@ -158,7 +160,7 @@ class Loop:
 
     def _moment(self, u: np.ndarray) -> np.ndarray:
         """Returns ∫Ms u / ∫Ms. The mass matrix is weighted with Ms, by the same rule as the Zeeman energy."""
-        weights = self.descent.diagnostics.mass(np.ones_like(u))
+        weights = self.problem.mass(np.ones_like(u))
         moment, saturated = self.comm.allreduce(np.array([(weights * u).sum(axis=0), weights.sum(axis=0)]))
         return moment / saturated
 

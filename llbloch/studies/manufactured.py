@@ -7,8 +7,8 @@ import ufl
 from ufl import cross, div, grad
 from ufl.core.expr import Expr
 
-from ..physics.equation import Equation
 from ..physics.model import Model
+from ..problem.problem import Problem
 from ..space import Space
 from ..support.changes import Dependencies
 from ..support.errors import InputError
@@ -17,12 +17,12 @@ from ..support.internals import interpolator
 
 def exact_field(model: Model, space: Space, u: Expr) -> Expr:
     """H = −δE/δu of a UFL expression, in strong form."""
-    equation = Equation(model, space)
-    if equation.operators:
+    problem = Problem(model, space)
+    if problem.operators:
         raise InputError("a manufactured solution needs energies with a density, so leave out the demagnetising field")
     value, gradient = ufl.variable(u), ufl.variable(grad(u))
-    density = equation.weight * sum(term.density(value, gradient) for term in equation.terms)
-    return (div(ufl.diff(density, gradient)) - ufl.diff(density, value)) / equation.weight
+    density = problem.weight * sum(term.density(value, gradient) for term in problem.terms)
+    return (div(ufl.diff(density, gradient)) - ufl.diff(density, value)) / problem.weight
 
 
 def manufacture(model: Model, space: Space, u: Expr) -> Model:
@@ -30,11 +30,11 @@ def manufacture(model: Model, space: Space, u: Expr) -> Model:
 
     u and its H must meet the boundary conditions, as sums of cosines do on a box.
     """
-    equation, H = Equation(model, space), exact_field(model, space, u)
-    rate = model.damping(u) * H - equation.gamma * cross(u, H)
-    if equation.has_lambda_e:
-        rate -= div(equation.weight * equation.lambda_e * grad(H)) / equation.weight
-    rate = sum((source(u) for source in equation.sources), rate)
+    problem, H = Problem(model, space), exact_field(model, space, u)
+    rate = model.damping(u) * H - problem.gamma * cross(u, H)
+    if problem.has_lambda_e:
+        rate -= div(problem.weight * problem.lambda_e * grad(H)) / problem.weight
+    rate = sum((source(u) for source in problem.sources), rate)
     time = ufl.variable(model.time)
     formula = ufl.diff(ufl.replace(u, {model.time: time}), time) - rate
     # The formula is long, so it is evaluated once for each time, in a space fine enough not to limit the order.

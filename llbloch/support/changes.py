@@ -3,9 +3,12 @@
 from collections.abc import Iterable
 
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
+
+from .internals import write_count
 
 
 class Dependencies:
@@ -31,6 +34,9 @@ class Dependencies:
         self.functions = [terminal for terminal in terminals if isinstance(terminal, fd.Function)]
         # Views follow the Constants, and are read in a tenth of the time.
         self._values = [constant.dat.data_ro for constant in self.constants]
+        # A program may write to a Function on some ranks only.
+        self._ranks_may_differ = bool(self.functions) and comm.size > 1
+        self._remembered: list[bytes | int] | None = None
         self.remember()
 
     def involve(self, terminals: Iterable[Expr]) -> bool:
@@ -39,19 +45,30 @@ class Dependencies:
 
     def remember(self) -> None:
         """Takes the present values as those that the cache was computed from."""
-        self._remembered = self._fingerprint()
+        values: list[bytes | int] = [value.tobytes() for value in self._values]
+        self._remembered = values + [write_count(function) for function in self.functions]
+
+    def forget(self) -> None:
+        """Makes the next look find that all have changed, as suits a cache that has not been computed yet."""
+        self._remembered = None
 
     def have_changed(self) -> bool:
-        """Returns whether any has been written to since the last call, or since `remember`. It is collective."""
+        """Returns whether any has been written to since the last look, or since `remember`. It is collective."""
         before = self._remembered
         self.remember()
         changed = before != self._remembered
-        if self.functions and self.comm.size > 1:
-            # A program may write to a Function on some ranks only.
-            return self.comm.allreduce(changed, op=MPI.LOR)
-        return changed
+        return self.comm.allreduce(changed, op=MPI.LOR) if self._ranks_may_differ else changed
 
-    def _fingerprint(self) -> tuple[list[bytes], list[int]]:
-        values = [value.tobytes() for value in self._values]
-        versions = [function.dat.dat_version for function in self.functions]
-        return values, versions
+    def changes(self) -> set[Expr]:
+        """Returns those that have been written to since the last look, or since `remember`. It is collective."""
+        before = self._remembered
+        if not self.have_changed():
+            return set()
+        terminals = [*self.constants, *self.functions]
+        if before is None:
+            return set(terminals)
+        assert self._remembered is not None
+        differs = [old != new for old, new in zip(before, self._remembered)]
+        if self._ranks_may_differ:
+            differs = self.comm.allreduce(np.array(differs), op=np.logical_or)
+        return {terminal for terminal, has_changed in zip(terminals, differs) if has_changed}

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import Any
 
+import FIAT
 import firedrake as fd
 import numpy as np
 import ufl
@@ -141,3 +142,59 @@ def compile_c(source: str, comm: MPI.Comm) -> ctypes.CDLL:
         ]
         subprocess.run(command, input=source, text=True, check=True)
         return ctypes.CDLL(f"{folder}/c.so")
+
+
+def owned_nodes(V: fd.FunctionSpace) -> int:
+    """Returns how many nodes of a space this rank owns."""
+    return V.node_set.size
+
+
+def local_nodes(V: fd.FunctionSpace) -> int:
+    """Returns how many nodes of a space this rank holds, which are its own and then those of its halo."""
+    return V.node_set.total_size
+
+
+def owned_cells(mesh: fd.MeshGeometry) -> int:
+    """Returns how many cells this rank owns. They come before those of its halo."""
+    return mesh.cell_set.size
+
+
+def cell_nodes(V: fd.FunctionSpace) -> np.ndarray:
+    """Returns the nodes [cell, node] of each cell that this rank holds."""
+    return V.cell_node_list
+
+
+def subdomain_cells(mesh: fd.MeshGeometry, subdomain: int) -> np.ndarray:
+    """Returns the cells that this rank holds of a subdomain, those of its halo included."""
+    return mesh.cell_subset(subdomain).indices
+
+
+def global_numbers(V: fd.FunctionSpace) -> np.ndarray:
+    """Returns the number, through all ranks, of each node that this rank holds of a scalar space."""
+    return V.dof_dset.lgmap.indices
+
+
+def layout_vector(V: fd.FunctionSpace) -> fd.PETSc.Vec:
+    """Returns a PETSc vector that is laid out as the space's Functions are. Duplicate it before writing to it."""
+    return V.dof_dset.layout_vec
+
+
+def fiat_element(V: fd.FunctionSpace) -> FIAT.FiniteElement:
+    """Returns the reference element of a scalar space, or of one component of any other."""
+    element = V.finat_element
+    return getattr(element, "base_element", element).fiat_equivalent
+
+
+def highest_degree(V: fd.FunctionSpace) -> int:
+    """Returns the highest degree of any polynomial in a space, which bubbles raise above the element's own."""
+    return V.finat_element.degree
+
+
+def write_count(function: fd.Function) -> int:
+    """Returns a number that changes whenever this rank writes to the Function."""
+    return function.dat.dat_version
+
+
+def plex_of(mesh: fd.MeshGeometry) -> fd.PETSc.DMPlex:
+    """Returns PETSc's own form of the mesh."""
+    return mesh.topology_dm

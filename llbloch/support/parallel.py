@@ -1,7 +1,7 @@
 """Keeps the ranks together when something goes wrong on only some of them."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -24,6 +24,23 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         error = next(error for error in comm.allgather(error) if error)
     if error:
         raise error
+
+
+def everywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    """Returns whether a condition holds on every rank."""
+    if comm.size == 1:
+        return bool(condition)
+    return comm.allreduce(bool(condition), op=MPI.LAND)
+
+
+def gathered(comm: MPI.Comm, values: Sequence[float]) -> np.ndarray:
+    """Returns some numbers of every rank, as [rank, number]. Unlike a reduction, it adds in the same order always."""
+    own = np.array(values, dtype=float)
+    if comm.size == 1:
+        return own[None]
+    by_rank = np.empty((comm.size, len(own)))
+    comm.Allgather(own, by_rank)
+    return by_rank
 
 
 def ordered(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ from ufl.core.expr import Expr
 from ...space import Space
 from ...support.changes import Dependencies
 from ...support.errors import InputError
-from ...support.internals import interpolator
+from ...support.internals import cell_nodes, fiat_element, interpolator
 from ...support.sparse import Product, from_entries
-from ..terms import Term
+from ..terms import Operator, Term
 from .facets import CutFacets, nodes_on_facets
 from .gradient import sensitivity
 
@@ -30,9 +30,9 @@ class NormalPart:
         element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.degree - 1, variant="equispaced")
         tensors = fd.TensorFunctionSpace(space.mesh, element, shape=tensor.ufl_shape)
         self._interpolate = interpolator(tensor, fd.Function(tensors))
-        self._places = tensors.cell_node_list[facets.cell]
+        self._places = cell_nodes(tensors)[facets.cell]
         self._shape = tensor.ufl_shape
-        basis = fd.FunctionSpace(space.mesh, element).finat_element.fiat_equivalent
+        basis = fiat_element(fd.FunctionSpace(space.mesh, element))
         at_nodes = basis.tabulate(0, space.inside @ np.array(basis.ref_el.vertices))[(0,) * space.dim].T
         self._to_facet = at_nodes[nodes_on_facets(space)[facets.opposite]]
 
@@ -49,7 +49,7 @@ def slope(term: Term, space: Space, u: Expr) -> Expr:
     return sensitivity(lambda v: term.density(v, fd.grad(v)), space, u)
 
 
-class CutEnergy:
+class CutEnergy(Operator):
     """The operator of a term with the density u·C:∇u. On each side of a cut, its energy per area is
 
         ½ u·C:((u_across − u) ⊗ n).
@@ -93,7 +93,7 @@ class CutEnergy:
         values = np.concatenate([values, -values])
         # The energy is uᵀBu with these entries, so the operator is B plus its transpose.
         entries = np.concatenate([rows, columns]), np.concatenate([columns, rows]), np.tile(values, 2)
-        return from_entries(self.space.comm, 3 * self.space.scalar.node_set.size, *entries)
+        return from_entries(self.space.comm, 3 * self.space.owned, *entries)
 
     def _normal_coefficient(self) -> np.ndarray:
         """Returns C·n as [facet, node, component of u, component of the jump]."""

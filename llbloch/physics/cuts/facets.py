@@ -9,6 +9,7 @@ from FIAT import create_quadrature, ufc_simplex
 
 from ...meshing.box import Box
 from ...space import Space
+from ...support.internals import cell_nodes, fiat_element, global_numbers
 from ...support.simplices import barycentric, extents, facet_keys, hat_slopes, kd_tree, twins, volumes
 
 #: Two facets face each other if their centres are closer than this fraction of the smallest cell.
@@ -55,7 +56,7 @@ def nodes_on_facets(space: Space) -> np.ndarray:
 def find_cuts(space: Space, subdomain: np.ndarray) -> CutFacets:
     """Returns the cut facets, given the subdomain number of each of this rank's own cells. It is collective."""
     corners = fd.FunctionSpace(space.mesh, "CG", 1)
-    vertex_numbers = corners.dof_dset.lgmap.indices[corners.cell_node_list[: len(space.cells)]]
+    vertex_numbers = global_numbers(corners)[cell_nodes(corners)[: len(space.cells)]]
     keys = facet_keys(vertex_numbers, corners.dim())
     # A facet that two cells share is on no cut.
     unshared = np.delete(np.arange(len(keys)), twins(keys))
@@ -63,7 +64,7 @@ def find_cuts(space: Space, subdomain: np.ndarray) -> CutFacets:
 
     vertices = space.vertices[cell]
     on_facet = nodes_on_facets(space)[opposite]
-    nodes = space.scalar.dof_dset.lgmap.indices[space.cells[cell[:, None], on_facet]]
+    nodes = global_numbers(space.scalar)[space.cells[cell[:, None], on_facet]]
     positions = space.inside[on_facet] @ vertices
     found, across, other_subdomain = _other_sides(
         space, keys[unshared], positions, extents(vertices), nodes, subdomain[cell]
@@ -87,7 +88,7 @@ def find_cuts(space: Space, subdomain: np.ndarray) -> CutFacets:
 
 def _unit_masses(space: Space) -> np.ndarray:
     """Returns the mass matrix of the facet opposite each vertex, for an area of 1."""
-    element = space.scalar.finat_element.fiat_equivalent
+    element = fiat_element(space.scalar)
     if space.dim == 1 or (space.quadrature, space.degree) == ("nodal", 1):
         # Lumped where the cells' own mass is, or else the points of the facet would be the stiffest of all.
         points = np.eye(space.dim)

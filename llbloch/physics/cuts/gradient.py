@@ -16,7 +16,8 @@ from ufl.core.expr import Expr
 from ...meshing.nodes import Nodes
 from ...space import Space
 from ...support.changes import Dependencies
-from ...support.exchange import Exchange
+from ...support.halo import HaloExchange
+from ...support.internals import cell_nodes, fiat_element
 from ...support.simplices import volumes
 from .facets import CutFacets, nodes_on_facets
 
@@ -52,7 +53,7 @@ class LiftedJump:
         element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.full_degree, variant="equispaced")
         tensors = fd.TensorFunctionSpace(space.mesh, element, shape=(3, space.dim))
         self.function = fd.Function(tensors, name="lifted_jump")
-        self._places = tensors.cell_node_list[facets.cell]
+        self._places = cell_nodes(tensors)[facets.cell]
 
         representers = _representers(space, Nodes(fd.FunctionSpace(space.mesh, element)).inside)
         on_facet = nodes_on_facets(space)[facets.opposite]
@@ -61,7 +62,7 @@ class LiftedJump:
         self._lift = representers[on_facet].swapaxes(1, 2) @ facets.mass / (2 * volume[:, None, None])
 
         both_sides = np.stack([facets.nodes, facets.across])
-        self._gather = Exchange(space.comm, space.scalar.node_set.size, both_sides.ravel())
+        self._gather = HaloExchange(space.comm, space.owned, both_sides.ravel())
         self._sides = np.empty((*both_sides.shape, 3))
 
     def update(self, u: np.ndarray) -> None:
@@ -77,7 +78,7 @@ class LiftedJump:
 
 def _representers(space: Space, points: np.ndarray) -> np.ndarray:
     """Returns M⁻¹φ as [node, barycentric point], for the basis φ and the mass matrix M of a cell of volume 1."""
-    element = space.scalar.finat_element.fiat_equivalent
+    element = fiat_element(space.scalar)
     values = (0,) * space.dim
     rule = create_quadrature(element.ref_el, 2 * space.full_degree)
     shapes = element.tabulate(0, rule.get_points())[values]

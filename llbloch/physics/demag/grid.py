@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ...space import Space
 from ...support.constants import MU_0
 from ...support.errors import InputError
-from ...support.exchange import Exchange
+from ...support.halo import HaloExchange
 from ...support.internals import compile_c
 from ...support.limits import memory
 from ...support.simplices import volumes
@@ -119,7 +119,7 @@ class Grid:
             np.ravel_multi_index(tuple(index.T[[1, 0, 2]]), (middle, short, long)), return_inverse=True
         )
         self.own = np.zeros((transform.source.shape[2] * short * long, 3))
-        self.exchange, buffer = Exchange(comm, len(self.own), touched), np.zeros((len(touched), 3))
+        self.exchange, buffer = HaloExchange(comm, len(self.own), touched), np.zeros((len(touched), 3))
         return 3 * which, 1, buffer, buffer
 
     def _convolve_shared(self) -> None:

@@ -16,6 +16,7 @@ from ...support.changes import Dependencies
 from ...support.coefficients import Coefficient, numbers
 from ...support.constants import MU_0
 from ...support.errors import InputError
+from ..terms import Operator
 from .bodies import Bodies, find_bodies
 from .coupling import Coupling
 from .gaps import across_gaps
@@ -29,7 +30,7 @@ def demag(space: Space, Ms: Coefficient, A: Coefficient) -> "Demag":
     return Demag(space, Ms, A)
 
 
-class Demag:
+class Demag(Operator):
     """The operator of a Model. It follows the Constants and Functions in `Ms`.
 
     Args:

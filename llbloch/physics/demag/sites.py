@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from ...space import Space
 from ...support.constants import MU_0
+from ...support.internals import fiat_element
 from ...support.simplices import barycentric, volumes
 
 
@@ -23,7 +24,7 @@ class Sites:
         self.Ms = Ms
         #: Turns a moment times a field into an energy.
         self.energy_scale = MU_0 * (space.section or 1)
-        element = space.scalar.finat_element.fiat_equivalent
+        element = fiat_element(space.scalar)
         #: A rule in the reference cell that is fine enough for the exact field, with weights [site of a cell, point].
         self.points, shapes, weights = _rule(element, space.full_degree + space.degree + 3)
         self.weights = shapes * weights
@@ -34,7 +35,7 @@ class Sites:
             self.of_cell = space.cells
             self.count = len(space.nodes)
             #: The coordinates of this rank's own sites.
-            self.positions = space.nodes[: space.scalar.node_set.size]
+            self.positions = space.nodes[: space.owned]
         else:
             mass = self.weights @ shapes.T
             inside, shapes, shares = _rule(element, 2 * space.full_degree)

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ...space import Space
+from ...support.internals import cell_nodes, global_numbers
 from ...support.simplices import facet_keys, hat_slopes, kd_tree, twins
 from .sites import sum_by
 
@@ -54,7 +55,7 @@ class Surface:
         self.vertices = vertices
         self.periods = periods
         V = fd.FunctionSpace(space.mesh, "CG", 1)
-        self.keys = facet_keys(V.dof_dset.lgmap.indices[V.cell_node_list[: len(vertices)]], V.dim())
+        self.keys = facet_keys(global_numbers(V)[cell_nodes(V)[: len(vertices)]], V.dim())
         #: The facets that two of this rank's cells share, by the places of their opposite corners.
         self.inner = twins(self.keys)
 

@@ -10,6 +10,7 @@ import numpy as np
 from FIAT import create_quadrature, ufc_simplex
 
 from ...meshing.nodes import Nodes
+from ...support.internals import cell_nodes, fiat_element
 from ...support.simplices import barycentric, hat_slopes, kd_tree, volumes
 from .newell import as_symmetric
 from .potential import Potential
@@ -52,15 +53,15 @@ class UniformField:
         budget = TARGETS[space.dim] * min(FULL_COLOURS / colours, 1)
         affordable = int(space.degree * (budget / space.scalar.dim()) ** (1 / space.dim))
         V = fd.FunctionSpace(space.mesh, "CG", int(np.clip(affordable, space.degree + 1, space.degree + 4)))
-        cell_nodes = V.cell_node_list[: len(self.vertices)]
-        is_used = np.zeros(cell_nodes.max(initial=-1) + 1, dtype=bool)
-        is_used[cell_nodes] = True
+        nodes_of_cells = cell_nodes(V)[: len(self.vertices)]
+        is_used = np.zeros(nodes_of_cells.max(initial=-1) + 1, dtype=bool)
+        is_used[nodes_of_cells] = True
         #: The points at which the potential is found, and those of each cell.
         self.targets = np.empty((is_used.sum(), space.dim))
-        self.cell_targets = (np.cumsum(is_used, dtype=np.int32) - 1)[cell_nodes]
+        self.cell_targets = (np.cumsum(is_used, dtype=np.int32) - 1)[nodes_of_cells]
         for targets, coordinates in zip(self.cell_targets.T, Nodes(V).inside):
             self.targets[targets] = coordinates @ self.vertices
-        element = V.finat_element.fiat_equivalent
+        element = fiat_element(V)
         table = element.tabulate(1, sites.points)
         #: The derivatives [axis, target, site] in the reference cell, integrated with each site's weight.
         self.derivatives = np.array([table[tuple(axis)] @ sites.weights.T for axis in np.eye(space.dim, dtype=int)])
@@ -70,7 +71,7 @@ class UniformField:
         self.fine_points = barycentric(rule.get_points(), np.array(facet.vertices))
         self.fine_weights = rule.get_weights() / rule.get_weights().sum()
         #: The mean [opposite vertex, target] of each shape function over each facet.
-        self.facet_means = np.empty((space.dim + 1, cell_nodes.shape[1]))
+        self.facet_means = np.empty((space.dim + 1, nodes_of_cells.shape[1]))
         for opposite, means in enumerate(self.facet_means):
             corners = np.delete(element.ref_el.vertices, opposite, axis=0)
             means[:] = element.tabulate(0, self.fine_points @ corners)[(0,) * space.dim] @ self.fine_weights

@@ -11,7 +11,7 @@ from ...physics.heat import HeatEquation
 from ...support.errors import RunError
 from ...support.internals import Assembler
 from ...support.petsc_options import inserted
-from ..drive import Window
+from ..planning.plan import StepWindow
 
 #: The error is held to this fraction of the largest change so far, or to FLOOR kelvin.
 TOLERANCE, FLOOR = 3e-5, 1e-7
@@ -51,7 +51,7 @@ class HeatStepper:
         with inserted(self.options):
             ts.setFromOptions()
 
-    def step(self, start: Start, window: Window, initial: np.ndarray) -> tuple[np.ndarray, Start]:
+    def step(self, start: Start, window: StepWindow, initial: np.ndarray) -> tuple[np.ndarray, Start]:
         """T in the middle of the step, and the start of the next."""
         ts, self.window, shape = self.ts, window, start.T.shape
         k, lands = window.fit(start.t, start.proposal)

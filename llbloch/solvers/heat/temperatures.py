@@ -19,8 +19,8 @@ from ...physics.regions import ByRegion
 from ...space import Space
 from ...support.changes import Dependencies
 from ...support.coefficients import as_ufl, from_values, is_zero, validate_keys
-from ...support.exchange import Exchange
-from ..drive import Drive
+from ...support.halo import HaloExchange
+from ..planning.plan import StepPlan
 from .stepper import HeatStepper, Start
 
 #: A step of the spins spans at most this many of the heat's, which are dense wherever anything happens.
@@ -76,7 +76,7 @@ class Solution:
         wanted = (
             matching_vertices(self.space, Nodes(fd.FunctionSpace(magnet.mesh, "CG", 1))) if self.has_substrate else None
         )
-        self.exchange = None if wanted is None else Exchange(magnet.comm, self.space.scalar.node_set.size, wanted)
+        self.exchange = None if wanted is None else HaloExchange(magnet.comm, self.space.owned, wanted)
         driven = [time, self.equation.T, *set_by(self.equation.updates)]
         self.dependencies = Dependencies(self.equation.coefficients, magnet.comm, ignoring=driven)
         #: Where the solution stood when a program last changed a coefficient in the middle of a run.
@@ -85,8 +85,11 @@ class Solution:
     def plan(self, end: float) -> None:
         self.catch_up()
         if end > self.end:
-            self.end, self.drive = end, Drive(self.equation, self.space, lambda u: self.equation.coefficients, end)
-            self.drive.warn_if_incomplete()
+            self.end, self.step_plan = (
+                end,
+                StepPlan(self.equation, self.space, lambda u: self.equation.coefficients, end),
+            )
+            self.step_plan.warn_if_incomplete()
 
     def catch_up(self) -> None:
         if not self.dependencies.have_changed():
@@ -98,7 +101,7 @@ class Solution:
         for cached in ("_first", "_volume"):
             vars(self).pop(cached, None)
         if self.end:
-            self.drive = self.drive.replanned()
+            self.step_plan = self.step_plan.replanned()
         if self.t <= 0:
             self._show(self.t)
 
@@ -170,7 +173,7 @@ class Solution:
         return self.pieces[bisect.bisect_left(self.pieces, min(t, self.end), key=lambda piece: piece.end.t)]
 
     def _advance(self, start: Start) -> None:
-        now, window = float(self.equation.time), self.drive.window(start.t, self.end, self.end / 10)
+        now, window = float(self.equation.time), self.step_plan.window(start.t, self.end, self.end / 10)
         try:
             self.pieces = [*self.pieces[-KEPT:], Piece(start, *self._stepper.step(start, window, self._first.T))]
         finally:

@@ -12,10 +12,10 @@ import numpy as np
 from firedrake import PETSc, dot, grad, inner
 from ufl.core.expr import Expr
 
+from ...problem.compiled.cycle import Cycle, Rows, load_library
 from ...support.coefficients import as_matrix, as_ufl
 from ...support.internals import Assembler, diagonal_block, interpolator
 from ...support.sparse import Sum, for_each_component
-from .fused import Cycle, Rows, load_library
 from .system import System, halves
 
 
@@ -23,24 +23,24 @@ class Blocks:
     """`matrix` is [[aM + εK, 0], [−M, αK + N + a⁻¹M]], as of the last `update`."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.equation = system, system.equation
+        self.system, self.problem = system, system.problem
         self.a0, self.mass0 = fd.Constant(1.0), fd.Constant(system.typical[0])
-        self.alpha = system.theta * self.equation.alpha
-        self.epsilon = system.k * as_matrix(self.equation.lambda_e)
+        self.alpha = system.theta * self.problem.alpha
+        self.epsilon = system.k * as_matrix(self.problem.lambda_e)
         self.root = fd.sqrt(fd.tr(self.epsilon) / 3 / self.alpha)
         # With no damping, `a` is singular along u. It gets a little, but too little for the stiff N to feel.
-        gamma, stiffness = abs(self.equation.gamma), as_ufl(self.equation.model.kappa)
+        gamma, stiffness = abs(self.problem.gamma), as_ufl(self.problem.model.kappa)
         least = system.k * gamma / (1e3 + 10 * system.k * gamma * stiffness)
-        self.root = fd.max_value(self.root, least - system.k * fd.tr(self.equation.mobility(system.carrier)) / 3)
+        self.root = fd.max_value(self.root, least - system.k * fd.tr(self.problem.mobility(system.carrier)) / 3)
         z_block, u_block, a_inverse, smoothing = self.forms()
         self.assemblers = [
             Assembler(1 / self.mass0 * form, mat_type="aij") for form in (1 / self.a0 * z_block, self.a0 * u_block)
         ]
         self.diagonal = [assembler.allocate() for assembler in self.assemblers]
         v, phi = fd.TrialFunction(system.space.scalar), fd.TestFunction(system.space.scalar)
-        mass = fd.assemble(-self.equation.weight / self.mass0 * v * phi * system.space.dx).petscmat
+        mass = fd.assemble(-self.problem.weight / self.mass0 * v * phi * system.space.dx).petscmat
         coupling = for_each_component(mass, 3 if a_inverse.ufl_shape else 1)
-        self.u_block = Sum(self.diagonal[1].petscmat, system.sparse_operators(3 if a_inverse.ufl_shape else 1))
+        self.u_block = Sum(self.diagonal[1].petscmat, system.problem.operators.matrix(3 if a_inverse.ufl_shape else 1))
         rows = [[self.diagonal[0].petscmat, None], [coupling, self.u_block.matrix]]
         self.matrix = self.nest(rows)
         self.rhs, self.solution = (PETSc.Vec().createMPI(self.matrix.sizes[0], comm=system.comm) for _ in range(2))
@@ -79,9 +79,9 @@ class ScalarBlocks(Blocks):
     """Drops N and the gyroscopic part of a. One pair of scalar matrices then serves all components and all steps."""
 
     def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
-        space, weight = self.system.space, self.equation.weight
+        space, weight = self.system.space, self.problem.weight
         v, phi = fd.TrialFunction(space.scalar), fd.TestFunction(space.scalar)
-        a = self.system.k * fd.tr(self.equation.mobility(self.system.carrier)) / 3 + self.root
+        a = self.system.k * fd.tr(self.problem.mobility(self.system.carrier)) / 3 + self.root
         epsilon = fd.tr(self.epsilon) / 3
         mass, stiffness = weight * v * phi, weight * inner(grad(v), grad(phi))
         z_block = a * mass * space.dx + epsilon * stiffness * space.dx_gradient
@@ -105,7 +105,7 @@ class FusedBlocks(ScalarBlocks):
     def nest(self, rows: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
         (z_block, _), (coupling, u_block) = rows
         self.scalars, self.cycles, self.library = (z_block, u_block), list[Cycle](), load_library(self.system.comm)
-        sizes = ((3 * self.system.space.scalar.node_set.size, None),) * 2
+        sizes = ((3 * self.system.space.owned, None),) * 2
         # The cycles hold the diagonal blocks, so the fieldsplit needs only their sizes.
         z_block, coupling, u_block = (
             PETSc.Mat().createPython(sizes, context, comm=self.system.comm).setUp()
@@ -134,9 +134,9 @@ class CoupledBlocks(Blocks):
     """The full 3×3 blocks, cut from the scheme's own Jacobian, for weak damping and stiff materials."""
 
     def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
-        system, inner = self.system, self.equation.inner
+        system, inner = self.system, self.problem.inner
         J_uu, J_HH = (diagonal_block(system.jacobian_form, i) for i in range(2))
-        a_inverse = fd.inv(system.k * self.equation.mobility(system.carrier) + self.root * fd.Identity(3))
+        a_inverse = fd.inv(system.k * self.problem.mobility(system.carrier) + self.root * fd.Identity(3))
         chi, z = J_HH.arguments()
         phi, v = J_uu.arguments()
         z_block = system.k * J_HH + inner(self.root * z, chi)

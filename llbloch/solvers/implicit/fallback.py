@@ -22,7 +22,7 @@ class FallbackSolver:
 
     def __init__(self, system: System, solver: Solver) -> None:
         self.system, self.user = system, dict(solver.options)
-        self.lent = preset_options(system.equation, choose_preset(system.space, solver)) | self.user
+        self.lent = preset_options(system.problem, choose_preset(system.space, solver)) | self.user
         self.options = in_force(self.lent)
         self.x = system.layout.duplicate()
         self.unused = set(self.user)
@@ -43,7 +43,7 @@ class FallbackSolver:
         yield "safe", self.lent | (SAFE if iterative else {}) | self.user
         is_linear = any(failure.startswith("DIVERGED_LINEAR_SOLVE") for failure in self.failures)
         if iterative and is_linear and can_factorise(space.dim, space.scalar.dim(), space.comm):
-            yield "direct", preset_options(self.system.equation, "direct") | self.user
+            yield "direct", preset_options(self.system.problem, "direct") | self.user
 
     def _attempt(self, newton: Newton, options: dict[str, Any], start: np.ndarray, guess: np.ndarray) -> bool:
         halves(self.x.array_w)[:] = guess

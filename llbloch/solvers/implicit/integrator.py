@@ -8,32 +8,34 @@ import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from ...physics.equation import Equation
+from ...problem.problem import Problem
+from ...support.arrays import largest_components
 from ...support.coefficients import as_matrix
 from ...support.errors import RunError
 from ...support.internals import Assembler
+from ...support.parallel import everywhere
 from ...support.petsc_options import inserted, warn_of_unused
-from ..control import Control, Method, Step, lengths, same
-from ..drive import Window
-from ..pointwise.integrals import functionals
+from ..control import ErrorControl, Method
+from ..planning.plan import StepWindow
 from ..presets import INTEGRATOR, Solver
+from ..step import StepResult
 from .newton import choose_preset, preset_options, reason_name
 from .stages import Stages
 from .system import System, halves, load
 
 
-def integrator_options(equation: Equation, solver: Solver, tolerance: float) -> dict[str, Any]:
+def integrator_options(problem: Problem, solver: Solver, tolerance: float) -> dict[str, Any]:
     # The stages are solved relative to the step's change, or their errors could make a small wave grow.
     stages = min(1e-6, tolerance)
     accuracy = {"ts_atol": tolerance, "ts_rtol": tolerance, "snes_rtol": stages, "snes_stol": 100 * stages}
-    preset = preset_options(equation, choose_preset(equation.space, solver))
+    preset = preset_options(problem, choose_preset(problem.space, solver))
     return preset | INTEGRATOR | accuracy | dict(solver.options)
 
 
 class Integrator:
     def __init__(self, system: System, w_dot: fd.Function, solver: Solver, tolerance: float) -> None:
         self.system, self.w_dot, self.unused = system, w_dot, set(solver.options) - {"llbloch_path"}
-        self.model, self.lent = system.equation.model, integrator_options(system.equation, solver, tolerance)
+        self.model, self.lent = system.problem.model, integrator_options(system.problem, solver, tolerance)
         self.x, self.work, self.bounds = (system.layout.duplicate() for _ in range(3))
         self.u, self.proposal, self.can_interpolate = np.empty(0), 0.0, True
         self.ts = ts = PETSc.TS().create(system.comm)
@@ -45,33 +47,25 @@ class Integrator:
             self.stages = Stages(system, w_dot, ts, self._test)
         self.newton, self.first_step = self.stages.newton, ts.getTimeStep()
         # Fainter nodes than this drown in the error of an iterative solve.
-        self.control = Control(system.space, sum(ts.getTolerances()) / 2, Method(order=2, faint=1e-3, rounding=2))
+        self.control = ErrorControl(system.space, sum(ts.getTolerances()) / 2, Method(order=2, faint=1e-3, rounding=2))
         # The bounds follow each stage. H has no equation of motion, so it stays out of the error norm.
         self.bounds.set(1e100)
         ts.setTolerances(rtol=0, atol=self.bounds)
         u, H = fd.split(system.w)
-        self.dissipation = functionals([system.equation.relaxation(u, H, H)], system.space)
+        self.dissipation = system.problem.backend.functionals([system.problem.relaxation(u, H, H)])
 
-    def rate(self, t: float, u: np.ndarray) -> np.ndarray:
-        """∂t u at any state."""
-        system, x = self.system, self.bounds.duplicate()
-        self.model.set_time(t)
-        system.row_scales = np.ones(2)
-        self.w_dot.dat.zero()
-        halves(x.array_w)[:] = u, 0 * u
-        system.residual(x, self.work)
-        halves(x.array)[1] = -self.stages.solve_mass(halves(self.work.array_r)[0])
-        system.residual(x, self.work)
-        x.destroy()
-        return self.stages.solve_mass(halves(self.work.array_r)[1]).copy()
+    @property
+    def iteration_has_failed(self) -> bool:
+        """Whether the last linear solve was an iterative one that did not converge."""
+        return self.newton.preconditioner is not None and self.newton.ksp.getConvergedReason() < 0
 
     def forget(self) -> None:
         """Makes the next step find ∂t u anew."""
         self.u = np.empty(0)
 
-    def step(self, t: float, u: np.ndarray, H: np.ndarray, window: Window) -> Step:
+    def step(self, t: float, u: np.ndarray, H: np.ndarray, window: StepWindow) -> StepResult:
         self.t, self.window, rejections = t, window, self.ts.getStepRejections()
-        if window.earliest > t or not same(u, self.u, self.system.comm):
+        if window.earliest > t or not everywhere(self.system.comm, np.array_equal(u, self.u)):
             self._restart(u, H)
         after = self._advance(u)
         dissipation = self._mean_dissipation(t, after)
@@ -81,7 +75,7 @@ class Integrator:
         # A held node makes the next step start anew.
         new = self.u if self.held is None else np.where(self.held[:, None], u, self.u)
         nonlinear, linear = self.newton.iterations.tolist()
-        return Step(after, new, H, dissipation, nonlinear, linear, self.ts.getStepRejections() - rejections)
+        return StepResult(after, new, H, dissipation, nonlinear, linear, self.ts.getStepRejections() - rejections)
 
     def _advance(self, u: np.ndarray) -> float:
         """Takes the step that fits the window, proposes the next one, and returns the time reached."""
@@ -96,14 +90,14 @@ class Integrator:
     def _load(self, t: float, u: np.ndarray, H: np.ndarray) -> None:
         halves(self.x.array_w)[:] = u, H
         load(self.x, self.system.w)
-        self.model.set_time(t)
+        self.system.problem.set_time(t)
 
     def _restart(self, u: np.ndarray, H: np.ndarray) -> None:
         """∂t u is found again, from the H that belongs to u on this side of any jump."""
         system = self.system
         self._load(self.window.clamp(self.t), u, H)
         system.residual(self.x, self.work)
-        halves(self.x.array)[1] -= self.stages.solve_mass(halves(self.work.array_r)[0] / system.row_scales[0])
+        halves(self.x.array)[1] -= system.problem.solve_mass(halves(self.work.array_r)[0] / system.row_scales[0])
         self.ts.setSolution(self.x)
         self.ts.restartStep()
 
@@ -138,7 +132,7 @@ class Integrator:
 
         def rate(t: float, x: PETSc.Vec) -> float:
             load(x, self.system.w)
-            self.model.set_time(self.window.clamp(t))
+            self.system.problem.set_time(self.window.clamp(t))
             return self.dissipation().item()
 
         at_end, third = rate(end, self.x), start + (end - start) / 3
@@ -153,18 +147,18 @@ class Integrator:
     @functools.cached_property
     def _keeps_length(self) -> Any:
         """Assembles each node's damping, if nothing else can change the length of u there."""
-        equation = self.system.equation
-        if equation.space.quadrature != "nodal" or equation.has_lambda_e or self.model.sources:
+        problem = self.system.problem
+        if problem.space.quadrature != "nodal" or problem.has_lambda_e or self.model.sources:
             return None
         damping = fd.tr(as_matrix(self.model.damping(self.system.carrier)))
-        return Assembler(damping * fd.TestFunction(equation.space.scalar) * equation.space.dx)
+        return Assembler(damping * fd.TestFunction(problem.space.scalar) * problem.space.dx)
 
     def _keep_length(self, old: np.ndarray, t: float) -> None:
         """With no damping, nothing would pull back the error in the length."""
         load(self.x, self.system.w)
         undamped = np.ones(len(old), dtype=bool)
         for time in (t, (self.t + t) / 2, self.t):
-            self.model.set_time(self.window.clamp(time))
+            self.system.problem.set_time(self.window.clamp(time))
             undamped &= self._keeps_length.assemble().dat.data_ro == 0
             if not self.system.comm.allreduce(int(undamped.any())):
                 return
@@ -175,7 +169,7 @@ class Integrator:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Newton's test. Once a stage is solved, it also sets the bounds on the step's error."""
         k = self.ts.getTimeStep()
-        reason = self.newton.test(snes, iteration, norms, self.control.noise(k))
+        reason = self.newton.test(snes, iteration, norms, self.control.rounding(k))
         if reason > 0:
             u, H = halves(snes.getSolution().array_r)
             # Steps cannot close in on a jump further than t resolves.
@@ -183,7 +177,7 @@ class Integrator:
             old, growth = self.newton.u_start, np.einsum("ni,ni->n", u, H)
             bounds, self.held = self.control.bounds(k, old, u, self.control.measure(old, u), growth, instant)
             # TS bounds each component, so one gets the looser bound as far as it lies along u. A short u turns freely.
-            length = lengths(u)[:, None]
+            length = largest_components(u)[:, None]
             along = np.where(length > 0.1, np.abs(u) / np.maximum(length, 0.1), 1)
             halves(self.bounds.array)[0] = np.maximum(along * bounds[:, :1], bounds[:, 1:])
         return reason

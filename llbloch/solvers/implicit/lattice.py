@@ -31,7 +31,7 @@ def lattice_axes(space: Space) -> list[np.ndarray] | None:
 
 def lattice_prolongations(space: Space, axes: list[np.ndarray]) -> list[PETSc.Mat]:
     """Multilinear interpolation from each grid to the next finer one, the finest last."""
-    points, matrices = space.nodes[: space.scalar.node_set.size], []
+    points, matrices = space.nodes[: space.owned], []
     if space.degree > 1:
         matrices.append(_interpolation(points, axes, space.comm))
         points = points[_on_lattice(points, axes)[0]]

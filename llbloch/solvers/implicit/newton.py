@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from ...physics.equation import Equation
-from ...physics.terms import is_sparse
+from ...problem.problem import Problem
 from ...space import Space
 from ..presets import AROUND_LU, DIRECT_BELOW, FACTORISATIONS, OWN_LU, PRESETS, REPEATED_LU, Solver, block_options
 from .preconditioner import Preconditioner
@@ -32,14 +31,12 @@ def choose_preset(space: Space, solver: Solver) -> str:
     return "direct" if small and not tuned else "fieldsplit"
 
 
-def preset_options(equation: Equation, preset: str) -> dict[str, Any]:
+def preset_options(problem: Problem, preset: str) -> dict[str, Any]:
     options = dict(PRESETS[preset])
     if preset == "fieldsplit":
-        options |= block_options(equation.has_lambda_e, equation.space.quadrature)
+        options |= block_options(problem.has_lambda_e, problem.space.quadrature)
     if preset == "direct":
-        options |= factorisation(equation.space.comm.size) | (
-            {} if all(map(is_sparse, equation.operators)) else AROUND_LU
-        )
+        options |= factorisation(problem.space.comm.size) | (AROUND_LU if problem.operators.dense else {})
     return options
 
 
@@ -61,7 +58,7 @@ class Newton:
         self.preconditioner = Preconditioner(system) if split else None
         #: The Jacobian, and what the preconditioner is built from, which never holds a dense operator.
         self.J = self.P = self._shell(self.preconditioner.mult) if self.preconditioner else system.assembled.matrix
-        if not (self.preconditioner or all(map(is_sparse, system.equation.operators))):
+        if system.problem.operators.dense and not self.preconditioner:
             self.J = self._shell(self._with_operators)
         self.u_start, self.residual = np.empty(0), 0.0
         self.iterations = np.zeros(2, dtype=int)

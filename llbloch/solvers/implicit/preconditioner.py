@@ -5,11 +5,11 @@ import math
 import numpy as np
 from firedrake import PETSc
 
+from ...problem.compiled.cycle import Cycle
 from ...support.errors import InputError
 from ..presets import block_options
 from .blocks import Blocks, CoupledBlocks, FusedBlocks, ScalarBlocks
 from .coarsening import prolongations
-from .fused import Cycle
 from .system import System, halves
 
 #: Scalar blocks serve while N, and the gyroscopic term, are at most these multiples of the terms that they keep.
@@ -26,7 +26,7 @@ REMEASURE = 10
 
 def _is_tuned(system: System) -> bool:
     """Whether any option asks for other than the fused cycles do. PETSc's own solvers then take each component."""
-    usual = block_options(system.equation.has_lambda_e, system.space.quadrature)
+    usual = block_options(system.problem.has_lambda_e, system.space.quadrature)
     given = {name: value for name, value in PETSc.Options().getAll().items() if "fieldsplit_" in name}
     return given != {name: str(value) for name, value in usual.items()} | {"pc_fieldsplit_type": "multiplicative"}
 

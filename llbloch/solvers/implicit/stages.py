@@ -8,11 +8,9 @@ Neither suits a System as it is:
 2. It has the SNES solve for ∂t w. That passes the wrong time, and would need an assembled Jacobian.
 """
 
-import functools
 from collections.abc import Callable
 
 import firedrake as fd
-import numpy as np
 from firedrake import PETSc
 
 from .newton import Newton, Reason
@@ -34,19 +32,12 @@ class Stages:
     def begin_step(self, t: float, clamp: Callable[[float], float]) -> None:
         """`clamp` maps a time to the one at which the coefficients are taken."""
         self.t, self.clamp = t, clamp
-        self.system.equation.model.set_time(clamp(t))
-
-    def solve_mass(self, load: np.ndarray) -> np.ndarray:
-        return self._mass(load).dat.data_ro
-
-    @functools.cached_property
-    def _mass(self) -> Callable[[np.ndarray], fd.Function]:
-        return self.system.space.mass_solver(self.system.equation.weight)
+        self.system.problem.set_time(clamp(t))
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
         finds_rows = t == self.t and ts.getType() in ("arkimex", "dirk")
         self.solves_for_rate = x_dot == self.newton.snes.getSolution()
-        self.system.equation.model.set_time(self.clamp(self.t if self.solves_for_rate else t))
+        self.system.problem.set_time(self.clamp(self.t if self.solves_for_rate else t))
         load(x_dot, self.w_dot)
         self.system.residual(x, f)
         if finds_rows or self.solves_for_rate:
@@ -56,7 +47,7 @@ class Stages:
         if not self.solves_for_rate:
             return self.stage_test(snes, iteration, norms)
         defect = halves(snes.getFunction()[0].array_r)[0] / self.system.row_scales[1]
-        halves(snes.getSolution().array)[0] += self.solve_mass(defect)
+        halves(snes.getSolution().array)[0] += self.system.problem.solve_mass(defect)
         return Reason.CONVERGED_ITS
 
     def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:

@@ -10,12 +10,12 @@ from firedrake import PETSc
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ...physics.equation import Equation
-from ...physics.terms import Operator, is_convex, is_sparse
+from ...problem.operators import Operators
+from ...problem.problem import Problem
+from ...problem.reference import LinearForm
 from ...support.coefficients import as_matrix
-from ...support.internals import Assembler, interpolator
+from ...support.internals import Assembler, interpolator, layout_vector
 from ...support.sparse import Sum
-from ..pointwise.integrals import Vector, functionals, vector
 
 
 def halves(array: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ class System:
     Both kinds of row are scaled to the units of u, so that tolerances mean the same in any units.
     """
 
-    equation: Equation
+    problem: Problem
     w: fd.Function
     residual_form: fd.Form
     jacobian_form: fd.Form
@@ -51,24 +51,24 @@ class System:
     old: fd.Function | None = None
 
     def __post_init__(self) -> None:
-        self.space = self.equation.space
+        self.space = self.problem.space
         self.comm = self.space.comm
         W = self.w.function_space()
-        self._direction, self._residual = fd.Function(W), vector(self.residual_form, self.space)
-        self.layout = W.dof_dset.layout_vec
+        self._direction, self._residual = fd.Function(W), self.problem.backend.linear_form(self.residual_form)
+        self.layout = layout_vector(W)
         self.row_scales = np.ones(2)
-        self._actions: dict[bool, Vector] = {}
+        self._actions: dict[bool, LinearForm] = {}
 
     @functools.cached_property
     def typical(self) -> tuple[float, float, float]:
         """The mass of a node, and the means of the mobility's size and of √(λe/θα), at the start."""
-        equation, dx = self.equation, fd.dx(self.space.mesh, degree=1)
-        mobility = equation.mobility(self.carrier)
-        smoothing = fd.tr(as_matrix(equation.lambda_e)) / 3 / (self.theta * equation.alpha)
+        problem, dx = self.problem, fd.dx(self.space.mesh, degree=1)
+        mobility = problem.mobility(self.carrier)
+        smoothing = fd.tr(as_matrix(problem.lambda_e)) / 3 / (self.theta * problem.alpha)
         # With no damping and u = 0 the mobility vanishes, and the rows still need a scale.
         size = fd.sqrt(fd.inner(mobility, mobility) / 3)
-        densities = 1, fd.conditional(size > 0, size, abs(equation.gamma)), fd.sqrt(smoothing)
-        mass, size, root = functionals([equation.weight * density * dx for density in densities], self.space)()
+        densities = 1, fd.conditional(size > 0, size, abs(problem.gamma)), fd.sqrt(smoothing)
+        mass, size, root = problem.backend.functionals([problem.weight * density * dx for density in densities])()
         return mass / self.space.scalar.dim(), size / mass, root / mass
 
     def response(self, k: float) -> float:
@@ -82,25 +82,23 @@ class System:
     def residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         load(x, self.w)
         # The Jacobian leaves out how the jump depends on u. That can slow Newton, but leaves its solution alone.
-        if jump := self.equation.crossing.jump:
-            jump.update(self._carrier().dat.data_ro)
+        if self.problem.jump:
+            self.problem.lift_jump(self._carrier().dat.data_ro)
         self._assemble(self._residual, f)
-        for operator in self.equation.operators:
-            u = halves(x.array_r)[0]
-            if self.old is not None:
-                theta = self._theta(operator)
-                u = theta * u + (1 - theta) * self.old.dat.data_ro
-            halves(f.array)[0] += self.row_scales[0] * operator(u)
+        if self.problem.operators:
+            old = 0.0 if self.old is None else self.old.dat.data_ro
+            self._add(self.problem.operators, x, old, f)
 
     def add_operators(self, x: PETSc.Vec, y: PETSc.Vec, sparse: bool = True) -> None:
         """Adds their part of the Jacobian's product with x, which no form can hold."""
-        for operator in self.equation.operators:
-            if sparse or not is_sparse(operator):
-                halves(y.array)[0] += self.row_scales[0] * operator(self._theta(operator) * halves(x.array_r)[0])
+        operators = self.problem.operators if sparse else self.problem.operators.dense
+        if operators:
+            self._add(operators, x, 0.0, y)
 
-    def _theta(self, operator: Operator) -> float:
-        # Between two states, the mean gives the change of a quadratic energy exactly, whatever its sign.
-        return self.theta if self.old is None or is_convex(operator) else 0.5
+    def _add(self, operators: Operators, x: PETSc.Vec, old: np.ndarray | float, y: PETSc.Vec) -> None:
+        u = halves(x.array_r)[0]
+        gradient = operators.gradient(u) if self.old is None else operators.gradient_between(u, old, self.theta)
+        halves(y.array)[0] += self.row_scales[0] * gradient
 
     @functools.cached_property
     def _carrier(self) -> Callable[[], fd.Function]:
@@ -122,11 +120,7 @@ class System:
     @functools.cached_property
     def assembled(self) -> Sum:
         """The Jacobian, without those operators that are dense."""
-        return Sum(self.matrix.petscmat, self.sparse_operators(3, fields=2))
-
-    def sparse_operators(self, components: int, fields: int = 1) -> PETSc.Mat | None:
-        matrices = [part.matrix(components, fields) for part in self.equation.operators if is_sparse(part)]
-        return sum(matrices[1:], matrices[0]) if matrices else None
+        return Sum(self.matrix.petscmat, self.problem.operators.matrix(self.problem.components, fields=2))
 
     def assemble_matrix(self) -> None:
         self._jacobian.assemble(tensor=self.matrix)
@@ -140,7 +134,7 @@ class System:
     def _jacobian(self) -> Assembler:
         return Assembler(self.jacobian_form, mat_type="aij")
 
-    def _action(self, rough: bool) -> Vector:
+    def _action(self, rough: bool) -> LinearForm:
         rough = rough and self.space.quadrature == "exact"
         if rough not in self._actions:
             # The rule for the mass matrix has a third of the points.
@@ -149,9 +143,9 @@ class System:
                 integral.reconstruct(metadata=mass) if rough and integral.metadata() == full else integral
                 for integral in fd.action(self.jacobian_form, self._direction).integrals()
             ]
-            self._actions[rough] = vector(fd.Form(integrals), self.space)
+            self._actions[rough] = self.problem.backend.linear_form(fd.Form(integrals))
         return self._actions[rough]
 
-    def _assemble(self, assemble: Vector, y: PETSc.Vec) -> None:
+    def _assemble(self, assemble: LinearForm, y: PETSc.Vec) -> None:
         for rows, part, scale in zip(halves(y.array_w), assemble(), self.row_scales):
             np.multiply(part, scale, out=rows)

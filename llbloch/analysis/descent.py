@@ -1,0 +1,130 @@
+"""Finds a local minimum of the energy: it descends to an equilibrium, and goes on if that has a negative curvature."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem.problem import Problem
+from ..support.errors import RunError
+from .curvature import Curvature
+from .landscape import Chart, Energy, Landscape, Point
+from .lbfgs import LBFGS, STRIDE
+
+#: The steps by which u leaves a saddle. The next is taken if the last has led nowhere.
+TIPS = (1e-3, 1e-2, 0.05, STRIDE)
+#: The iterations between two looks at the progress.
+ROUND = 25
+#: u creeps if a round has moved it by more than this fraction of what the round before did.
+STEADY = 0.5
+#: A leap is this many times as long as the progress before it. A longer one could cross a low barrier.
+LEAP = 2.0
+MAX_EVALUATIONS = 30_000
+
+
+class Equilibrium(NamedTuple):
+    """A point where the gradient vanishes, and a step along which the energy falls, unless it is stable."""
+
+    chart: Chart
+    point: Point
+    energy: Energy
+    unstable_direction: np.ndarray | None
+
+
+class Descent:
+    """Minimises the energy of a Problem, with the coefficients at t = 0."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.landscape = Landscape(problem)
+
+    @property
+    def evaluations(self) -> int:
+        """How often the last search has evaluated the energy's gradient."""
+        return self.landscape.evaluations
+
+    def minimum(self, u: np.ndarray) -> np.ndarray:
+        """Returns an equilibrium with no negative curvature, downhill from u. Both have a row for each own node."""
+        self.landscape.evaluations = 0
+        found = self._settle(u)
+        while found.unstable_direction is not None:
+            lower = self._leave(found, found.unstable_direction)
+            if lower is None:
+                break
+            found = lower
+        return found.point.u
+
+    def _leave(self, saddle: Equilibrium, direction: np.ndarray) -> Equilibrium | None:
+        """Returns a lower or a stable equilibrium, or None if the energy is flat to its rounding after all."""
+        rounding = saddle.energy.rounding
+        for tip, sign in itertools.product(TIPS, (1, -1)):
+            tipped = saddle.chart.moved(saddle.point, sign * tip * direction)
+            new = self._settle(tipped.u)
+            gain = saddle.energy.value - new.energy.value
+            # Just past a bifurcation, the minimum is lower than the saddle by less than rounding.
+            if gain > rounding or (gain > -rounding and new.unstable_direction is None):
+                return new
+        return None
+
+    def _settle(self, u: np.ndarray) -> Equilibrium:
+        """Returns an equilibrium downhill from u, which may be a saddle."""
+        while True:
+            chart = Chart(self.landscape, 0.0, u)
+            path = self._descend(chart)
+            if path.has_converged and not chart.is_outdated(path.point):
+                return Equilibrium(chart, path.point, path.energy, self._unstable_direction(path))
+            u = path.point.u
+
+    def _unstable_direction(self, path: LBFGS) -> np.ndarray | None:
+        """Returns a step whose largest entry is 1, along which the energy falls from an equilibrium, or else None."""
+        chart = path.chart
+        curvature = Curvature(chart, path.point)
+        step, is_stable = curvature.soft_direction()
+        if not is_stable:
+            return step
+        # With no curvature, as in the hard plane of a fourth-order anisotropy, only a finite step can tell.
+        if curvature.is_flat(step):
+            for tip, sign in itertools.product(TIPS[-2:], (1, -1)):
+                energy = chart.energy(chart.moved(path.point, sign * tip * step))
+                if energy.value < path.energy.value - path.energy.rounding:
+                    return step
+        return None
+
+    def _descend(self, chart: Chart) -> LBFGS:
+        """Returns a path that has converged, or that needs a new chart."""
+        path = LBFGS(chart, chart.origin)
+        last_progress = np.inf
+        while True:
+            start = path.point
+            self._iterate(path)
+            if path.has_ended or chart.is_outdated(path.point):
+                return path
+            drift = path.point.x - start.x
+            progress = self.landscape.largest(drift)
+            if STEADY * last_progress < progress < STRIDE / LEAP:
+                path = self._leap(path, drift)
+            last_progress = progress
+
+    def _leap(self, path: LBFGS, drift: np.ndarray) -> LBFGS:
+        """Returns the path after as many leaps along its drift as lead lower.
+
+        A wall or a skyrmion that is all but free slides along a curved valley, which steps that must each lower the
+        energy can follow only by creeping. A leap climbs the valley's side, and is judged after the way back down.
+        """
+        chart = path.chart
+        while not (path.has_ended or chart.is_outdated(path.point)):
+            factor = min(LEAP, STRIDE / self.landscape.largest(drift))
+            step = factor * chart.tangent(path.point, drift)
+            new = LBFGS(chart, chart.moved(path.point, step))
+            self._iterate(new)
+            if not new.energy.value < path.energy.value:
+                break
+            drift = new.point.x - path.point.x
+            path = new
+        return path
+
+    def _iterate(self, path: LBFGS) -> None:
+        if self.evaluations > MAX_EVALUATIONS or not np.isfinite(path.energy.value):
+            raise RunError(f"Relaxation did not converge in {self.evaluations} evaluations: u would still move by "
+                           f"{path.distance:.1e}. Check that the energy has a minimum.")  # fmt: skip
+        path.iterate(ROUND)

@@ -1,0 +1,137 @@
+"""The exchange operator, and solvers for it with a local stiffness added, which precondition the search for equilibria.
+
+Exchange is the only part of the energy's curvature that grows as the mesh is refined. All components share one scalar
+matrix. Arrays have a row for each component, and a column for each of this rank's own nodes.
+"""
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+from mpi4py import MPI
+
+from ..problem.problem import Problem
+from ..support.changes import Dependencies
+from ..support.coefficients import as_ufl
+from ..support.petsc_options import inserted
+
+#: Up to this many nodes, by dimension, Cholesky's factors are cheaper than multigrid.
+FACTORISE_UP_TO = {1: np.inf, 2: 30_000, 3: 1_500}
+#: A solver is kept while no node's diagonal shift has changed by more than this factor.
+STALE = 3.0
+
+JACOBI = {"pc_type": "jacobi"}
+CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_mat_solver_type": "petsc"}
+#: Under MPI each rank repeats the factorisation, which needs no further package.
+REPEATED_CHOLESKY = {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in CHOLESKY.items()}
+#: One cycle, which is symmetric and positive as conjugate gradients need.
+MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+PREFIX = "screening_"
+
+
+class ExchangeOperator:
+    """The matrix K of ⟨α ∇v, ∇φ⟩, with the sparse operators that couple the two sides of a cut.
+
+    Attributes:
+        couplings: Those operators.
+        matrix: K, which is a new object whenever a coefficient has changed.
+        diagonal: Its diagonal.
+        across_cuts: The part of that which comes from the cuts.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.couplings = problem.operators.sparse
+        space = problem.space
+        coefficient = problem.weight * as_ufl(problem.model.alpha)
+        v, phi = fd.TrialFunction(space.scalar), fd.TestFunction(space.scalar)
+        self._form = coefficient * fd.inner(fd.grad(v), fd.grad(phi)) * space.dx_gradient
+        self._dependencies = Dependencies([coefficient], space.comm)
+        self.matrix: PETSc.Mat = None
+
+    def update(self, t: float) -> None:
+        """Brings the matrix to the time t, and to the present values of its Constants and Functions."""
+        self.problem.set_time(t)
+        if not self._dependencies.have_changed() and self.matrix is not None:
+            return
+        matrix = fd.assemble(self._form).petscmat.copy()
+        within_cells = matrix.getDiagonal().array
+        if self.couplings:
+            matrix.axpy(1.0, self.couplings.matrix(1), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self.matrix = matrix
+        self._vectors = matrix.createVecs()
+        self.diagonal = matrix.getDiagonal().array
+        self.across_cuts = self.diagonal - within_cells
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        """Returns K v."""
+        x, y = self._vectors
+        result = np.empty(v.shape)
+        for row, component in zip(result, v):
+            x.array_w[:] = component
+            self.matrix.mult(x, y)
+            row[:] = y.array_r
+        return result
+
+
+class ScreenedSolver:
+    """An approximate inverse of K + diag(shift), for a positive shift. It is linear, symmetric and positive."""
+
+    def __init__(self, exchange: ExchangeOperator) -> None:
+        self.exchange = exchange
+        self.space = exchange.problem.space
+        self._built_from: PETSc.Mat = None
+        self._shift = np.empty(0)
+        self._parts: list[PETSc.Object] = []
+
+    def update(self, shift: np.ndarray) -> None:
+        """Takes a new shift, unless the last one is near enough to serve."""
+        comm = self.space.comm
+        if self._built_from is self.exchange.matrix:
+            is_near = (shift < STALE * self._shift) & (self._shift < STALE * shift)
+            if comm.allreduce(bool(is_near.all()), op=MPI.LAND):
+                return
+        self._built_from = self.exchange.matrix
+        self._shift = shift
+        # Under MPI, Python's collector leaves PETSc's memory alone, and a loop builds many solvers.
+        for part in self._parts:
+            part.destroy()
+
+        # In SI units the entries are so small that a factorisation would take them for zeros.
+        self._scale = 1 / comm.allreduce((self.exchange.diagonal + shift).max(initial=0), op=MPI.MAX)
+        matrix = self.exchange.matrix.copy()
+        self._load, self._solution = matrix.createVecs()
+        self._load.array_w[:] = shift
+        matrix.setDiagonal(self._load, PETSc.InsertMode.ADD_VALUES)
+        matrix.scale(self._scale)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+        self._pc = PETSc.PC().create(comm)
+        self._parts = [self._pc, matrix, self._load, self._solution]
+        self._pc.setOperators(matrix)
+        self._pc.setOptionsPrefix(PREFIX)
+        with inserted({PREFIX + name: value for name, value in self._options(shift).items()}):
+            self._pc.setFromOptions()
+            self._pc.setUp()
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        """Returns the v for which (K + diag(shift)) v is about `load`."""
+        result = np.empty(load.shape)
+        for row, component in zip(result, load):
+            np.multiply(component, self._scale, out=self._load.array_w)
+            self._pc.apply(self._load, self._solution)
+            row[:] = self._solution.array_r
+        return result
+
+    def _options(self, shift: np.ndarray) -> dict:
+        comm = self.space.comm
+        if comm.allreduce(bool((shift > self.exchange.diagonal).all()), op=MPI.LAND):
+            return JACOBI
+        if self.space.scalar.dim() > FACTORISE_UP_TO[self.space.dim]:
+            return MULTIGRID
+        return CHOLESKY if comm.size == 1 else REPEATED_CHOLESKY

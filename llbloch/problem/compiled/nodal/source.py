@@ -1,0 +1,104 @@
+"""Prints a NodalODE into the gaps of the kernel's C.
+
+Only what depends on u becomes C. All else is an input, so that no change of a number or a formula compiles anew.
+"""
+
+import string
+from collections.abc import Sequence
+from importlib import resources
+
+from ...pointwise.graph import SYMBOL, Node, functions
+from ...weak_form import LengthPull
+from ..printing import statements
+from .ode import NodalODE, is_slope
+from .patch import BLOCK
+
+FILES = "blocks.c", "equation.c", "stages.c"
+#: The number of stages that stages.c is compiled for.
+STAGES = 6
+
+# A statement adds a value to a sum over a node's sites, or to a sum over all nodes, with one of these factors.
+SHARE = "share[SITE] * "
+NODE_MASS = "mass[NODE] * "
+SITE_MASS = "mass[NODE] * share[SITE] * "
+SITE_VOLUME = "volume[SITE] * "
+
+#: The start of each statement, with the node that ends it.
+Gap = dict[str, Node]
+
+
+class NodalSource:
+    """The C of an equation.
+
+    Attributes:
+        text: The whole source.
+        width: The number of doubles in which it stores a node's u, which is a power of two.
+        numbers: Its inputs that are the same everywhere, in the order in which it expects them.
+        fields: Those that have a value at each site.
+    """
+
+    def __init__(self, ode: NodalODE) -> None:
+        self.ode = ode
+        self.numbers: list[Node] = []
+        self.fields: list[Node] = []
+        self.width = 2 ** ode.components.bit_length()
+        sizes = {
+            "block": BLOCK,
+            "components": ode.components,
+            "width": self.width,
+            "stages": STAGES,
+            "matrices_on_u": len(ode.matrices["u"]),
+            "matrices_on_H": len(ode.matrices["H"]),
+            "derivatives": len(ode.directions),
+            "has_operators": int(ode.has_operators),
+            "integrals": len(ode.local_energies) + len(ode.means),
+        }
+        printed = {name: statements(gap.items(), self._leaf) for name, gap in self._gaps().items()}
+        template = "".join((resources.files(__package__) / name).read_text("utf-8") for name in FILES)
+        self.text = string.Template(template).substitute(sizes | printed)
+
+    def _gaps(self) -> dict[str, Gap]:
+        ode = self.ode
+        pull = {f"pull->{name}[l] += {SHARE}": node for name, node in zip(LengthPull._fields, ode.coefficients)}
+        linear_rate = _adding("rate[{}][l]", "", ode.linear_rate)
+        linear_rate |= _adding("dissipation[l]", NODE_MASS, [ode.linear_dissipation])
+        local_rate = _adding("rate[{}][l]", SHARE, ode.local_rate)
+        local_rate |= _adding("dissipation[l]", SITE_MASS, [ode.local_dissipation])
+        local_integrals = _adding("sums[{}][l]", SITE_MASS, ode.local_energies)
+        local_integrals |= _adding("sums[{}][l]", SITE_VOLUME, ode.means, first=len(ode.local_energies))
+        return {
+            "length_pull": pull,
+            "linear_field": _adding("H[{}][l]", "", ode.linear_field),
+            "local_field": _adding("H[{}][l]", SHARE, ode.local_field),
+            "linear_rate": linear_rate,
+            "local_rate": local_rate,
+            "linear_integrals": _adding("sums[{}][l]", NODE_MASS, ode.linear_energies),
+            "local_integrals": local_integrals,
+            "node_coefficients": _adding("means[{} * padded + NODE]", SHARE, ode.coefficients),
+        }
+
+    def _leaf(self, node: Node) -> str | None:
+        """Returns the C of an input or of a symbol, or None for a node that must be computed."""
+        if SYMBOL not in node.sources:
+            if functions([node]):
+                return f"fields[{_place(node, self.fields)}][SITE]"
+            return f"numbers[{_place(node, self.numbers)}]"
+        if node.op != "symbol":
+            return None
+        name, *indices = node.payload
+        if is_slope(node):
+            component, direction = indices
+            return f"slopes[{self.ode.directions.index(direction)}][{component}][l]"
+        return name + "".join(f"[{index}]" for index in indices) + "[l]"
+
+
+def _adding(target: str, factor: str, nodes: Sequence[Node], first: int = 0) -> Gap:
+    """Returns the statements that add each node, times the factor, to the target with that node's number in it."""
+    return {f"{target.format(number)} += {factor}": node for number, node in enumerate(nodes, first)}
+
+
+def _place(node: Node, inputs: list[Node]) -> int:
+    """Returns the place of a node among the inputs, to which a new one is appended."""
+    if node not in inputs:
+        inputs.append(node)
+    return inputs.index(node)

@@ -1,0 +1,280 @@
+"""The reference backend, which evaluates a weak form with plain Firedrake, for any model on any space.
+
+It defines what every result is. The backends in compiled/ derive from it, and only make some of its methods faster.
+Arrays have a row for each of this rank's own nodes, and every method is collective.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from ..support.internals import Assembler, interpolator
+from .weak_form import WeakForm
+
+#: Assembles a linear form anew at each call. It returns an array for each part of the test space, which the next call
+#: may overwrite.
+LinearForm = Callable[[], list[np.ndarray]]
+#: Assembles some functionals anew at each call, and returns their values.
+Functionals = Callable[[], np.ndarray]
+#: Maps arrays of values at the nodes to a new one.
+NodeMap = Callable[..., np.ndarray]
+
+
+class Integrals(NamedTuple):
+    """The energy of each term and of each operator, the integral of each of `WeakForm.means`, and the volume."""
+
+    terms: Sequence[float]
+    operators: Sequence[float]
+    means: Sequence[float]
+    volume: float
+
+
+class NodeCoefficients(NamedTuple):
+    """Each node's weighted volume, and the weighted means over it of `WeakForm.node_coefficients`."""
+
+    mass: np.ndarray
+    linear: np.ndarray
+    cubic: np.ndarray
+    damping: np.ndarray
+    #: A row for each of `Model.noise_strengths`.
+    noise: np.ndarray
+
+    @classmethod
+    def from_rows(cls, mass: np.ndarray, rows: np.ndarray) -> "NodeCoefficients":
+        """Names the rows, which are in the order of `WeakForm.node_coefficients`."""
+        return cls(mass, linear=rows[0], cubic=rows[1], damping=rows[2], noise=rows[3:])
+
+    def pull(self, u: np.ndarray) -> np.ndarray:
+        """Returns the stiff part of ∂t u, which `WeakForm.length_pull` describes."""
+        square = np.einsum("na,na->n", u, u)
+        rate = self.damping * (self.linear - self.cubic * square)
+        return rate[:, None] * u
+
+
+class Stages(Protocol):
+    """Takes the stages of a step of the explicit path, for which solvers/explicit/stages.py is the reference."""
+
+    #: After `finish`, each node's estimated error, and the part of that which is in its direction.
+    errors: np.ndarray
+
+    def begin(self, u: np.ndarray, t: float) -> float:
+        """Starts a step from u, and returns this rank's share of the dissipation there."""
+
+    def stage(self, number: int, t: float, k: float) -> float:
+        """Takes a later stage of a step k, with the coefficients at t, and returns that share at it."""
+
+    def finish(self, k: float, slack: float) -> tuple[np.ndarray, dict[str, float]]:
+        """Returns the new u, and this rank's `Extremes` by name. A length may be off by the fraction `slack`."""
+
+
+class ReferenceBackend:
+    """Evaluates a weak form. `Problem` documents the methods that it passes on."""
+
+    def __init__(self, form: WeakForm) -> None:
+        self.form = form
+        self.space = form.space
+        self.operators = form.operators
+        #: Whether the adaptive scheme should start on the explicit path.
+        self.suits_explicit_path = form.space.is_nodal_ode
+
+    # The three ways to turn UFL into numbers. Everything else is built on them.
+
+    def linear_form(self, form: fd.Form) -> LinearForm:
+        """Prepares a linear form on V, or on a product of such spaces, to be assembled again and again."""
+        assembler = Assembler(form)
+        (test,) = form.arguments()
+        result = fd.Cofunction(test.function_space().dual())
+
+        def assemble() -> list[np.ndarray]:
+            assembler.assemble(tensor=result)
+            return [part.data_ro for part in result.dat]
+
+        return assemble
+
+    def functionals(self, forms: Sequence[fd.Form]) -> Functionals:
+        """Prepares some functionals to be assembled again and again."""
+        # As the components of one form that is tested cell by cell, they take a single pass over the mesh.
+        cell = fd.TestFunction(fd.VectorFunctionSpace(self.space.mesh, "DG", 0, dim=len(forms)))
+        integrals = []
+        for number, form in enumerate(forms):
+            integrals += [part.reconstruct(part.integrand() * cell[number]) for part in form.integrals()]
+        assembler = Assembler(fd.Form(integrals))
+
+        def assemble() -> np.ndarray:
+            by_cell = assembler.assemble().dat.data_ro.reshape(-1, len(forms))
+            return self.space.comm.allreduce(by_cell.sum(axis=0))
+
+        return assemble
+
+    def node_map(self, formula: Callable[..., Expr], widths: Sequence[int]) -> NodeMap:
+        """Prepares a formula to be evaluated node by node.
+
+        Args:
+            formula: Maps UFL vectors to a UFL vector. It holds no coefficients but its arguments.
+            widths: The number of components of each argument.
+        """
+        arguments = [self._vector_function(width) for width in widths]
+        expression = formula(*arguments)
+        evaluate = interpolator(expression, self._vector_function(len(expression)))
+
+        def apply(*arrays: np.ndarray) -> np.ndarray:
+            for argument, array in zip(arguments, arrays):
+                argument.dat.data_wo[:] = array
+            return evaluate().dat.data_ro.copy()
+
+        return apply
+
+    # The evaluations.
+
+    def integrals(self, u: np.ndarray, t: float) -> Integrals:
+        self._set_state(u, t)
+        _, shares = self.operators.gradient_and_energies(u)
+        operators = self.space.comm.allreduce(np.array(shares)).tolist() if shares else []
+        values = self._integrals().tolist()
+        count = len(self.form.terms)
+        return Integrals(terms=values[:count], operators=operators, means=values[count:-1], volume=values[-1])
+
+    def gradient(self, u: np.ndarray, t: float) -> np.ndarray:
+        self._set_state(u, t)
+        (of_terms,) = self._variation()
+        return of_terms + self.operators.gradient(u)
+
+    def field(self, u: np.ndarray, t: float) -> np.ndarray:
+        return self.solve_mass(-self.gradient(u, t))
+
+    def rate(self, u: np.ndarray, t: float) -> np.ndarray:
+        self._set_state_and_field(u, t)
+        self.form.lift_jump(u)
+        (load,) = self._right_hand_side()
+        return self.solve_mass(load)
+
+    def dissipation(self, u: np.ndarray, t: float) -> float:
+        self._set_state_and_field(u, t)
+        return self._dissipation().item()
+
+    def hessian(self, u: np.ndarray, v: np.ndarray, t: float) -> np.ndarray:
+        self._set_state(u, t)
+        self._v.dat.data_wo[:] = v
+        (of_terms,) = self._second_variation()
+        return of_terms + self.operators.gradient(v)
+
+    def linearised_rate(self, u: np.ndarray, v: np.ndarray, t: float) -> np.ndarray:
+        change_of_H = self.solve_mass(-self.hessian(u, v, t))
+        self._set_state_and_field(u, t)
+        self._v.dat.data_wo[:] = v
+        self._change_of_H.dat.data_wo[:] = change_of_H
+        if self.form.jump:
+            # The jump is linear in u, so its change is the jump of v.
+            self.form.lift_jump(v)
+            self._change_of_jump.assign(self.form.jump.function)
+            self.form.lift_jump(u)
+        (load,) = self._linearised_right_hand_side()
+        return self.solve_mass(load)
+
+    def mass(self, v: np.ndarray) -> np.ndarray:
+        self._v.dat.data_wo[:] = v
+        (load,) = self._mass()
+        return load.copy()
+
+    def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        if self.space.quadrature == "nodal":  # The mass matrix is diagonal.
+            return load / self.mass(np.ones_like(load))
+        return self._mass_solver(load).dat.data_ro.copy()
+
+    def node_coefficients(self, t: float) -> NodeCoefficients:
+        """Returns the coefficients at each node, under nodal quadrature. Nobody writes to the result's arrays."""
+        self.form.set_time(t)
+        (weighted,) = self._node_coefficients()
+        mass = weighted[:, 0].copy()
+        return NodeCoefficients.from_rows(mass, weighted[:, 1:].T / mass)
+
+    def fused_stages(self, stages: np.ndarray, remainder: np.ndarray, error: np.ndarray) -> Stages | None:
+        """Returns the backend's own stages for the rows of this `Tableau`, if it has any."""
+        return None
+
+    def _set_state(self, u: np.ndarray, t: float) -> None:
+        self.form.set_time(t)
+        self._u.dat.data_wo[:] = u
+
+    def _set_state_and_field(self, u: np.ndarray, t: float) -> None:
+        self._H.dat.data_wo[:] = self.field(u, t)
+        self._set_state(u, t)
+
+    def _vector_function(self, width: int) -> fd.Function:
+        return fd.Function(fd.VectorFunctionSpace(self.space.mesh, self.space.scalar.ufl_element(), dim=width))
+
+    # The Functions and the forms. Each is made when it is first needed, since most runs need only a few.
+
+    @functools.cached_property
+    def _u(self) -> fd.Function:
+        return fd.Function(self.space.V)
+
+    @functools.cached_property
+    def _H(self) -> fd.Function:
+        return fd.Function(self.space.V)
+
+    @functools.cached_property
+    def _v(self) -> fd.Function:
+        return fd.Function(self.space.V)
+
+    @functools.cached_property
+    def _change_of_H(self) -> fd.Function:
+        return fd.Function(self.space.V)
+
+    @functools.cached_property
+    def _change_of_jump(self) -> fd.Function:
+        assert self.form.jump
+        return fd.Function(self.form.jump.function.function_space())
+
+    @functools.cached_property
+    def _phi(self) -> fd.Argument:
+        return fd.TestFunction(self.space.V)
+
+    @functools.cached_property
+    def _integrals(self) -> Functionals:
+        energies = [self.form.term_energy(term, self._u) for term in self.form.terms]
+        means = [field * self.space.dx for field in self.form.means(self._u).values()]
+        return self.functionals([*energies, *means, 1 * self.space.dx])
+
+    @functools.cached_property
+    def _variation(self) -> LinearForm:
+        return self.linear_form(self.form.variation(self._u, self._phi))
+
+    @functools.cached_property
+    def _second_variation(self) -> LinearForm:
+        variation = self.form.variation(self._u, self._phi)
+        return self.linear_form(fd.derivative(variation, self._u, self._v))
+
+    @functools.cached_property
+    def _right_hand_side(self) -> LinearForm:
+        return self.linear_form(self.form.right_hand_side(self._u, self._H, self._phi))
+
+    @functools.cached_property
+    def _linearised_right_hand_side(self) -> LinearForm:
+        motion = self.form.right_hand_side(self._u, self._H, self._phi)
+        change = fd.derivative(motion, self._u, self._v) + fd.derivative(motion, self._H, self._change_of_H)
+        if self.form.jump:
+            change += fd.derivative(motion, self.form.jump.function, self._change_of_jump)
+        return self.linear_form(change)
+
+    @functools.cached_property
+    def _dissipation(self) -> Functionals:
+        return self.functionals([self.form.relaxation(self._u, self._H, self._H)])
+
+    @functools.cached_property
+    def _mass(self) -> LinearForm:
+        return self.linear_form(self.form.inner(self._v, self._phi))
+
+    @functools.cached_property
+    def _mass_solver(self) -> Callable[[np.ndarray], fd.Function]:
+        return self.space.mass_solver(self.form.weight)
+
+    @functools.cached_property
+    def _node_coefficients(self) -> LinearForm:
+        coefficients = fd.as_vector([1, *self.form.node_coefficients()])
+        phi = fd.TestFunction(self._vector_function(len(coefficients)).function_space())
+        return self.linear_form(self.form.inner(coefficients, phi))

@@ -1,0 +1,174 @@
+"""The stages of one explicit step, in NumPy. The compiled backend has the same in C, fused with the equation.
+
+The rate is split into G, the stiff pull on the length of u, and F, the rest. G is implicit, and needs only the root of
+a cubic at each node. In Cartesian components its stiff direction would turn within a step, which costs order. So a node
+that is well away from u = 0 is *polar* for that step, and steps a direction and a length. Any other steps u itself.
+
+Arrays of the stepped variables have a row for each node: the vector's components, and then the polar length.
+"""
+
+import numpy as np
+
+from ...problem.problem import Problem
+from ...problem.reference import NodeCoefficients, Stages
+from ...support.arrays import dots, largest_components
+from ..control import EPSILON
+from .tableau import TABLEAU
+
+#: A node is polar if its equilibrium |u|² exceeds ORDERED, and its |u|² is at least the fraction LONG of that.
+ORDERED, LONG = 0.01, 0.25
+#: A node with no damping is polar if its |u|² exceeds this. It then keeps its length exactly, whatever that is.
+NOT_ZERO = 1e-12
+#: Newton's method converges quadratically, so after a change of this relative size it has reached rounding.
+NEWTON_TOLERANCE, MAX_ITERATIONS = 1e-8, 50
+#: A stiff length forgets its error, which the embedded method does not know. So its estimate is divided by
+#: 1 + (its decay in the implicit part of a stage)/FORGETTING.
+FORGETTING = 16
+#: A short u that only follows a field, as a paramagnet's does, may have an error of up to this fraction of its length.
+#: That error stays a few percent of its motion at any step, and never adds up.
+FOLLOWING = 0.01
+#: Keeps a quotient finite where its divisor is zero.
+SMALLEST = 1e-300
+
+
+def stages_for(problem: Problem) -> Stages:
+    """Returns the backend's own stages if it has any, and else the plain ones."""
+    return problem.backend.fused_stages(*TABLEAU) or PlainStages(problem)
+
+
+class PlainStages:
+    """The stages for any Problem with a diagonal mass matrix. `Stages` documents the methods."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        nodes = problem.space.owned
+        self.errors = np.zeros((nodes, 2))
+        #: [F or G, stage, node, variable]
+        self._rates = np.zeros((2, len(TABLEAU.stages), nodes, problem.components + 1))
+
+    def begin(self, u: np.ndarray, t: float) -> float:
+        self._pull = pull = self.problem.backend.node_coefficients(t)
+        square = dots(u, u)
+        is_ordered = pull.linear > ORDERED * pull.cubic
+        is_long = pull.cubic * square > LONG * pull.linear
+        is_undamped = (pull.damping == 0) & (square > NOT_ZERO)
+        self._polar = (is_ordered & is_long) | is_undamped
+
+        self._start = np.column_stack([u, np.sqrt(square)])
+        #: u at the latest stage, its length, and the length of the stepped vector.
+        self._u = u
+        self._length = self._size = np.sqrt(square)
+        self._rates[:] = 0
+        pulling = pull.damping * (pull.linear - pull.cubic * square)
+        self._store_implicit_part(0, pulling * self._length, pulling[:, None] * u)
+        return self._evaluate(0, t)
+
+    def stage(self, number: int, t: float, k: float) -> float:
+        self._pull = pull = self.problem.backend.node_coefficients(t)
+        weights = TABLEAU.stages[number]
+        h = k * weights[1, number]
+        y = self._start + self._combination(weights, k)
+        vector = y[:, :-1]
+
+        # The pull is along u, so the stage has the direction of the stepped vector, and only its length is unknown.
+        self._size = np.sqrt(dots(vector, vector))
+        known = np.where(self._polar, y[:, -1], self._size)
+        guess = np.where(self._polar, self._length, self._size)
+        self._length = _solve_cubic(known, h * pull.damping * pull.linear, h * pull.damping * pull.cubic, guess)
+
+        direction = vector / np.maximum(self._size, SMALLEST)[:, None]
+        self._u = self._length[:, None] * direction
+        pulling = (self._length - known) / h
+        self._store_implicit_part(number, pulling, pulling[:, None] * direction)
+        return self._evaluate(number, t)
+
+    def finish(self, k: float, slack: float) -> tuple[np.ndarray, dict[str, float]]:
+        pull, polar, r = self._pull, self._polar, self._length
+        h = k * TABLEAU.stages[-1][1, -1]
+        slope = pull.linear - np.where(polar, 3, 1) * pull.cubic * r**2
+        decay = np.minimum(h * pull.damping * slope, 0)
+        u = self._new_state(self._combination(TABLEAU.remainder, k), decay)
+
+        estimate = self._combination(TABLEAU.error, k)
+        follows_field = _follows_field(pull, self._u, r, last_F=self._rates[0, -1, :, :-1])
+        of_vector = largest_components(estimate[:, :-1]) - follows_field * np.minimum(slack, FOLLOWING * r)
+        of_length = np.abs(estimate[:, -1]) / (1 - decay / FORGETTING) - (slack + 4 * EPSILON) * r
+        self.errors[:, 0] = np.maximum(np.maximum(of_vector, 0), of_length)
+        self.errors[:, 1] = polar * of_vector
+        return u, self._extremes(u)
+
+    def _evaluate(self, stage: int, t: float) -> float:
+        """Stores F at the latest stage, and returns this rank's share of the dissipation."""
+        u, polar = self._u, self._polar
+        rest = self.problem.rate(u, t) - self._pull.pull(u)
+        per_length = polar / np.where(polar, self._length, 1)
+        radial = per_length * dots(u, rest)
+        # The stepped vector of a polar node drifts from the length of u, and must turn as fast all the same.
+        stretch = np.where(polar, self._size * per_length, 1)
+        F = self._rates[0, stage]
+        F[:, :-1] = stretch[:, None] * (rest - (radial * per_length)[:, None] * u)
+        F[:, -1] = radial
+        return self.problem.dissipation(u, t) / self.problem.space.comm.size
+
+    def _store_implicit_part(self, stage: int, of_length: np.ndarray, of_vector: np.ndarray) -> None:
+        """Stores G, which acts on the length of a polar node and on the vector of any other."""
+        G = self._rates[1, stage]
+        G[:, :-1] = ~self._polar[:, None] * of_vector
+        G[:, -1] = self._polar * of_length
+
+    def _combination(self, weights: np.ndarray, k: float) -> np.ndarray:
+        """Returns k times the weighted sum of the rates. Those of the stages to come are still zero."""
+        return k * np.tensordot(weights, self._rates, axes=2)
+
+    def _new_state(self, remainder: np.ndarray, decay: np.ndarray) -> np.ndarray:
+        """Returns the last stage plus the remainder, but for the part that would throw a stiff length off its path."""
+        polar = self._polar
+        kept = 1 / (1 + decay**2)
+        u = self._u + kept[:, None] * remainder[:, :-1]
+        stretch = self._size[polar] / self._length[polar]
+        direction = stretch[:, None] * self._u[polar] + remainder[polar, :-1]
+        length = self._length[polar] + kept[polar] * remainder[polar, -1]
+        u[polar] = (length / np.sqrt(dots(direction, direction)))[:, None] * direction
+        return u
+
+    def _extremes(self, u: np.ndarray) -> dict[str, float]:
+        old = self._start[:, :-1]
+        length = np.maximum(largest_components(u), largest_components(old))
+        change = u - old
+        outward = dots(change, u) / np.maximum(dots(u, u), SMALLEST)
+        error, turning_error = self.errors.T
+        extremes = {
+            "longest": length.max(initial=0),
+            "minus_shortest": -length.min(initial=np.inf),
+            "motion": np.abs(change).max(initial=0),
+            "turn": np.abs(change - outward[:, None] * u).max(initial=0),
+            "error": error.max(initial=0),
+            "turning_error": turning_error.max(initial=0),
+            "relative_error": (error / np.maximum(length, SMALLEST)).max(initial=0),
+            "checksum": np.abs(u).sum() + error.sum(),
+        }
+        return {name: float(value) for name, value in extremes.items()}
+
+
+def _solve_cubic(known: np.ndarray, linear: np.ndarray, cubic: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Solves r = known + (linear − cubic r²) r by Newton's method. Where that fails r is NaN, which rejects the step.
+
+    The residual is convex, so the method converges from any r that lies well beyond its minimum.
+    """
+    r = guess.copy()
+    is_too_short = (linear - 2 * cubic * r**2 > 0.5) & (r != 0)
+    r[is_too_short] = np.sqrt(linear[is_too_short] / cubic[is_too_short])
+    for _ in range(MAX_ITERATIONS):
+        residual = r - known - (linear - cubic * r**2) * r
+        change = residual / (1 - linear + 3 * cubic * r**2)
+        r -= change
+        is_moving = np.abs(change) > NEWTON_TOLERANCE * np.abs(r)
+        if not is_moving.any():
+            break
+    return np.where(is_moving, np.nan, r)
+
+
+def _follows_field(pull: NodeCoefficients, u: np.ndarray, length: np.ndarray, last_F: np.ndarray) -> np.ndarray:
+    """Returns whether the pull would take each node to zero, and F makes up for more than half of it."""
+    restoring = -pull.damping * pull.linear * length**2
+    return (restoring > 0) & (dots(last_F, u) > restoring / 2)

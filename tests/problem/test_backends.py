@@ -1,0 +1,229 @@
+"""The compiled backend against the reference, on every term, damping, torque and operator.
+
+A new key of `Model` joins the comparison by itself. A new term or operator that has no key fails the first test, until
+one of the models below has it.
+"""
+
+import dataclasses
+import functools
+import importlib
+import inspect
+import pkgutil
+
+import firedrake as fd
+import numpy as np
+import pytest
+from cut_meshes import cut_space
+from helpers import last, nodal, unit_space
+
+import llbloch
+import llbloch.physics
+from llbloch.physics.keys import ModelKeys
+from llbloch.problem.compiled.cells.backend import CellBackend
+from llbloch.problem.compiled.nodal.backend import NodalBackend
+from llbloch.problem.reference import ReferenceBackend
+from llbloch.support.keys import keys
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*coarser:llbloch.AccuracyWarning")
+BACKENDS = "compiled", "reference"
+
+
+class Ripple(llbloch.Term):
+    def density(self, u, grad_u):
+        return 0.3 * fd.cos(u[0] * u[1]) + 0.1 * u[2] ** 3
+
+
+class MeanField(llbloch.Operator):
+    """The energy ½ strength |∫u|², as CONTRIBUTING.md has it."""
+
+    name = "mean_field"
+
+    def __init__(self, space, strength):
+        self.comm = space.comm
+        self.strength = strength
+        self.volumes = fd.assemble(fd.TestFunction(space.scalar) * space.dx).dat.data_ro.copy()
+
+    def __call__(self, u):
+        return self.strength * np.outer(self.volumes, self.comm.allreduce(self.volumes @ u))
+
+
+def every_key(space, time):
+    """A value for each key of a Model, of the largest shape that the key takes, which varies in space and time."""
+    random = np.random.default_rng(0)
+    profile = 1 + fd.SpatialCoordinate(space.mesh)[0] / 2 + time
+    values = {}
+    for name, key in keys(ModelKeys).items():
+        shape = (space.dim,) if name == "current" else key.shapes[-1]
+        value = random.uniform(0.2, 0.9, shape)
+        if shape == (3, 3):
+            value = value @ value.T / 3 + np.eye(3) / 4
+        values[name] = fd.Constant(value) * profile
+    values["lambda_e"] *= 1e-3
+    values["cubic_axes"] = [[1, 1, 0], [1, -1, 1]]
+    return values
+
+
+def in_symbols(space, **changes):
+    time = fd.Constant(0.0)
+    operators = [llbloch.Interfaces(space, 3.0, continuous=True), MeanField(space, 0.7)]
+    sources = [lambda u: fd.cos(time) * fd.cross(u, fd.as_vector([0, 1, 2]))]
+    settings = every_key(space, time) | changes
+    return llbloch.Model(**settings, time=time, terms=[Ripple()], operators=operators, sources=sources)
+
+
+def hot_material(space, **parts):
+    material = llbloch.Material(
+        equation="llb",
+        Ms=8e5,
+        A=13e-12,
+        damping=0.3,
+        Tc=700,
+        atomic_moment=2,
+        temperature=400,
+        K=2e5,
+        K2=-5e4,
+        K_cubic=-4e4,
+        K_cubic2=3e4,
+        demag=True,
+        applied_field=([0, 1e-12], [[0, 0, 0], [1e5, 0, 3e5]]),
+    )
+    torque = llbloch.SpinTorque(current=2e12, axis=[1, 0, 1], polarization=0.5, asymmetry=1.5, fieldlike=0.2)
+    heat = llbloch.Heat(capacity=3e6, conductivity=10, source=1e21 * fd.SpatialCoordinate(space.mesh)[0] / 2e-8)
+    return material.model(space, spin_torque=torque, heat=heat, **parts)
+
+
+@functools.cache
+def sample(name):
+    """A model, its space, and a time in which something happens."""
+    if name == "hot":
+        space = llbloch.Space(fd.RectangleMesh(6, 3, 2e-8, 1e-8), 1, "nodal", thickness=3e-9)
+        return hot_material(space), space, 1e-13
+    space = cut_space(1, 2, "exact") if name == "exact" else cut_space(2, 1, "nodal")
+    return in_symbols(space), space, 0.004
+
+
+def smooth(space, phase=0.0):
+    (low, high), V = space.bounds, space.V
+    x = ((space.nodes - low) / (high - low))[: space.owned]
+    angle = 2 * x[:, 0] + x[:, -1] + phase
+    values = np.column_stack([0.8 * np.cos(angle), np.sin(angle) * (x[:, 0] + 0.1), 0.3 - x[:, -1] / 2])
+    return fd.Function(V, val=values + 0.02 * space.scatter())
+
+
+def assert_close(found, expected, error=1e-10):
+    assert np.abs(expected).max() > 0
+    assert np.abs(np.subtract(found, expected)).max() <= error * np.abs(expected).max()
+
+
+def test_the_models_have_every_term_and_every_operator():
+    modules = pkgutil.walk_packages(llbloch.physics.__path__, "llbloch.physics.")
+    classes = {
+        cls
+        for module in modules
+        for _, cls in inspect.getmembers(importlib.import_module(module.name), inspect.isclass)
+        if cls.__module__ == module.name and not cls.__name__.startswith("_") and not getattr(cls, "_is_protocol", 0)
+    }
+    terms = {cls for cls in classes if issubclass(cls, llbloch.Term) and cls.density is not llbloch.Term.density}
+    operators = {cls for cls in classes if llbloch.Operator in cls.__mro__}
+    problems = [llbloch.Problem(*sample(name)[:2]) for name in ("nodal", "hot")]
+    present = {type(part) for problem in problems for part in (*problem.terms, *problem.operators)}
+    assert len(terms) >= 9 and len(operators) >= 3
+    assert (terms | operators) - present == set()
+
+
+@pytest.mark.parametrize("name, backend", [("nodal", NodalBackend), ("hot", NodalBackend), ("exact", CellBackend)])
+def test_every_evaluation_agrees(name, backend):
+    model, space, t = sample(name)
+    compiled, reference = (llbloch.Problem(model, space, backend) for backend in BACKENDS)
+    assert (type(compiled.backend), type(reference.backend)) == (backend, ReferenceBackend)
+    u, v = smooth(space), smooth(space, 1.0)
+
+    found, expected = compiled.integrals(u, t), reference.integrals(u, t)
+    assert found == pytest.approx(expected, rel=1e-10, abs=0) and list(found) == list(expected)
+    for method in ("gradient", "field", "rate", "dissipation"):
+        assert_close(getattr(compiled, method)(u, t), getattr(reference, method)(u, t))
+    for method in ("hessian", "linearised_rate"):
+        assert_close(getattr(compiled, method)(u, v, t), getattr(reference, method)(u, v, t))
+    assert_close(compiled.mass(v), reference.mass(v))
+    assert_close(compiled.solve_mass(reference.mass(v)), v.dat.data_ro)
+
+
+@pytest.mark.parametrize("name", ["nodal", "hot", "exact"])
+def test_each_derivative_is_that_of_the_evaluation_before_it(name):
+    model, space, t = sample(name)
+    problem = llbloch.Problem(model, space)
+    u, v = smooth(space).dat.data_ro, smooth(space, 1.0).dat.data_ro
+
+    def slope(method):
+        return (method(u + 1e-5 * v, t) - method(u - 1e-5 * v, t)) / 2e-5
+
+    assert_close(np.vdot(problem.gradient(u, t), v), slope(problem.energy), 1e-8)
+    assert_close(problem.hessian(u, v, t), slope(problem.gradient), 1e-8)
+    assert_close(problem.linearised_rate(u, v, t), slope(problem.rate), 1e-8)
+
+
+def assert_same_runs(model, space, u, end):
+    scheme = llbloch.Adaptive(max_step=end)
+    runs = [llbloch.Simulation(model, space, u, scheme, end, llbloch.Solver(backend=name)) for name in BACKENDS]
+    compiled, reference = (list(run) for run in runs)
+    assert [state.t for state in compiled] == pytest.approx([state.t for state in reference], rel=1e-5, abs=0)
+    assert compiled[-1].nonlinear_iterations == reference[-1].nonlinear_iterations == 0
+    assert_close(compiled[-1].u.dat.data_ro - u.dat.data_ro, reference[-1].u.dat.data_ro - u.dat.data_ro, 1e-8)
+    assert_close(compiled[-1].dissipation, reference[-1].dissipation, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["nodal", "hot"])
+def test_the_explicit_path_takes_the_same_steps(name):
+    model, space, end = sample(name)
+    assert_same_runs(model, space, smooth(space), end)
+
+
+@pytest.mark.parametrize("name", ["nodal", "hot"])
+def test_one_seed_gives_the_same_noise(name):
+    model, space, end = sample(name)
+    if name == "hot":
+        noisy = hot_material(space, noise=llbloch.Noise(seed=1))
+    else:
+        noisy = dataclasses.replace(model, noise=llbloch.Noise(seed=1, kT=1e-4))
+    assert_same_runs(noisy, space, smooth(space), end)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_result_is_never_stale(backend):
+    space, field = unit_space(1, 6, 1, "nodal"), fd.Constant(1.0)
+    operator = MeanField(space, 0.0)
+    model = llbloch.Model(lambda_r=1, gamma=1, kappa=0, mu=1, applied_field=[0, 0, field], operators=[operator])
+    problem = llbloch.Problem(model, space, backend)
+    u = nodal(space, lambda x: (0, 0, 1))
+    for state in (u, u.dat.data):
+        first = problem.field(state)
+        energies = [problem.energy(state)]
+        u.dat.data[:] *= 2
+        energies.append(problem.energy(state))
+        field.assign(3)
+        energies.append(problem.energy(state))
+        operator.strength = 5.0
+        energies.append(problem.energy(state))
+        assert energies == pytest.approx([-1, -2, -6, 4]) and first[:, 2] == pytest.approx(1)
+        u.dat.data[:] /= 2
+        field.assign(1)
+        operator.strength = 0.0
+
+
+def test_bad_arguments_are_refused():
+    space = unit_space(1, 6, 1, "nodal")
+    model = llbloch.Model(lambda_r=1, gamma=1, kappa=0, mu=1, applied_field=[0, 0, 1])
+    for make in (lambda: llbloch.Problem(model, space, "fast"), lambda: llbloch.Solver(backend="fast")):
+        with pytest.raises(llbloch.InputError, match="choose from compiled, reference"):
+            make()
+    for u in ([0, 0, 1], np.zeros((2, 3)), fd.Function(space.scalar)):
+        with pytest.raises(llbloch.InputError, match="must be a Function in space.V"):
+            llbloch.Problem(model, space).energy(u)
+
+    class Flat(MeanField):
+        def __call__(self, u):
+            return super().__call__(u).ravel()
+
+    with pytest.raises(llbloch.InputError, match="'mean_field' must return an array of the shape of u"):
+        flat = dataclasses.replace(model, operators=[Flat(space, 1.0)])
+        last(llbloch.Simulation(flat, space, [0, 0, 1], llbloch.Adaptive(), 1))
