@@ -76,9 +76,9 @@ class Material(MaterialKeys):
         if spin_torque:
             keys["torques"] = spin_torque.torques(space, field.schedules, Ms, g, a, self.equation == "llb", jumps)
         if self.demag:
-            from .demag.operator import demag  # Here, since it is slow to import.
+            from .demag.operator import Demag  # Here, since it is slow to import.
 
-            keys["operators"].insert(0, demag(space, Ms, field("A")))
+            keys["operators"].insert(0, Demag(space, Ms, field("A")))
         updates: list[Callable[[float], None]] = [*jumps.updates, *field.schedules.updates]
         updates += [*filter(None, [keys.get("heat")]), *keys.pop("updates", [])]
         if spread:
