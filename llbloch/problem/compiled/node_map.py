@@ -2,7 +2,6 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
@@ -36,7 +35,7 @@ class CompiledNodeMap:
         arguments = [fd.Coefficient(fd.VectorFunctionSpace(space.mesh, element, dim=width)) for width in widths]
         names = [f"argument{number}" for number in range(len(widths))]
         self._widths = dict(zip(names, widths))
-        graph = Graph(SimpleNamespace(time=None, updates=()), space.mesh)
+        graph = Graph(None, space.mesh)
         components = graph.scalars(formula(*arguments), dict(zip(arguments, names)))
         self._shape = space.owned, len(components)
 

@@ -4,23 +4,57 @@ from collections.abc import Callable, Iterable
 
 from ..pointwise.graph import Node
 
-INFIX = {"add": "+", "multiply": "*", "divide": "/", "less": "<", "less_equal": "<=", "greater": ">",
-         "greater_equal": ">=", "equal": "==", "not_equal": "!=", "logical_and": "&&", "logical_or": "||"}  # fmt: skip
+#: The C of each operation. MIN and MAX are macros, which the code around the statements defines.
 FORMATS = {
-    **{op: f"{{0}} {sign} {{1}}" for op, sign in INFIX.items()},
-    **{op: f"{op}({{0}})" for op in "sqrt exp log sin cos tan sinh cosh tanh erf".split()},  # noqa: SIM905
-    **{f"arc{op}": f"a{op}({{0}})" for op in ("sin", "cos", "tan")},
-    "negative": "-{0}", "square": "{0} * {0}", "abs": "fabs({0})", "power": "pow({0}, {1})",
-    "arctan2": "atan2({0}, {1})", "minimum": "MIN({0}, {1})", "maximum": "MAX({0}, {1})",
-    "logical_not": "!{0}", "where": "{0} ? {1} : {2}",
-}  # fmt: skip
+    "add": "{0} + {1}",
+    "negative": "-{0}",
+    "multiply": "{0} * {1}",
+    "square": "{0} * {0}",
+    "divide": "{0} / {1}",
+    "power": "pow({0}, {1})",
+    "abs": "fabs({0})",
+    "sqrt": "sqrt({0})",
+    "exp": "exp({0})",
+    "log": "log({0})",
+    "erf": "erf({0})",
+    "sin": "sin({0})",
+    "cos": "cos({0})",
+    "tan": "tan({0})",
+    "sinh": "sinh({0})",
+    "cosh": "cosh({0})",
+    "tanh": "tanh({0})",
+    "arcsin": "asin({0})",
+    "arccos": "acos({0})",
+    "arctan": "atan({0})",
+    "arctan2": "atan2({0}, {1})",
+    "minimum": "MIN({0}, {1})",
+    "maximum": "MAX({0}, {1})",
+    "where": "{0} ? {1} : {2}",
+    "less": "{0} < {1}",
+    "less_equal": "{0} <= {1}",
+    "greater": "{0} > {1}",
+    "greater_equal": "{0} >= {1}",
+    "equal": "{0} == {1}",
+    "not_equal": "{0} != {1}",
+    "logical_and": "{0} && {1}",
+    "logical_or": "{0} || {1}",
+    "logical_not": "!{0}",
+}
+NEW_LINE = "\n        "
 
 
 def statements(
     assignments: Iterable[tuple[str, Node]], leaf: Callable[[Node], str | None], skip_zeros: bool = True
 ) -> str:
-    """Each assignment is the start of a statement, and the node that ends it. `leaf` has the C of the inputs."""
-    # Lines are numbered and ordered as they are needed, so that the text does not depend on the inputs' formulas.
+    """Returns C that computes each node that is needed once, into a variable of its own.
+
+    The variables are numbered and ordered as they are needed, so the text does not depend on the inputs' formulas.
+
+    Args:
+        assignments: The start of each statement, such as "H[0] += ", and the node that ends it.
+        leaf: Returns the C of a node that is an input, and None for one that must be computed.
+        skip_zeros: Whether to leave out the statements whose node is zero, as suits those that add.
+    """
     names: dict[Node, str] = {}
     lines = []
 
@@ -31,7 +65,16 @@ def statements(
             lines.append(f"const double {names[node]} = {value};")
         return names[node]
 
-    for target, node in assignments:
-        if not skip_zeros or (node.op, node.payload) != ("number", 0):
-            lines.append(f"{target}{name(node)};")
-    return "\n        ".join(lines)
+    for start, node in assignments:
+        is_zero = node.op == "number" and node.payload == 0
+        if not (is_zero and skip_zeros):
+            value = name(node)
+            lines.append(f"{start}{value};")
+    return NEW_LINE.join(lines)
+
+
+def place_among(node: Node, inputs: list[Node]) -> int:
+    """Returns the place of a node among a kernel's inputs, to which a new one is appended."""
+    if node not in inputs:
+        inputs.append(node)
+    return inputs.index(node)

@@ -13,7 +13,7 @@ import numpy as np
 from ....support.changes import Dependencies
 from ....support.parallel import together
 from ...pointwise.graph import TIME, Node, below, functions
-from ...pointwise.values import Values
+from ...pointwise.values import Value, Values
 from ...weak_form import WeakForm
 from . import matrices
 from .patch import BLOCK, Patch
@@ -189,7 +189,7 @@ class KernelInputs:
                 numbers.append(number)
         return Outdated(inputs, numbers)
 
-    def _weigh(self, weight: np.ndarray | float) -> None:
+    def _weigh(self, weight: Value) -> None:
         """Finds each node's mass, and each site's share of it."""
         site_masses = self._sites.volume * weight
         self.mass[:] = np.bincount(self._sites.node, site_masses, len(self.mass))

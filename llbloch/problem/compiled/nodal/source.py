@@ -9,7 +9,7 @@ from importlib import resources
 
 from ...pointwise.graph import SYMBOL, Node, functions
 from ...weak_form import LengthPull
-from ..printing import statements
+from ..printing import place_among, statements
 from .ode import NodalODE, is_slope
 from .patch import BLOCK
 
@@ -81,8 +81,8 @@ class NodalSource:
         """Returns the C of an input or of a symbol, or None for a node that must be computed."""
         if SYMBOL not in node.sources:
             if functions([node]):
-                return f"fields[{_place(node, self.fields)}][SITE]"
-            return f"numbers[{_place(node, self.numbers)}]"
+                return f"fields[{place_among(node, self.fields)}][SITE]"
+            return f"numbers[{place_among(node, self.numbers)}]"
         if node.op != "symbol":
             return None
         name, *indices = node.payload
@@ -95,10 +95,3 @@ class NodalSource:
 def _adding(target: str, factor: str, nodes: Sequence[Node], first: int = 0) -> Gap:
     """Returns the statements that add each node, times the factor, to the target with that node's number in it."""
     return {f"{target.format(number)} += {factor}": node for number, node in enumerate(nodes, first)}
-
-
-def _place(node: Node, inputs: list[Node]) -> int:
-    """Returns the place of a node among the inputs, to which a new one is appended."""
-    if node not in inputs:
-        inputs.append(node)
-    return inputs.index(node)
