@@ -1,8 +1,6 @@
 """Numbered snapshots on disk, each of which is either whole or absent after a crash."""
 
 import contextlib
-import json
-import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,54 +8,35 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..support.errors import InputError
+from .files import read_json, write_json
+from .files import write_atomically as write_atomically
 from .snapshot import Snapshot
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-#: The version of run.json, frames and checkpoints.
-FORMAT = 1
+#: An entry's folder is named by its step, with this many digits.
+INDEX_DIGITS = 9
+#: The file that describes an entry, and whose presence says that it is whole.
+META_FILE = "meta.json"
+#: The files that llbloch writes into an entry's folder and its subfolders.
 OWN_FILES = re.compile(r"meta\.json(\.tmp)?|part-\d+\.npz|u\.ovf|fields\.pvd|(fields|heat)(_\d+)*\.p?vtu")
-
-
-def write_atomically(path: Path, text: str) -> None:
-    aside = path.with_name(path.name + ".tmp")
-    with open(aside, "w", encoding="utf-8") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    aside.replace(path)
-    with contextlib.suppress(OSError):  # Not every file system can sync a folder.
-        descriptor = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def write_json(path: Path, data: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps({"format": FORMAT, **data}, indent=2) + "\n")
-
-
-def read_json(path: Path, *keys: str) -> dict[str, Any]:
-    try:
-        data = json.loads(path.read_text("utf-8"))
-        if data["format"] != FORMAT:
-            raise InputError(f"{path}: has format {data['format']!r}, but this release reads {FORMAT}; upgrade llbloch")
-        return data | {key: data[key] for key in keys}
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path}: is missing, damaged or not llbloch's ({error!r}); name a run's folder") from None
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One frame or checkpoint.
+
+    Attributes:
+        folder: Where its files are.
+        meta: Its meta.json, with at least the step's "index", the time "t" and the number of "ranks" that wrote it.
+    """
+
     folder: Path
     meta: dict[str, Any]
 
     def snapshot(self, part: str = "") -> Snapshot:
-        """The part "heat" is on the heat equation's mesh."""
+        """Returns the fields on the magnet's mesh, or with the part "heat" those on the heat equation's."""
         return Snapshot.read(self.folder / part, self.meta["t"], self.meta["ranks"])
 
 
@@ -68,8 +47,9 @@ class Series:
     root: Path
 
     def entries(self) -> list[Entry]:
-        paths = [folder / "meta.json" for folder in self._folders()]
-        return [Entry(path.parent, read_json(path, "index", "t", "ranks")) for path in paths if path.exists()]
+        """Returns the entries that are whole, in the order of their steps."""
+        whole = [folder for folder in self._folders() if (folder / META_FILE).exists()]
+        return [Entry(folder, read_json(folder / META_FILE, "index", "t", "ranks")) for folder in whole]
 
     def write(
         self,
@@ -79,38 +59,60 @@ class Series:
         extras: Callable[[Entry], None] | None = None,
         heat: Snapshot | None = None,
     ) -> Entry:
+        """Writes an entry, and returns it. Every rank must call it.
+
+        Args:
+            comm: The ranks that share the mesh.
+            snapshot: This rank's part of the fields.
+            meta: What goes into meta.json, with the step's "index". The time and the number of ranks are added.
+            extras: Writes more files into the entry's folder, before the entry counts. Every rank calls it.
+            heat: This rank's part of the fields on the heat equation's mesh.
+        """
         from ..support.parallel import on_root, together  # Here, since reading needs no MPI.
 
-        entry = Entry(self.root / f"{meta['index']:09d}", meta | {"t": snapshot.t, "ranks": comm.size})
-        on_root(comm, lambda: (entry.folder / ("heat" if heat else "")).mkdir(parents=True, exist_ok=True))
+        folder = self.root / f"{meta['index']:0{INDEX_DIGITS}d}"
+        entry = Entry(folder, meta | {"t": snapshot.t, "ranks": comm.size})
+        innermost = folder / "heat" if heat else folder
+        on_root(comm, lambda: innermost.mkdir(parents=True, exist_ok=True))
         with together(comm):
-            snapshot.write(entry.folder, comm.rank)
+            snapshot.write(folder, comm.rank)
             if heat:
-                heat.write(entry.folder / "heat", comm.rank)
+                heat.write(folder / "heat", comm.rank)
         if extras:
             extras(entry)
-        on_root(comm, lambda: write_json(entry.folder / "meta.json", entry.meta))
+        on_root(comm, lambda: write_json(folder / META_FILE, entry.meta))
         return entry
 
     def remove(self, keep: Callable[[int], bool] = lambda index: False) -> None:
-        """Removes unfinished entries and those that are not kept, but no file that llbloch did not write."""
+        """Removes unfinished entries and those whose step is not kept, but no file that llbloch did not write."""
         for folder in self._folders():
-            if keep(int(folder.name)) and (folder / "meta.json").exists():
+            meta_file = folder / META_FILE
+            if keep(int(folder.name)) and meta_file.exists():
                 continue
-            (folder / "meta.json").unlink(missing_ok=True)
-            for inner in (folder / "fields", folder / "heat", folder):
-                for file in inner.iterdir() if inner.is_dir() else []:
-                    if OWN_FILES.fullmatch(file.name):
-                        file.unlink()
-                with contextlib.suppress(OSError):
-                    inner.rmdir()
+            meta_file.unlink(missing_ok=True)  # First, so that a half-removed entry does not count.
+            for part in (folder / "fields", folder / "heat", folder):
+                _remove_own_files(part)
 
     def _folders(self) -> list[Path]:
-        return sorted(path for path in self.root.glob("[0-9]" * 9) if path.is_dir() and not path.is_symlink())
+        numbered = self.root.glob("[0-9]" * INDEX_DIGITS)
+        return sorted(path for path in numbered if path.is_dir() and not path.is_symlink())
 
 
 def last_snapshot(folder: Path) -> Snapshot:
-    entries = [entry for name in ("frames", "checkpoints") for entry in Series(folder / name).entries()]
+    """Returns the latest state in a run's folder, whether it is a frame or a checkpoint."""
+    entries = Series(folder / "frames").entries() + Series(folder / "checkpoints").entries()
     if not entries:
         raise InputError(f"{folder}: holds no stored fields; name an OVF file or the folder of a run")
-    return max(entries, key=lambda entry: entry.meta["index"]).snapshot()
+    latest = max(entries, key=lambda entry: entry.meta["index"])
+    return latest.snapshot()
+
+
+def _remove_own_files(folder: Path) -> None:
+    """Removes llbloch's files from a folder, and then the folder if that has emptied it."""
+    if not folder.is_dir():
+        return
+    for file in folder.iterdir():
+        if OWN_FILES.fullmatch(file.name):
+            file.unlink()
+    with contextlib.suppress(OSError):
+        folder.rmdir()

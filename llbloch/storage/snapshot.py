@@ -10,117 +10,196 @@ import os
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..support import simplices
 from ..support.errors import InputError
 
 if TYPE_CHECKING:
+    import firedrake as fd
+
     from ..space import Space
+
+#: The arrays that a file holds besides the fields, whose names there have a prefix.
+MESH_ARRAYS = ("points", "cells", "corners", "exponents", "basis")
+FIELD_PREFIX = "field_"
+#: The error that rounding may leave in a barycentric coordinate, or in a shape function.
+ROUNDING = 1e-9
+#: How far outside a cell a hint may lie, in barycentric coordinates.
+HINT_REACH = 0.5
+#: An interpolated vector that is this much shorter than those at the nodes has no direction.
+CANCELLATION = 1e-6
 
 
 @dataclass(eq=False)
 class Snapshot:
+    """Finite element fields at one time, on a mesh of simplices.
+
+    Attributes:
+        t: The time.
+        points: The coordinates [node, axis]. Nodes on cuts, on periodic faces and between the writers' ranks are
+            repeated.
+        cells: Each cell's nodes.
+        corners: Which of a cell's nodes are its vertices.
+        exponents: The powers [i, vertex] of the barycentric coordinates λ in each monomial Π λ^exponents[i].
+        basis: The shape function of a cell's j-th node is Σᵢ basis[i, j] Π λ^exponents[i].
+        fields: The values at the nodes, by name.
+    """
+
     t: float
-    #: The coordinates of the nodes. Those on cuts, on periodic faces and between the writers' ranks are repeated.
     points: np.ndarray
-    #: Each cell's nodes, and which of those are its vertices.
     cells: np.ndarray
     corners: np.ndarray
-    #: The shape function of a cell's j-th node is Σᵢ basis[i, j] Π λ^exponents[i], in barycentric coordinates λ.
     exponents: np.ndarray
     basis: np.ndarray
-    #: The values at the nodes, by name.
     fields: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, space: "Space", t: float, **functions: Any) -> "Snapshot":
-        """This rank's part of some Functions. Every rank must call it."""
-        element, degree = space.element, space.full_degree
-        exponents = np.array(
-            [p for p in itertools.product(range(degree + 1), repeat=space.dim + 1) if sum(p) == degree]
-        )
-        lattice = exponents / degree
-        values = element.tabulate(0, lattice @ np.array(element.ref_el.vertices))[(0,) * space.dim]
-        basis = np.linalg.solve((lattice[:, None] ** exponents).prod(axis=2), values.T)
-        corners = np.array([element.entity_dofs()[0][i][0] for i in range(space.dim + 1)])
+    def of(cls, space: "Space", t: float, **functions: "fd.Function") -> "Snapshot":
+        """Returns this rank's part of some Functions on a space, by their names. Every rank must call it."""
+        vertex_count = space.dim + 1
+        vertex_nodes = space.element.entity_dofs()[0]
+        corners = np.array([vertex_nodes[vertex][0] for vertex in range(vertex_count)])
+        exponents, basis = _shape_functions(space)
         nodes, points, cells = space.opened()
         fields = {name: function.dat.data_ro_with_halos[nodes] for name, function in functions.items()}
         return cls(t, points, cells, corners, exponents, basis, fields)
 
     def write(self, folder: Path, rank: int) -> None:
-        arrays = {name: getattr(self, name) for name in ("points", "cells", "corners", "exponents", "basis")}
-        arrays |= {f"field_{name}": values for name, values in self.fields.items()}
-        with open(folder / f"part-{rank}.npz", "wb") as file:
+        """Writes this as one rank's part, and waits until it is on the disk."""
+        arrays = {name: getattr(self, name) for name in MESH_ARRAYS}
+        for name, values in self.fields.items():
+            arrays[FIELD_PREFIX + name] = values
+        with open(_part_file(folder, rank), "wb") as file:
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
 
     @classmethod
     def read(cls, folder: Path, t: float, ranks: int) -> "Snapshot":
+        """Returns the parts that this many ranks wrote into a folder, joined into one at the time t."""
         try:
-            parts = []
-            for rank in range(ranks):
-                with open(folder / f"part-{rank}.npz", "rb") as file, np.load(file, allow_pickle=False) as arrays:
-                    parts.append(dict(arrays))
-            offsets = np.cumsum([0] + [len(part["points"]) for part in parts])
-            cells = np.concatenate([part["cells"] + offset for part, offset in zip(parts, offsets)])
-            joined = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-            fields = {key.removeprefix("field_"): values for key, values in joined.items() if key.startswith("field_")}
+            parts = [_read_part(folder, rank) for rank in range(ranks)]
             first = parts[0]
-            return cls(t, joined["points"], cells, first["corners"], first["exponents"], first["basis"], fields)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            first_nodes = np.cumsum([0] + [len(part["points"]) for part in parts])
+            cells = np.concatenate([part["cells"] + first_node for part, first_node in zip(parts, first_nodes)])
+            points = np.concatenate([part["points"] for part in parts])
+            fields = {}
+            for key in first:
+                if key.startswith(FIELD_PREFIX):
+                    fields[key.removeprefix(FIELD_PREFIX)] = np.concatenate([part[key] for part in parts])
+            return cls(t, points, cells, first["corners"], first["exponents"], first["basis"], fields)
+        except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"{folder}: is damaged ({error}); restore it from a copy, or start the run again"
             ) from None
 
     def evaluate(
-        self, points: Any, field: str = "u", *, hints: np.ndarray | None = None, keep_length: bool = False
+        self, points: ArrayLike, field: str = "u", *, hints: np.ndarray | None = None, keep_length: bool = False
     ) -> np.ndarray:
-        """The field at points of shape (n, dimension), and NaN outside the mesh.
+        """Returns a field's value at each point, which is NaN outside the mesh.
 
-        `hints` are points nearby that pick the cells. With them, points up to half a cell outside count as on the
-        boundary, since two meshes of one curved shape differ. `keep_length` interpolates the length by itself.
+        Args:
+            points: The coordinates [point, axis].
+            field: The field's name.
+            hints: A point near each, which picks its cell. With them, points up to half a cell outside count as on the
+                boundary, since two meshes of one curved shape differ.
+            keep_length: Whether a vector's length is interpolated by itself, so that it does not shrink where the
+                direction turns.
         """
-        points, dim = np.asarray(points, dtype=float), self.points.shape[1]
+        points = np.asarray(points, dtype=float)
+        dim = self.points.shape[1]
         if points.ndim != 2 or points.shape[1] != dim:
             raise InputError(f"the stored fields are on a {dim}D mesh, and need points of shape (n, {dim})")
-        cells, depth = self._locate(points if hints is None else hints)
-        inside = depth >= (-1e-9 if hints is None else -0.5)
-        barycentric = np.maximum(simplices.barycentric(points[inside], self._locate.vertices[cells[inside]]), 0)
-        barycentric /= barycentric.sum(axis=1, keepdims=True)
-        weights = np.stack([(barycentric**powers).prod(axis=1) for powers in self.exponents], axis=1) @ self.basis
-        # On a node the value is returned exactly, so that a resumed run continues exactly.
-        on_node = (np.abs(weights - weights.round()) < 1e-9).all(axis=1)
-        weights[on_node] = weights[on_node].round()
-        nodal = self.fields[field][self.cells[cells[inside]]]
-        values = np.einsum("pn,pn...->p...", weights, nodal)
+        if hints is None:
+            cells, depths = self._locator(points)
+            is_inside = depths >= -ROUNDING
+        else:
+            cells, depths = self._locator(hints)
+            is_inside = depths >= -HINT_REACH
+        cells = cells[is_inside]
+
+        weights = self._weights(points[is_inside], cells)
+        at_nodes = self.fields[field][self.cells[cells]]
+        values = _weighted_sum(weights, at_nodes)
         if keep_length:
-            wanted, length = (weights * np.linalg.norm(nodal, axis=2)).sum(axis=1), np.linalg.norm(values, axis=1)
-            values *= np.divide(wanted, length, out=np.ones(len(values)), where=length > 1e-6 * wanted)[:, None]
+            wanted_lengths = (weights * np.linalg.norm(at_nodes, axis=2)).sum(axis=1)
+            lengths = np.linalg.norm(values, axis=1)
+            has_direction = lengths > CANCELLATION * wanted_lengths
+            stretch = np.divide(wanted_lengths, lengths, out=np.ones(len(values)), where=has_direction)
+            values *= stretch[:, None]
+
         result = np.full((len(points), *values.shape[1:]), np.nan)
-        result[inside] = values
+        result[is_inside] = values
         return result
 
     def on_lattice(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """The points, cells and fields with other nodes in a cell: the degree times their barycentric coordinates."""
-        corners = self.cells[:, self.corners]
+        """Returns the points, the cells and the fields with other nodes in each cell, such as those of VTK.
+
+        Args:
+            nodes: The degree times the barycentric coordinates [node, vertex] of a cell's new nodes.
+        """
+        vertices = self.cells[:, self.corners]
         if len(nodes) == len(self.corners):
-            return self.points, corners, self.fields
-        barycentric = nodes / nodes[0].sum()
-        weights = (barycentric[:, None] ** self.exponents).prod(axis=2) @ self.basis
-        # Cells share a node if it has the same weights on the same vertices.
-        keys = np.sort(np.where(nodes > 0, corners[:, None].astype(np.int64) * (nodes.max() + 1) + nodes, 0), axis=2)
-        _, first, cells = np.unique(keys.reshape(-1, keys.shape[2]), axis=0, return_index=True, return_inverse=True)
-        cell, node = np.divmod(first, len(nodes))
-        fields = {
-            key: np.einsum("pn,pn...->p...", weights[node], f[self.cells[cell]]) for key, f in self.fields.items()
-        }
-        points = np.einsum("pn,pnd->pd", barycentric[node], self.points[corners[cell]])
-        return points, cells.reshape(-1, len(nodes)), fields
+            return self.points, vertices, self.fields
+        degree = nodes[0].sum()
+        barycentric = nodes / degree
+        weights = _monomials(barycentric, self.exponents) @ self.basis
+
+        # Cells share a node if it has the same weights on the same vertices. One integer codes each such pair.
+        pairs = vertices[:, None].astype(np.int64) * (degree + 1) + nodes
+        keys = np.sort(np.where(nodes > 0, pairs, 0), axis=2).reshape(-1, len(self.corners))
+        _, first_uses, new_cells = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        cell, node = np.divmod(first_uses, len(nodes))
+
+        points = _weighted_sum(barycentric[node], self.points[vertices[cell]])
+        fields = {name: _weighted_sum(weights[node], values[self.cells[cell]]) for name, values in self.fields.items()}
+        return points, new_cells.reshape(-1, len(nodes)), fields
 
     @functools.cached_property
-    def _locate(self) -> simplices.Locator:
+    def _locator(self) -> simplices.Locator:
         return simplices.Locator(self.points[self.cells[:, self.corners]])
+
+    def _weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Returns the shape functions [point, node] of each point's cell. A point outside it is moved onto it."""
+        barycentric = np.maximum(simplices.barycentric(points, self._locator.vertices[cells]), 0)
+        barycentric /= barycentric.sum(axis=1, keepdims=True)
+        weights = _monomials(barycentric, self.exponents) @ self.basis
+        # On a node the value is returned exactly, so that a resumed run continues exactly.
+        is_on_node = (np.abs(weights - weights.round()) < ROUNDING).all(axis=1)
+        weights[is_on_node] = weights[is_on_node].round()
+        return weights
+
+
+def _shape_functions(space: "Space") -> tuple[np.ndarray, np.ndarray]:
+    """Returns the `exponents` and the `basis` of a space's element, by interpolating it at evenly spaced points."""
+    degree = space.full_degree
+    all_powers = itertools.product(range(degree + 1), repeat=space.dim + 1)
+    exponents = np.array([powers for powers in all_powers if sum(powers) == degree])
+    barycentric = exponents / degree
+    reference_points = barycentric @ np.array(space.element.ref_el.vertices)
+    no_derivative = (0,) * space.dim
+    values = space.element.tabulate(0, reference_points)[no_derivative]
+    return exponents, np.linalg.solve(_monomials(barycentric, exponents), values.T)
+
+
+def _monomials(barycentric: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """Returns Π λ^exponents[i] as [point, i]. It takes one i at a time, to spare memory when the points are many."""
+    return np.stack([(barycentric**powers).prod(axis=1) for powers in exponents], axis=1)
+
+
+def _weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Returns the sum over the nodes of weights [point, node] times values [point, node, ...]."""
+    return np.einsum("pn,pn...->p...", weights, values)
+
+
+def _part_file(folder: Path, rank: int) -> Path:
+    return folder / f"part-{rank}.npz"
+
+
+def _read_part(folder: Path, rank: int) -> dict[str, np.ndarray]:
+    with open(_part_file(folder, rank), "rb") as file, np.load(file, allow_pickle=False) as arrays:
+        return dict(arrays)
