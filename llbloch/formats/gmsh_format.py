@@ -1,286 +1,294 @@
 """The syntax of Gmsh files: versions 2.2 and 4.1, text and binary.
 
 meshio is not used because it fails on 4.1 files in which only some entities have a physical group, reports only the
-first group of an entity in its cell data, and allocates whatever a header promises. Here every count is checked
-against the data that is left before anything is allocated.
+first group of an entity in its cell data, and allocates whatever a header promises.
 """
 
 import re
 from array import array
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..support.errors import InputError
-from .text import decode, parse_numbers
+from .gmsh_sections import DOUBLE, INT, Encoding, Section, damaged, split_sections
+from .text import decode
 
 MAX_ENTITIES = 1_000_000
-MAX_SECTIONS = 100_000
+#: $MeshFormat is looked for in this much of a file.
+HEAD_BYTES = 4096
 
-# Gmsh's element type -> dimension, number of nodes, name.
-ELEMENTS = {
-    15: (0, 1, "points"),
-    1: (1, 2, "lines"),
-    2: (2, 3, "triangles"),
-    4: (3, 4, "tetrahedra"),
-    3: (2, 4, "quadrilaterals"),
-    5: (3, 8, "hexahedra"),
-    6: (3, 6, "prisms"),
-    7: (3, 5, "pyramids"),
-    8: (1, 3, "second-order lines"),
-    9: (2, 6, "second-order triangles"),
-    10: (2, 9, "second-order quadrilaterals"),
-    11: (3, 10, "second-order tetrahedra"),
-    12: (3, 27, "second-order hexahedra"),
-    13: (3, 18, "second-order prisms"),
-    14: (3, 14, "second-order pyramids"),
-    16: (2, 8, "second-order quadrilaterals"),
-    17: (3, 20, "second-order hexahedra"),
-    18: (3, 15, "second-order prisms"),
-    19: (3, 13, "second-order pyramids"),
+#: A part of the geometry, or a physical group: its dimension and its number.
+DimTag: TypeAlias = tuple[int, int]
+
+
+class ElementType(NamedTuple):
+    """A kind of element, with its name in the plural for messages."""
+
+    dim: int
+    node_count: int
+    name: str
+
+
+#: The kinds of element of first and second order, by Gmsh's numbers.
+ELEMENT_TYPES = {
+    15: ElementType(0, 1, "points"),
+    1: ElementType(1, 2, "lines"),
+    2: ElementType(2, 3, "triangles"),
+    4: ElementType(3, 4, "tetrahedra"),
+    3: ElementType(2, 4, "quadrilaterals"),
+    5: ElementType(3, 8, "hexahedra"),
+    6: ElementType(3, 6, "prisms"),
+    7: ElementType(3, 5, "pyramids"),
+    8: ElementType(1, 3, "second-order lines"),
+    9: ElementType(2, 6, "second-order triangles"),
+    10: ElementType(2, 9, "second-order quadrilaterals"),
+    11: ElementType(3, 10, "second-order tetrahedra"),
+    12: ElementType(3, 27, "second-order hexahedra"),
+    13: ElementType(3, 18, "second-order prisms"),
+    14: ElementType(3, 14, "second-order pyramids"),
+    16: ElementType(2, 8, "second-order quadrilaterals"),
+    17: ElementType(3, 20, "second-order hexahedra"),
+    18: ElementType(3, 15, "second-order prisms"),
+    19: ElementType(3, 13, "second-order pyramids"),
 }
 
-_FORMAT = re.compile(rb"\$MeshFormat\s+([\d.]{1,8})[ \t]+([01])[ \t]+([48])[ \t\r]*\n")
-_SECTION = re.compile(rb"\s*\$(\w{1,40})[ \t\r]*\n")
-_BLANK = re.compile(rb"\s*\Z")
-_COUNT = re.compile(rb"\s*(\d{1,18})[ \t\r]*\n")
-_NAME = re.compile(r'([0-3])\s+(\d{1,10})\s+"(.*)"')
+_FORMAT = re.compile(rb"\$MeshFormat\s+(?P<version>[\d.]{1,8})[ \t]+(?P<binary>[01])[ \t]+(?P<size>[48])[ \t\r]*\n")
+#: A binary file has the int 1 after that line, which shows its byte order.
+_BYTE_ORDERS: dict[bytes, Literal["<", ">"]] = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
+_GROUP_NAME = re.compile(r'(?P<dim>[0-3])\s+(?P<number>\d{1,10})\s+"(?P<name>.*)"')
+
+
+class Nodes(NamedTuple):
+    """The file's number for each node, and its three coordinates."""
+
+    tags: np.ndarray
+    points: np.ndarray
 
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one type that belong to the same physical groups."""
+    """Elements of one type that belong to the same physical groups. `nodes` has a row of node numbers for each."""
 
-    kind: int
+    element_type: ElementType
     nodes: np.ndarray
     groups: tuple[int, ...]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Content:
-    """What a file holds, with its own node numbers. `names` maps (dimension, number) to a group's name."""
+    """What a file holds, with its own node numbers.
 
-    tags: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
-    blocks: list[Block] = field(default_factory=list)
-    names: dict[tuple[int, int], str] = field(default_factory=dict)
-    #: The (dimension, number) of each part of the geometry that has no elements. Only version 4.1 tells.
-    left_out: set[tuple[int, int]] = field(default_factory=set)
+    Attributes:
+        nodes: All the nodes.
+        blocks: The elements of every dimension.
+        names: The name of each physical group that has one.
+        left_out: The parts of the geometry that have no elements. Only version 4.1 tells.
+    """
 
-
-def damaged(cause: str) -> InputError:
-    return InputError(f"{cause}, so the file is truncated or damaged. Export it from Gmsh again.")
-
-
-class _Section:
-    """Hands out the numbers of one section in order, alike for text and binary files."""
-
-    def __init__(self, name: str, body: bytes, byte_order: str | None, size_bytes: int) -> None:
-        self.name, self.body, self.byte_order, self.position = name, body, byte_order, 0
-        self.size_type = f"u{size_bytes}"
-        self.numbers = np.empty(0) if byte_order else parse_numbers(body)
-
-    def mismatch(self) -> InputError:
-        return damaged(f"the counts in ${self.name} do not match its data")
-
-    def take(self, count: int, dtype: np.dtype | str = "f8") -> np.ndarray:
-        start = self.position
-        self.position += count * (np.dtype(dtype).itemsize if self.byte_order else 1)
-        if not start <= self.position <= len(self.body if self.byte_order else self.numbers):
-            raise self.mismatch()
-        if self.byte_order:
-            return np.frombuffer(self.body, np.dtype(dtype).newbyteorder(self.byte_order), count, start)  # type: ignore
-        return self.numbers[start : self.position]
-
-    def whole(self, values: np.ndarray) -> np.ndarray:
-        if not self.byte_order and not ((np.abs(values) < 2**53) & (values == np.rint(values))).all():
-            raise damaged(f"${self.name} has a fraction or a huge number where an integer belongs")
-        return values.astype(np.int64)
-
-    def ints(self, count: int) -> np.ndarray:
-        return self.whole(self.take(count, "i4"))
-
-    def sizes(self, count: int) -> np.ndarray:
-        return self.whole(self.take(count, self.size_type))
-
-    def size(self) -> int:
-        return int(self.sizes(1)[0])
-
-    def count_line(self) -> int:
-        """The count that opens a section of version 2.2. It is text in binary files too."""
-        if not self.byte_order:
-            return self.size()
-        if not (match := _COUNT.match(self.body)):
-            raise self.mismatch()
-        self.position = match.end()
-        return int(match[1])
-
-    def finish(self) -> None:
-        if self.body[self.position :].strip() if self.byte_order else self.position != len(self.numbers):
-            raise self.mismatch()
+    nodes: Nodes
+    blocks: list[Block]
+    names: dict[DimTag, str]
+    left_out: set[DimTag]
 
 
 def parse(data: bytes) -> Content:
-    """Parse a file's bytes. The caller adds the file's name to a refusal."""
-    header = _FORMAT.search(data[:4096])
-    if not header or header[2] == b"0":
+    """Returns what a file's bytes hold. The caller adds the file's name to a refusal."""
+    header = _FORMAT.search(data[:HEAD_BYTES])
+    if not header or header["binary"] == b"0":  # An editor may have saved a text file in any encoding.
         data = decode(data).encode()
-        header = _FORMAT.search(data[:4096])
+        header = _FORMAT.search(data[:HEAD_BYTES])
     if not header:
         raise InputError("this is no Gmsh mesh of version 2.2 or 4.1. Make one with `gmsh -3 -format msh41 FILE.geo`.")
-    version = header[1].decode()
+    version = header["version"].decode()
     if version not in ("2.2", "4.1"):
         raise InputError(f"Gmsh format {version} is not supported. Export it as version 4.1 or 2.2 (-format msh41).")
-    byte_order = None
-    if header[2] == b"1":
-        byte_order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[header.end() : header.end() + 4])
-        if not byte_order:
-            raise damaged("the binary check value is wrong")
-    bodies = _split(data, header.start())
+    encoding = _encoding(header, data)
+    bodies = split_sections(data, header.start())
+    _require_plain_mesh(bodies)
+    names = _group_names(bodies.get("PhysicalNames", b"0"))
 
-    def section(name: str) -> _Section:
+    def section(name: str) -> Section:
         if name not in bodies:
             raise InputError(f"there is no ${name} section. Mesh the geometry and save it without parametric nodes.")
-        return _Section(name, bodies.pop(name), byte_order, int(header[3]))
+        return Section(name, bodies.pop(name), encoding)
 
+    if version == "2.2":
+        nodes = _nodes_v2(section("Nodes"))
+        blocks = _elements_v2(section("Elements"))
+        return Content(nodes, blocks, names, left_out=set())
+    groups_of = _entities_v4(section("Entities")) if "Entities" in bodies else {}
+    nodes = _nodes_v4(section("Nodes"))
+    blocks, meshed = _elements_v4(section("Elements"), groups_of)
+    return Content(nodes, blocks, names, left_out=groups_of.keys() - meshed)
+
+
+def _encoding(header: re.Match[bytes], data: bytes) -> Encoding:
+    size_bytes = int(header["size"])
+    if header["binary"] == b"0":
+        return Encoding(None, size_bytes)
+    check_value = data[header.end() : header.end() + INT.itemsize]
+    if check_value not in _BYTE_ORDERS:
+        raise damaged("the binary check value is wrong")
+    return Encoding(_BYTE_ORDERS[check_value], size_bytes)
+
+
+def _require_plain_mesh(bodies: dict[str, bytes]) -> None:
+    """Refuses a periodic or partitioned mesh. A $Periodic section that holds only the count 0 does no harm."""
     if bodies.get("Periodic", b"").strip(b"0\0 \r\n"):
         raise InputError("the mesh is periodic, and periodicity is not supported. Remove its Periodic constraints.")
     if "PartitionedEntities" in bodies:
         raise InputError("the mesh is partitioned. Save it without partitions: it is distributed when it is loaded.")
-    names = _names(bodies.get("PhysicalNames", b"0"))
-    if version == "2.2":
-        return Content(*_nodes_2(section("Nodes")), _elements_2(section("Elements")), names)
-    entities = _entities(section("Entities")) if "Entities" in bodies else {}
-    (tags, points), (blocks, meshed) = _nodes_4(section("Nodes")), _elements_4(section("Elements"), entities)
-    return Content(tags, points, blocks, names, entities.keys() - meshed)
 
 
-def _split(data: bytes, position: int) -> dict[str, bytes]:
-    bodies: dict[str, bytes] = {}
-    for _ in range(MAX_SECTIONS):
-        if _BLANK.match(data, position):
-            return bodies
-        if not (match := _SECTION.match(data, position)):
-            raise damaged("there is data outside the sections")
-        name, closing = match[1].decode(), b"$End" + match[1]
-        end = data.find(closing, match.end())
-        if end < 0:
-            raise damaged(f"$End{name} is missing")
-        if name in bodies and name in ("Nodes", "Elements", "Entities"):
-            raise InputError(f"there are several ${name} sections. Open the file in Gmsh and export one mesh.")
-        bodies[name] = data[match.end() : end]
-        position = end + len(closing)
-    raise InputError(f"there are more than {MAX_SECTIONS:,} sections. Export the mesh without its data views.")
-
-
-def _names(body: bytes) -> dict[tuple[int, int], str]:
+def _group_names(body: bytes) -> dict[DimTag, str]:
+    _count, *lines = decode(body).strip().split("\n")
     names = {}
-    for line in decode(body).strip().split("\n")[1:]:
-        if match := _NAME.fullmatch(line.strip()):
-            names[int(match[1]), int(match[2])] = match[3]
+    for line in lines:
+        match = _GROUP_NAME.fullmatch(line.strip())
+        if match:
+            names[int(match["dim"]), int(match["number"])] = match["name"]
         elif line.strip():
             raise damaged(f"$PhysicalNames has the line {line[:40]!r}")
     return names
 
 
-def _node_count(kind: int) -> int:
-    if kind not in ELEMENTS:
-        raise InputError(f"element type {kind} is of high order or unknown. Mesh again with Mesh.ElementOrder = 1.")
-    return ELEMENTS[kind][1]
+def _element_type(number: int) -> ElementType:
+    if number not in ELEMENT_TYPES:
+        raise InputError(f"element type {number} is of high order or unknown. Mesh again with Mesh.ElementOrder = 1.")
+    return ELEMENT_TYPES[number]
 
 
-def _nodes_2(section: _Section) -> tuple[np.ndarray, np.ndarray]:
-    count = section.count_line()
-    if section.byte_order:
-        records = section.take(count, np.dtype([("tag", "i4"), ("point", "f8", 3)]))
-        tags, points = records["tag"], records["point"]
-    else:
-        rows = section.take(4 * count).reshape(-1, 4)
-        tags, points = rows[:, 0], rows[:, 1:]
-    section.finish()
-    return section.whole(tags), points
-
-
-def _elements_2(section: _Section) -> list[Block]:
-    count, binary = section.count_line(), bool(section.byte_order)
-    left = (len(section.body) - section.position) // 4 if binary else len(section.numbers) - section.position
-    numbers = section.ints(left)
-    section.finish()
-    # Records differ in length, so one cheap pass finds where each element's nodes start, by type and group.
-    starts: dict[tuple[int, int], array] = defaultdict(lambda: array("q"))
-    view, position = numbers.data, 0
-    while position + 3 <= left:
-        if binary:  # type, repeats, number of tags, then for each repeat: number, tags, nodes
-            kind, repeats, tags = view[position], view[position + 1], view[position + 2]
-        else:  # number, type, number of tags, then: tags, nodes
-            kind, repeats, tags = view[position + 1], 1, view[position + 2]
-        position += 3
-        width = binary + tags + _node_count(kind)
-        if tags < 0 or repeats < 0 or position + repeats * width > left:
-            raise section.mismatch()
-        for _ in range(repeats):
-            starts[kind, view[position + binary] if tags else 0].append(position + binary + tags)
-            position += width
-        count -= repeats
-    if count or position != left:
-        raise section.mismatch()
-    _check_entities(len(starts))
-    return [
-        Block(kind, numbers[np.add.outer(first, np.arange(_node_count(kind)))], (abs(group),) if group else ())
-        for (kind, group), first in starts.items()
-    ]
-
-
-def _check_entities(count: int) -> None:
+def _require_few_entities(count: int) -> None:
     if count > MAX_ENTITIES:
         raise InputError(f"it declares {count:,} entities; the limit is {MAX_ENTITIES:,}. Simplify or export it again.")
 
 
-def _entities(section: _Section) -> dict[tuple[int, int], tuple[int, ...]]:
-    """The physical groups of each (dimension, entity)."""
-    counts, entities = section.sizes(4).tolist(), {}
-    _check_entities(sum(map(abs, counts)))
+def _nodes_v2(section: Section) -> Nodes:
+    """Reads a count, and then a number and three coordinates for each node."""
+    count = section.count_line()
+    if section.is_binary:
+        records = section.take(count, np.dtype([("tag", INT), ("point", DOUBLE, 3)]))
+        tags = records["tag"]
+        points = records["point"]
+    else:
+        rows = section.take(4 * count).reshape(-1, 4)
+        tags = rows[:, 0]
+        points = rows[:, 1:]
+    section.finish()
+    return Nodes(section.as_integers(tags), points)
+
+
+def _elements_v2(section: Section) -> list[Block]:
+    """Reads a count, and then records that each open with three integers. An element's first tag is its group.
+
+    Text has: number, type, count of tags; then the tags and the nodes.
+    Binary has: type, repeats, count of tags; then for each repeat a number, the tags and the nodes.
+    """
+    unread_elements = section.count_line()
+    numbers = section.remaining_ints()
+    section.finish()
+
+    # Records differ in length, so one cheap pass finds where each element's nodes start, by type and group.
+    node_starts: dict[tuple[int, int], array[int]] = defaultdict(lambda: array("q"))
+    view = numbers.data  # Single items come faster from a memoryview than from the array.
+    end = len(numbers)
+    is_binary = section.is_binary
+    before_tags = 1 if is_binary else 0
+    position = 0
+    while position + 3 <= end:
+        if is_binary:
+            type_number = view[position]
+            repeats = view[position + 1]
+        else:
+            type_number = view[position + 1]
+            repeats = 1
+        tag_count = view[position + 2]
+        position += 3
+        width = before_tags + tag_count + _element_type(type_number).node_count
+        if tag_count < 0 or repeats < 0 or position + repeats * width > end:
+            raise section.mismatch()
+        for _ in range(repeats):
+            group = view[position + before_tags] if tag_count else 0
+            node_starts[type_number, group].append(position + before_tags + tag_count)
+            position += width
+        unread_elements -= repeats
+    if unread_elements or position != end:
+        raise section.mismatch()
+    _require_few_entities(len(node_starts))
+
+    blocks = []
+    for (type_number, group), starts in node_starts.items():
+        element_type = _element_type(type_number)
+        nodes = numbers[np.add.outer(starts, np.arange(element_type.node_count))]
+        blocks.append(Block(element_type, nodes, _groups([group])))
+    return blocks
+
+
+def _groups(numbers: list[int]) -> tuple[int, ...]:
+    """Returns the physical groups with these numbers. 0 is no group, and a sign is only an orientation."""
+    return tuple({abs(number) for number in numbers if number})
+
+
+def _entities_v4(section: Section) -> dict[DimTag, tuple[int, ...]]:
+    """Returns the physical groups of each point, curve, surface and volume of the geometry."""
+    counts = section.sizes(4).tolist()
+    _require_few_entities(sum(map(abs, counts)))
+    groups_of = {}
     for dim, count in enumerate(counts):
         for _ in range(count):
             tag = int(section.ints(1)[0])
-            section.take(6 if dim else 3)  # bounding box
-            groups = section.ints(section.size()).tolist()
-            entities[dim, tag] = tuple({abs(group) for group in groups if group})  # A sign is only an orientation.
+            section.take(6 if dim else 3)  # Skips the bounding box, or a point's coordinates.
+            groups_of[dim, tag] = _groups(section.ints(section.size()).tolist())
             if dim:
-                section.take(section.size(), "i4")  # boundary
+                section.take(section.size(), INT)  # Skips the entities that bound it.
     section.finish()
-    return entities
+    return groups_of
 
 
-def _nodes_4(section: _Section) -> tuple[np.ndarray, np.ndarray]:
-    blocks, total, _, _ = section.sizes(4).tolist()
-    _check_entities(blocks)
-    tags, points = [np.empty(0, int)], [np.empty((0, 3))]
-    for _ in range(blocks):
-        dim, _, parametric = section.ints(3).tolist()
+def _block_counts_v4(section: Section) -> tuple[int, int]:
+    """Returns the number of a section's blocks, and of the nodes or elements in all of them."""
+    block_count, total, _least_tag, _greatest_tag = section.sizes(4).tolist()
+    _require_few_entities(block_count)
+    return block_count, total
+
+
+def _nodes_v4(section: Section) -> Nodes:
+    """Reads a block for each entity, with the numbers of its nodes and then their coordinates."""
+    block_count, total = _block_counts_v4(section)
+    tags = [np.empty(0, int)]
+    points = [np.empty((0, 3))]
+    for _ in range(block_count):
+        dim, _entity, is_parametric = section.ints(3).tolist()
         if not 0 <= dim <= 3:
             raise section.mismatch()
-        count, width = section.size(), 3 + (dim if parametric else 0)
+        count = section.size()
         tags.append(section.sizes(count))
-        points.append(section.take(count * width).reshape(-1, width)[:, :3])
+        width = 3 + dim if is_parametric else 3
+        coordinates = section.take(count * width).reshape(-1, width)
+        points.append(coordinates[:, :3])
     section.finish()
     if sum(map(len, tags)) != total:
         raise section.mismatch()
-    return np.concatenate(tags), np.concatenate(points)
+    return Nodes(np.concatenate(tags), np.concatenate(points))
 
 
-def _elements_4(section: _Section, entities: dict[tuple[int, int], tuple[int, ...]]) -> tuple[list[Block], set]:
-    """The blocks, and the entities that have elements."""
-    count, total, _, _ = section.sizes(4).tolist()
-    _check_entities(count)
-    blocks, meshed = [], set()
-    for _ in range(count):
-        dim, entity, kind = section.ints(3).tolist()
-        width = 1 + _node_count(kind)
-        rows = section.sizes(section.size() * width).reshape(-1, width)
-        blocks.append(Block(kind, rows[:, 1:], entities.get((dim, entity), ())))
-        meshed |= {(dim, entity)} if len(rows) else set()
+def _elements_v4(section: Section, groups_of: dict[DimTag, tuple[int, ...]]) -> tuple[list[Block], set[DimTag]]:
+    """Returns the blocks, and the entities that have elements. Each element is its number and then its nodes."""
+    block_count, total = _block_counts_v4(section)
+    blocks = []
+    meshed = set()
+    for _ in range(block_count):
+        dim, entity, type_number = section.ints(3).tolist()
+        element_type = _element_type(type_number)
+        count = section.size()
+        width = 1 + element_type.node_count
+        rows = section.sizes(count * width).reshape(-1, width)
+        blocks.append(Block(element_type, rows[:, 1:], groups_of.get((dim, entity), ())))
+        if count:
+            meshed.add((dim, entity))
     section.finish()
     if sum(len(block.nodes) for block in blocks) != total:
         raise section.mismatch()

@@ -22,6 +22,8 @@ MAX_FACTORS = 3
 
 
 class Factor(NamedTuple):
+    """One symbol of a unit, with its power."""
+
     #: As it was written, with its prefix.
     name: str
     si_symbol: str
@@ -33,21 +35,29 @@ def readings(unit: str, target: str) -> list[str]:
 
     Powers in both must be written with ^.
     """
-    usual = [_shape(product) for text in (target, *ALSO_USUAL.get(target, ())) for product in products(text)]
-    fitting = [product for product in products(unit) if _shape(product) in usual]
-    return [" ".join(f"{factor.name}^{factor.power}" for factor in product) for product in fitting]
+    usual_shapes = []
+    for usual in (target, *ALSO_USUAL.get(target, ())):
+        usual_shapes += [_shape(product) for product in products(usual)]
+    return [_spelled_out(product) for product in products(unit) if _shape(product) in usual_shapes]
 
 
 def products(unit: str) -> list[list[Factor]]:
     """Returns every way to split `unit` into factors."""
     numerator, *denominators = (_without_brackets(part.strip()) for part in unit.split("/"))
-    found: list[list[Factor]] = [[]] if numerator == "1" and denominators else list(_extended([], numerator, 1))
+    found = list(_extended([], numerator, 1))
+    if numerator == "1" and denominators:
+        found = [[]]
     for denominator in denominators:
         found = [longer for product in found for longer in _extended(product, denominator, -1)]
     return found
 
 
+def _spelled_out(product: list[Factor]) -> str:
+    return " ".join(f"{factor.name}^{factor.power}" for factor in product)
+
+
 def _shape(product: list[Factor]) -> list[tuple[str, int]]:
+    """Returns what is left of a product without its prefixes and its order."""
     return sorted((factor.si_symbol, factor.power) for factor in product)
 
 
@@ -66,7 +76,8 @@ def _extended(product: list[Factor], text: str, sign: int) -> Iterator[list[Fact
                 continue
             suffix = _SUFFIX.match(text, len(name))
             assert suffix  # It may be empty.
-            longer = [*product, Factor(name, si_symbol, sign * int(suffix[1] or 1))]
+            power = sign * int(suffix[1] or 1)
+            longer = [*product, Factor(name, si_symbol, power)]
             rest = text[suffix.end() :]
             if rest:
                 yield from _extended(longer, rest, sign)

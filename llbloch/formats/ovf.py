@@ -1,4 +1,7 @@
-"""OOMMF's vector field format, which mumax3 and Ubermag use too: versions 1.0 and 2.0 in, version 2.0 out."""
+"""OOMMF's vector field format, which mumax3 and Ubermag use too: versions 1.0 and 2.0 in, version 2.0 out.
+
+A file is a header of lines that start with #, and then a vector for each cell, as text or binary. x varies fastest.
+"""
 
 import math
 import re
@@ -8,199 +11,139 @@ import numpy as np
 
 from ..support.errors import InputError
 from .grid import Grid
-from .text import decode, parse_numbers, read_bytes
+from .ovf_header import A_FIELD, COMPONENTS, EXPORT_AGAIN, IS_SCALAR, SEVERAL_SEGMENTS, Header
+from .text import decode, naming, parse_numbers, read_bytes
 
 MAX_OVF_BYTES = 2**30
 MAX_HEADER_BYTES = 2**20
-MAX_CELLS = 50_000_000
-MAX_VALUE = 1e12  # A/m, far beyond any material
-MAX_LENGTH = 1e30  # metres; its inverse bounds the cell size from below
-EXTENT_TOLERANCE = 1e-4
-
+#: The limit on a component, in A/m, which is far beyond any material.
+MAX_VALUE = 1e12
+#: The number with which binary data opens, by the bytes in a number.
 CHECK_VALUES = {4: 1234567.0, 8: 123456789012345.0}
-LENGTH_UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "nm": 1e-9, "pm": 1e-12}
-LENGTH_UNITS |= {"å": 1e-10, "angstrom": 1e-10}
-VALUE_UNITS = {"a/m": 1.0, "ka/m": 1e3, "MA/m": 1e6, "emu/cm3": 1e3, "emu/cm^3": 1e3, "emu/cc": 1e3}
-VALUE_UNITS |= dict.fromkeys(["1", "none", "unspecified", "dimensionless"], 1.0)
+#: OOMMF's suffixes for files of H and of B.
+FIELD_SUFFIXES = (".ohf", ".obf")
+#: Swaps the axes [x, y, z, component] of a Grid and [z, y, x, component] of a file.
+_SWAP_X_AND_Z = (2, 1, 0, 3)
 
-_BEGIN = re.compile(rb"^[ \t]*#[ \t]*begin[ \t]*:[ \t]*data[ \t]+(text|binary[ \t]*([48]))\b.*\n", re.I | re.M)
+_BEGIN = re.compile(rb"^[ \t]*#[ \t]*begin[ \t]*:[ \t]*data[ \t]+(text|binary[ \t]*(?P<width>[48]))\b.*\n", re.I | re.M)
 _END = re.compile(rb"#[ \t]*end[ \t]*:[ \t]*data", re.I)
 _SEGMENT = re.compile(rb"#[ \t]*begin[ \t]*:[ \t]*(segment|data)", re.I)
-_AGAIN = "Export the file again."
-_FIELD = "a field, not a magnetisation. Give a file of m or M."
-_SCALAR = "it holds a scalar field (one component), but a magnetisation has three components. Give a file of m or M."
-# Ubermag calls any vector field just "Field".
-_FIELD_TITLE = re.compile(
-    r":(total )?field$|\b(total|effective|applied|external|zeeman|demag\w*|stray|exchange|anisotropy)[ _]field|"
-    r"^(?-i:[BH])(_\w+|eff|ext|demag)?\b|torque|d[mM]/dt",
-    re.I,
-)
-_SEVERAL = "it has several segments. Save the one to start from in a file of its own."
+_COMMENT = re.compile(rb"#[^\r\n]*")
 
 
 def read_ovf(path: Path) -> Grid:
-    """Read a magnetisation on a rectangular grid. Lengths come out in metres, and values in A/m or without unit."""
+    """Returns the magnetisation in a file. Lengths come out in metres, and values in A/m or without a unit."""
     data = read_bytes(path, MAX_OVF_BYTES)
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):  # Whatever is not finite is refused.
-            if path.suffix.lower() in (".ohf", ".obf"):
-                raise InputError(f"its suffix says that it holds {_FIELD}")
-            return Grid(*_parse(data), source=str(path))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with naming(path), np.errstate(over="ignore", invalid="ignore"):  # Whatever is not finite is refused.
+        if path.suffix.lower() in FIELD_SUFFIXES:
+            raise InputError(f"its suffix says that it holds {A_FIELD}")
+        return _parse(data, source=str(path))
 
 
 def write_ovf(path: Path, grid: Grid, *, time: float, unit: str = "1", title: str = "u") -> None:
-    """Write OVF 2.0 in double precision. A failure to write raises OSError."""
-    shape = grid.values.shape[:3]
-    title = "_".join(title.split())  # It also makes the labels, which spaces separate.
-    lines = ["OOMMF OVF 2.0", "Segment count: 1", "Begin: Segment", "Begin: Header", f"Title: {title}"]
-    lines += [f"Desc: Total simulation time: {float(time)!r} s", "meshunit: m", "meshtype: rectangular"]
-    for key, numbers in {
-        "base": grid.origin + grid.step / 2,
-        "nodes": np.array(shape),
-        "stepsize": grid.step,
-        "min": grid.origin,
-        "max": grid.origin + grid.step * shape,
-    }.items():
-        lines += [f"{axis}{key}: {number!r}" for axis, number in zip("xyz", numbers.tolist())]
-    lines += ["valuedim: 3", f"valuelabels: {title}_x {title}_y {title}_z", f"valueunits: {unit} {unit} {unit}"]
-    lines += ["End: Header", "Begin: Data Binary 8"]
+    """Writes OVF 2.0 in double precision. A failure to write raises OSError.
+
+    Args:
+        path: The file.
+        grid: The values and their cells.
+        time: The simulated time, in seconds.
+        unit: The unit of the values.
+        title: The field's name, from which the labels of its components are made too.
+    """
+    title = "_".join(title.split())  # Spaces separate the labels.
+    lines = [
+        "OOMMF OVF 2.0",
+        "Segment count: 1",
+        "Begin: Segment",
+        "Begin: Header",
+        f"Title: {title}",
+        f"Desc: Total simulation time: {float(time)!r} s",
+        "meshunit: m",
+        "meshtype: rectangular",
+        *_for_each_axis("base", grid.origin + grid.step / 2),
+        *_for_each_axis("nodes", grid.shape),
+        *_for_each_axis("stepsize", grid.step),
+        *_for_each_axis("min", grid.origin),
+        *_for_each_axis("max", grid.origin + grid.step * grid.shape),
+        f"valuedim: {COMPONENTS}",
+        f"valuelabels: {title}_x {title}_y {title}_z",
+        f"valueunits: {unit} {unit} {unit}",
+        "End: Header",
+        "Begin: Data Binary 8",
+    ]
+    numbers = np.append(CHECK_VALUES[8], grid.values.transpose(_SWAP_X_AND_Z))
     with open(path, "wb") as file:
         file.write("".join(f"# {line}\n" for line in lines).encode())
-        file.write(np.append(CHECK_VALUES[8], grid.values.transpose(2, 1, 0, 3)).astype("<f8").tobytes())
+        file.write(numbers.astype("<f8").tobytes())
         file.write(b"\n# End: Data Binary 8\n# End: Segment\n")
 
 
-def _parse(data: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _for_each_axis(key: str, numbers: np.ndarray) -> list[str]:
+    return [f"{axis}{key}: {number!r}" for axis, number in zip("xyz", numbers.tolist())]
+
+
+def _parse(data: bytes, source: str) -> Grid:
     begin = _BEGIN.search(data, 0, MAX_HEADER_BYTES)
     if not begin:  # An editor may have saved a text file as UTF-16, or with other line ends.
         data = decode(data).encode()
         begin = _BEGIN.search(data, 0, MAX_HEADER_BYTES)
     if not begin:
         raise InputError("there is no '# Begin: Data' line, so it is truncated or no OVF file. Give an OVF file.")
-    header = _header(decode(data[: begin.start()]))
-    shape = [_nodes(header, axis) for axis in "xyz"]
-    if math.prod(shape) > MAX_CELLS:
-        raise InputError(f"its header promises {math.prod(shape):,} cells; the limit is {MAX_CELLS:,}. Coarsen it.")
-    factor = _value_factor(header)
-    origin, step = np.array([_axis(header, axis, n) for axis, n in zip("xyz", shape)]).T * _length_factor(header)
-    count, body = 3 * math.prod(shape), data[begin.end() :]
-    values, rest = _binary(body, count, int(begin[2])) if begin[2] else _text(body, count)
-    if _SEGMENT.search(rest):
-        raise InputError(_SEVERAL)
-    values = (values * factor).reshape(*shape[::-1], 3).transpose(2, 1, 0, 3)
-    if not (good := np.abs(values) < MAX_VALUE).all():
-        cell = tuple(map(int, np.unravel_index(good.argmin(), good.shape)))
-        raise InputError(f"cell {cell[:3]} holds {values[cell]:g}, which is no magnetisation. Use an earlier snapshot.")
-    return origin, step, values
+    header = Header(decode(data[: begin.start()]))
+
+    body = data[begin.end() :]
+    cells = math.prod(header.shape)
+    if begin["width"]:
+        numbers, trailer = _binary_numbers(body, cells, int(begin["width"]))
+    else:
+        numbers, trailer = _text_numbers(body, cells)
+    if _SEGMENT.search(trailer):
+        raise InputError(SEVERAL_SEGMENTS)
+
+    in_file_order = (numbers * header.value_factor).reshape(*reversed(header.shape), COMPONENTS)
+    values = in_file_order.transpose(_SWAP_X_AND_Z)
+    _require_plausible(values)
+    return Grid(header.origin, header.step, values, source)
 
 
-def _header(text: str) -> dict[str, str]:
-    """The keys, in lower case without spaces, once they are known to describe one grid of vectors."""
-    first, *lines = text.strip().split("\n")
-    if not re.match(r"#oommf(ovf|:?(rectangular|irregular)meshv)[12]\.0", "".join(first.lower().split())):
-        raise InputError(f"it begins with {first[:40]!r}, so it is not OVF 1.0 or 2.0. Convert it to one of them.")
-    header: dict[str, str] = {}
-    for line in lines:
-        key, _, value = line.split("##")[0].partition(":")
-        key, value = "".join(key.lower().split()).lstrip("#"), value.strip()
-        if header.setdefault(key, value) != value and re.fullmatch(r"([xyz]|value|mesh)[a-z]{3,12}", key):
-            raise InputError(f"its header gives {key} twice, with different values. Remove the wrong line.")
-    if "irregular" in first.lower() or header.get("meshtype", "rectangular").lower() != "rectangular":
-        raise InputError("its mesh is irregular. Resample the field on a rectangular grid.")
-    if _number(header, "segmentcount", 1) > 1:
-        raise InputError(_SEVERAL)
-    if (components := _number(header, "valuedim", 3)) != 3:
-        raise InputError(_SCALAR if components == 1 else f"it has {components:g} components, so it holds {_FIELD}")
-    for key in ("title", "valuelabels"):
-        if _FIELD_TITLE.search(header.get(key, "")):
-            raise InputError(f"its {key} {header[key][:40]!r} says that it holds {_FIELD}")
-    return header
+def _text_numbers(body: bytes, cells: int) -> tuple[np.ndarray, bytes]:
+    """Returns the numbers of text data, and what follows them."""
+    end = _END.search(body)
+    if not end:
+        raise InputError(f"there is no '# End: Data' line, so it is truncated. {EXPORT_AGAIN}")
+    numbers = parse_numbers(_COMMENT.sub(b"", body[: end.start()]))
+    if len(numbers) == cells:  # Version 1.0 does not state its components.
+        raise InputError(IS_SCALAR)
+    count = COMPONENTS * cells
+    if len(numbers) != count:
+        raise InputError(f"its header promises {count:,} numbers, but it holds {len(numbers):,}. {EXPORT_AGAIN}")
+    return numbers, body[end.end() :]
 
 
-def _number(header: dict[str, str], key: str, default: float | None = None) -> float:
-    if key not in header:
-        if default is None:
-            raise InputError(f"its header lacks {key}. {_AGAIN}")
-        return default
-    try:
-        number = float(header[key])
-    except ValueError:
-        number = math.nan
-    if not abs(number) < MAX_LENGTH:
-        raise InputError(f"{key} is {header[key][:30]!r}, which is no usable number. {_AGAIN}")
-    return number
-
-
-def _nodes(header: dict[str, str], axis: str) -> int:
-    count = _number(header, f"{axis}nodes")
-    if count < 1 or count != int(count):
-        raise InputError(f"{axis}nodes is {count:g}, but must be a positive integer. {_AGAIN}")
-    return int(count)
-
-
-def _axis(header: dict[str, str], axis: str, count: int) -> tuple[float, float]:
-    """The low face and the cell size. Headers state both twice, and programs differ in what they leave out."""
-    low, high, base = (_number(header, axis + key, math.nan) for key in ("min", "max", "base"))
-    bounded = not math.isnan(high - low)
-    step = _number(header, f"{axis}stepsize", (high - low) / count if bounded else None)
-    if step < 1 / MAX_LENGTH:
-        raise InputError(f"its cell size along {axis} is {step:g}, but must be positive. Set {axis}stepsize.")
-    slack = EXTENT_TOLERANCE * count * step
-    if abs(high - low - count * step) <= slack:
-        return low, step
-    if not bounded and math.isnan(base):
-        return _number(header, f"{axis}min"), step
-    # A bounding box need only enclose the centres, and then the base places them.
-    if not bounded or low - slack <= base <= high + slack - (count - 1) * step:
-        return base - step / 2, step
-    raise InputError(
-        f"{count} cells of {step:g} do not fit {axis}min = {low:g}, {axis}max = {high:g}. Mend the header."
-    )
-
-
-def _length_factor(header: dict[str, str]) -> float:
-    unit = header.get("meshunit", "m")
-    if unit.lower() not in LENGTH_UNITS:
-        raise InputError(f"meshunit {unit[:30]!r} is unknown. Use m, cm, mm, um, nm, pm or angstrom.")
-    return LENGTH_UNITS[unit.lower()]
-
-
-def _value_factor(header: dict[str, str]) -> float:
-    factors = set()
-    for unit in re.findall(r'[^\s{}"]+', header.get("valueunits", header.get("valueunit", ""))) or ["1"]:
-        factor = VALUE_UNITS.get(unit, VALUE_UNITS.get(unit.lower()))
-        if factor is None:  # Tesla too: such files nearly always hold a field, not μ0 M.
-            raise InputError(f"its values are in {unit[:30]!r}, so no magnetisation. Give A/m, kA/m or unit vectors.")
-        factors.add(factor)
-    if len(factors) > 1:
-        raise InputError("its components have different units. Save all three in A/m.")
-    return factors.pop() * _number(header, "valuemultiplier", 1)
-
-
-def _text(body: bytes, count: int) -> tuple[np.ndarray, bytes]:
-    if not (end := _END.search(body)):
-        raise InputError(f"there is no '# End: Data' line, so it is truncated. {_AGAIN}")
-    values = parse_numbers(re.sub(rb"#[^\r\n]*", b"", body[: end.start()]))
-    if 3 * len(values) == count:  # Version 1.0 does not state its components.
-        raise InputError(_SCALAR)
-    if len(values) != count:
-        raise InputError(f"its header promises {count:,} numbers, but it holds {len(values):,}. {_AGAIN}")
-    return values, body[end.end() :]
-
-
-def _binary(body: bytes, count: int, width: int) -> tuple[np.ndarray, bytes]:
-    size = (count + 1) * width
-    if _END.match(body[(count // 3 + 1) * width :][:100].lstrip()):
-        raise InputError(_SCALAR)
+def _binary_numbers(body: bytes, cells: int, width: int) -> tuple[np.ndarray, bytes]:
+    """Returns the numbers of binary data, which have `width` bytes each, and what follows them."""
+    scalar_size = (1 + cells) * width
+    if _END.match(body[scalar_size : scalar_size + 100].lstrip()):
+        raise InputError(IS_SCALAR)
+    count = 1 + COMPONENTS * cells  # The first is the check value.
+    size = count * width
     if len(body) < size:
-        raise InputError(f"it is truncated: its header promises {size:,} bytes, but {len(body):,} follow. {_AGAIN}")
-    rest = body[size:].lstrip()
-    if not _END.match(rest):
-        raise InputError(f"its data does not end where the header says, so it is truncated or damaged. {_AGAIN}")
-    for order in "<>":  # The check value tells the byte order more reliably than the version does.
-        numbers = np.frombuffer(body, f"{order}f{width}", count + 1)
+        raise InputError(
+            f"it is truncated: its header promises {size:,} bytes, but {len(body):,} follow. {EXPORT_AGAIN}"
+        )
+    trailer = body[size:].lstrip()
+    if not _END.match(trailer):
+        raise InputError(f"its data does not end where the header says, so it is truncated or damaged. {EXPORT_AGAIN}")
+    for byte_order in "<>":  # The check value tells the byte order more reliably than the version does.
+        numbers = np.frombuffer(body, f"{byte_order}f{width}", count)
         if numbers[0] == CHECK_VALUES[width]:
-            return numbers[1:].astype(float), rest
-    raise InputError(f"its binary check value is wrong, so it is damaged. {_AGAIN}")
+            return numbers[1:].astype(float), trailer
+    raise InputError(f"its binary check value is wrong, so it is damaged. {EXPORT_AGAIN}")
+
+
+def _require_plausible(values: np.ndarray) -> None:
+    is_plausible = np.abs(values) < MAX_VALUE
+    if not is_plausible.all():
+        first = np.unravel_index(is_plausible.argmin(), values.shape)
+        cell = tuple(int(index) for index in first[:-1])
+        raise InputError(f"cell {cell} holds {values[first]:g}, which is no magnetisation. Use an earlier snapshot.")

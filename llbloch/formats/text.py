@@ -1,8 +1,10 @@
-"""Reading users' files safely, and undoing what editors and word processors do to text."""
+"""Reads users' files safely, and undoes what editors and word processors do to text."""
 
 import codecs
+import contextlib
 import re
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,21 +12,31 @@ import numpy as np
 from ..support.errors import InputError
 
 MAX_TEXT_BYTES = 8 * 2**20
+#: Numbers are parsed in chunks of this size, because a list of words takes ten times the memory of its text.
 CHUNK_BYTES = 2**20
+#: An encoding without a byte order mark is told from this much of a file.
+HEAD_BYTES = 4096
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+#: The encodings by their byte order marks. UTF-32 is first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SPACE = re.compile(rb"\s")
-_PLAIN = str.maketrans(
+_BYTE_ORDER_MARK = "\ufeff"
+#: DOS programs end a file with Ctrl-Z.
+_END_OF_FILE = "\x1a"
+_WHITE_SPACE = re.compile(rb"\s")
+
+_DASHES = "\u2212\u2010\u2011\u2012\u2013\u2014\u2015\ufe63\uff0d"
+_SPACES = "\xa0\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a\u202f\u205f\u3000"
+_INVISIBLE = "\xad\u200b\u200c\u200d\u200e\u200f\u202a\u202c\u2060\ufeff"
+_TO_ASCII = str.maketrans(
     {
-        **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\u2015\ufe63\uff0d", "-"),
-        **dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " "),
-        **dict.fromkeys("\xad\u200b\u200c\u200d\u200e\u200f\u202a\u202c\u2060\ufeff", ""),
+        **dict.fromkeys(_DASHES, "-"),
+        **dict.fromkeys(_SPACES, " "),
+        **dict.fromkeys(_INVISIBLE, ""),
         **dict.fromkeys("×·⋅∙∗✕", "*"),
         "π": "pi",
         "≤": "<=",
@@ -33,22 +45,29 @@ _PLAIN = str.maketrans(
 )
 
 
-def plain(text: str) -> str:
-    """Replace the characters that come with pasting from a paper or a web page by their ASCII meaning."""
-    return text.translate(_PLAIN)
-
-
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The text of a file of at most `limit` bytes, in any common encoding, with Unix line ends."""
-    data = read_bytes(path, limit)
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Puts the file's name in front of any refusal that is raised inside."""
     try:
-        return decode(data)
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
+def plain(text: str) -> str:
+    """Returns the text with ASCII in place of the characters that come with pasting from a paper or a web page."""
+    return text.translate(_TO_ASCII)
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """Returns the text of a file of at most `limit` bytes, in any common encoding, with Unix line ends."""
+    data = read_bytes(path, limit)
+    with naming(path):
+        return decode(data)
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a regular file of at most `limit` bytes. Pipes and devices are never opened: they can block."""
+    """Returns the content of a regular file of at most `limit` bytes. It opens no pipe or device, which can block."""
     try:
         status = Path(path).stat()
         if stat.S_ISREG(status.st_mode) and status.st_size <= limit:
@@ -66,37 +85,40 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Like `read_text`, for bytes. The caller adds the file's name to a refusal."""
-    if encoding := _wide_encoding(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
+    """Returns the text that `read_text` would, from bytes. The caller adds the file's name to a refusal."""
+    wide_encoding = _wide_encoding(data)
+    try:
+        text = data.decode(wide_encoding or "utf-8")
+    except UnicodeError:
+        if wide_encoding:
             raise InputError("this is binary data or damaged UTF-16/32 text. Save it as UTF-8 text.") from None
-    else:
-        try:
-            text = data.decode()
-        except UnicodeError:
-            # Line by line, so that one Latin-1 comment does not garble the UTF-8 around it.
-            text = "".join(map(_decode_line, data.splitlines(keepends=True)))
+        # Line by line, so that one Latin-1 comment does not garble the UTF-8 around it.
+        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
     if "\0" in text:
         raise InputError("this is binary data, not text. Save it as plain text (a spreadsheet as CSV).")
-    text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS programs end a file with Ctrl-Z.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip(_BYTE_ORDER_MARK).removesuffix(_END_OF_FILE)
+    for line_end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(line_end, "\n")
+    return text
 
 
 def _wide_encoding(data: bytes) -> str | None:
+    """Returns the kind of UTF-16 or UTF-32 that the data is in, if any."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
+
     # Without a mark, the zero bytes of ASCII characters give away the width and the byte order.
-    head = data[:4096]
-    if len(head) >= 4 and not any(head[3::4]) and head[2::4].count(0) > len(head) / 8:
+    head = data[:HEAD_BYTES]
+    many = len(head) / 8
+    if len(head) >= 4 and not any(head[3::4]) and head[2::4].count(0) > many:
         return "utf-32-le"
-    if len(head) >= 4 and not any(head[0::4]) and head[1::4].count(0) > len(head) / 8:
+    if len(head) >= 4 and not any(head[0::4]) and head[1::4].count(0) > many:
         return "utf-32-be"
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
+    even_zeros = head[0::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    if max(even_zeros, odd_zeros) > many:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None
 
 
@@ -111,17 +133,22 @@ def _decode_line(line: bytes) -> str:
 
 
 def parse_numbers(data: bytes) -> np.ndarray:
-    """All the numbers in `data`, which white space separates. The caller adds the file's name to a refusal."""
-    parts, start = [np.empty(0)], 0
-    while start < len(data):  # In chunks, because a list of words takes ten times the memory of its text.
-        space = _SPACE.search(data, start + CHUNK_BYTES)
+    """Returns all the numbers in `data`, which white space separates. The caller adds the file's name to a refusal."""
+    chunks = [np.empty(0)]
+    start = 0
+    while start < len(data):
+        space = _WHITE_SPACE.search(data, start + CHUNK_BYTES)
         end = space.end() if space else len(data)
-        words = data[start:end].split()
-        remaining = iter(words)
-        try:
-            parts.append(np.fromiter(map(float, remaining), float, len(words)))
-        except ValueError:
-            word = words[-1 - len(list(remaining))][:30].decode(errors="replace")
-            raise InputError(f"found {word!r} where a number belongs. Export the file again.") from None
+        chunks.append(_floats(data[start:end].split()))
         start = end
-    return np.concatenate(parts)
+    return np.concatenate(chunks)
+
+
+def _floats(words: list[bytes]) -> np.ndarray:
+    unread = iter(words)
+    try:
+        return np.fromiter(map(float, unread), float, len(words))
+    except ValueError:
+        last_read = words[-1 - len(list(unread))]
+        shown = last_read[:30].decode(errors="replace")
+        raise InputError(f"found {shown!r} where a number belongs. Export the file again.") from None
