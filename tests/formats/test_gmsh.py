@@ -1,6 +1,5 @@
 import math
 import struct
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from llbloch.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
-DATA = Path(__file__).parents[3] / "shared" / "data"
 FORMATS = [("2.2", None), ("2.2", "<"), ("2.2", ">"), ("4.1", None), ("4.1", "<"), ("4.1", ">")]
 every_format = pytest.mark.parametrize("form", FORMATS, ids=str)
 
@@ -178,17 +176,6 @@ def test_mutations_are_read_or_refused(read, form, where, patch):
     assert (volumes(mesh) > 0).all()
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="needs the files written by other programs")
-def test_files_of_other_programs():
-    for name, volume in {"ellipsoid": 510.1686, "circle_in_square": 16, "annulus": 8 / 9, "square_binary": 1}.items():
-        assert volumes(read_gmsh(DATA / f"{name}.msh")).sum() == pytest.approx(volume)
-    assert read_gmsh(DATA / "ellipsoid.msh").names == {"ellipsoid_volume": 300}
-    mesh = read_gmsh(DATA / "circle_in_square.msh")
-    assert volumes(mesh)[mesh.groups[mesh.names["CircleSurface"]]].sum() == pytest.approx(3.061467)
-    with pytest.raises(InputError, match="periodicity"):
-        read_gmsh(DATA / "p2d.msh")
-
-
 @every_format
 def test_overlapping_parts_are_refused(read, form):
     nodes = NODES | {20: (1, 0.1, 0), 21: (3, 0.1, 0), 22: (1, 0.9, 0)}
@@ -199,3 +186,79 @@ def test_overlapping_parts_are_refused(read, form):
 def test_a_part_that_gmsh_left_out_is_warned_of(read):
     with pytest.warns(UserWarning, match="Surface 5 .*Physical Surface"):
         assert len(read(encode(("4.1", None), blocks=[*BLOCKS, (2, 2, [], [])])).cells) == 2
+
+
+# Files that Gmsh itself writes. Their shapes are polygons and boxes, whose meshes have exact volumes.
+
+as_gmsh_saves = pytest.mark.parametrize("version, binary", [(2.2, False), (2.2, True), (4.1, False), (4.1, True)])
+
+
+@pytest.fixture
+def gmsh():
+    gmsh = pytest.importorskip("gmsh")
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh
+    gmsh.finalize()
+
+
+@pytest.fixture
+def saved(gmsh, tmp_path, version, binary):
+    def saved(dim):
+        gmsh.model.mesh.generate(dim)
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.option.setNumber("Mesh.Binary", binary)
+        gmsh.write(str(tmp_path / "saved.msh"))
+        return tmp_path / "saved.msh"
+
+    return saved
+
+
+@as_gmsh_saves
+def test_a_saved_solid_with_a_named_volume_and_surface(gmsh, saved):
+    gmsh.model.occ.addBox(0, 0, 0, 12, 8, 5)
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(3, [1], 300, "magnet")
+    gmsh.model.addPhysicalGroup(2, [1, 2], 200, "ends")
+    mesh = read_gmsh(saved(3))
+    assert volumes(mesh).sum() == pytest.approx(480)
+    assert mesh.names == {"magnet": 300} and mesh.other_names == {"ends"}
+    assert len(mesh.groups[300]) == len(mesh.cells)
+
+
+@as_gmsh_saves
+def test_a_saved_film_with_two_named_regions(gmsh, saved):
+    film = gmsh.model.occ.addRectangle(0, 0, 0, 4, 4)
+    island = gmsh.model.occ.addRectangle(1, 1, 0, 1, 2)
+    _, (whole, inner) = gmsh.model.occ.fragment([(2, film)], [(2, island)])
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [part[1] for part in whole if part not in inner], 3, "matrix")
+    gmsh.model.addPhysicalGroup(2, [inner[0][1]], 4, "island")
+    mesh = read_gmsh(saved(2))
+    areas = {name: volumes(mesh)[mesh.groups[number]].sum() for name, number in mesh.names.items()}
+    assert areas == pytest.approx({"matrix": 14, "island": 2})
+
+
+@as_gmsh_saves
+@pytest.mark.parametrize("groups", [[], [7]])
+def test_a_saved_film_with_a_hole_and_no_names(gmsh, saved, groups):
+    film = gmsh.model.occ.addRectangle(0, 0, 0, 3, 3)
+    hole = gmsh.model.occ.addRectangle(1, 1, 0, 1, 1)
+    gmsh.model.occ.cut([(2, film)], [(2, hole)])
+    gmsh.model.occ.synchronize()
+    for number in groups:
+        gmsh.model.addPhysicalGroup(2, [film], number)
+    mesh = read_gmsh(saved(2))
+    assert volumes(mesh).sum() == pytest.approx(8)
+    assert list(mesh.groups) == groups and not mesh.names
+
+
+@as_gmsh_saves
+def test_a_saved_periodic_film_is_refused(gmsh, saved):
+    gmsh.model.occ.addRectangle(0, 0, 0, 2, 1)
+    gmsh.model.occ.synchronize()
+    translation = np.eye(4)
+    translation[0, 3] = 2
+    gmsh.model.mesh.setPeriodic(1, [2], [4], translation.ravel())
+    with pytest.raises(InputError, match="periodicity"):
+        read_gmsh(saved(2))

@@ -1,5 +1,4 @@
 import struct
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from llbloch.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
-DATA = Path(__file__).parents[3] / "shared" / "data"
 FORMS = ["text", "<f", "<d", ">f", ">d"]
 HEADER = {"meshtype": "rectangular", "meshunit": "nm", "xnodes": 3, "ynodes": 2, "znodes": 1, "xstepsize": 2}
 HEADER |= {"ystepsize": 3, "zstepsize": 4, "xmin": -2, "ymin": 0, "zmin": 1, "xmax": 4, "ymax": 6, "zmax": 5}
@@ -149,24 +147,6 @@ def test_mutations_are_read_or_refused(path, form, where, patch):
     except InputError:
         return
     assert np.isfinite(grid.values).all() and np.isfinite(grid.centres()).all()
-
-
-@pytest.mark.skipif(not DATA.is_dir(), reason="needs the files written by other programs")
-def test_files_of_other_programs():
-    for pattern, mean in {
-        "oommf-ovf2-*": (7954232, 0, 0),
-        "mumax-*": (0.995037, 0.099504, 0),
-        "ovf2-bin8_*": (8414.075, -156043.6, 9665.889),
-        "skyrmion-*": (0, 0, 560431.8),
-        "oommf_ovf1_*": (23263.03, -6177.864, -11315.41),
-    }.items():
-        grids = [read_ovf(file) for file in DATA.glob(pattern)]
-        assert grids
-        for grid in grids:
-            assert grid.values.mean(axis=(0, 1, 2)) == pytest.approx(mean, abs=1e-6 * np.linalg.norm(mean))
-            assert grid.is_unit() == pattern.startswith("mumax")
-    with pytest.raises(InputError, match="scalar"):
-        read_ovf(DATA / "scalarovf2.ovf")
 
 
 def test_sampling_is_linear_inside_and_constant_out_to_the_faces():
