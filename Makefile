@@ -1,96 +1,130 @@
+# experiments/README.md says which script makes which table and figure.
+
 PYTHON ?= python3
 JOBS ?= 2
+# The folder of the Python that runs everything. `make BIN=...` uses another environment as it is, and installs nothing.
 BIN := .venv/bin
-INSTALLED := .venv/installed
 export OMP_NUM_THREADS := 1
+
+.PHONY: figures figures-full experiments plots validation problems benchmark gallery test quick lint docs install clean
+.DEFAULT_GOAL := figures
+
+# Installation
+
+ifeq ($(BIN),.venv/bin)
+INSTALLED := .venv/installed
 
 # The cached Firedrake may have been deleted since, or built for another processor.
 $(shell { $(BIN)/python -c "import importlib.util as u, petsc4py.PETSc; assert u.find_spec('firedrake')"; } \
 	2>/dev/null || rm -rf $(INSTALLED) .venv/.cache)
 
-# The longest first, so that the jobs end together.
-EXPERIMENTS := space_rates_3 paper_errors space_rates_2 limit_rates space_rates_1 limit_uniformity time_rates \
-	paper_energy paper_snapshots energy_identity
-PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 brown nickel pinning prisms dmi \
-	dispersion
-SOURCES := $(shell find llbloch -name '*.py' -o -name '*.c' -o -name '*.toml') experiments/common.py
+$(INSTALLED): setup.cfg $(wildcard scripts/*.sh)
+	@PYTHON="$(PYTHON)" bash scripts/install.sh
+	@touch $@
+else
+INSTALLED :=
+endif
 
-.PHONY: figures figures-full docs experiments plots validation problems test lint benchmark gallery install clean
+install: $(INSTALLED)
 
-# Each finished experiment leaves a stamp until all are done, so that an interrupted run keeps it.
-figures: install
-	@echo "Running the experiments, $(JOBS) at a time: about 11 minutes on two cores"
-	@$(MAKE) --no-print-directory -j$(JOBS) experiments
-	@$(MAKE) --no-print-directory plots
-	@rm $(EXPERIMENTS:%=build/stamps/%)
+clean:
+	rm -rf build
 
-experiments: $(EXPERIMENTS:%=build/stamps/%)
-
-build/stamps/space_rates_%: experiments/space_rates.py $(SOURCES) | $(INSTALLED)
-	$(BIN)/python $< --dim $*
-	@mkdir -p $(@D) && touch $@
-
-build/stamps/%: experiments/%.py $(SOURCES) | $(INSTALLED)
-	$(BIN)/python $<
-	@mkdir -p $(@D) && touch $@
-
-# The orders in space again, on meshes that are fine enough to decide each. A name is DIMENSION_DEGREE_LEVELS_SCALE.
-FINER := 3_3_4_3 3_2_5_1 3_1_5_1 2_1_6_2 2_2_5_2 2_3_5_2
-
-figures-full: install
-	@echo "Running the finer meshes, $(JOBS) at a time: about 20 minutes on two cores, and up to 16 GiB"
-	@$(MAKE) --no-print-directory -j$(JOBS) $(FINER:%=build/stamps/finer_%)
-	$(BIN)/python experiments/draw_studies.py
-	@rm $(FINER:%=build/stamps/finer_%)
-
-build/stamps/finer_%: experiments/space_rates.py $(SOURCES) | $(INSTALLED)
-	$(BIN)/python $< --out paper_figures/full $(join --dim= --degrees= --levels= --scale=,$(subst _, ,$*))
-	@mkdir -p $(@D) && touch $@
-
-plots: install
-	$(BIN)/python experiments/draw_paper.py
-	$(BIN)/python experiments/draw_studies.py
-
-validation: install
-	@echo "Running the published problems, $(JOBS) at a time: about 10 minutes on two cores"
-	@$(MAKE) --no-print-directory -j$(JOBS) problems
-	$(BIN)/python experiments/draw_validation.py
-	@rm $(PROBLEMS:%=build/stamps/validation_%)
-
-problems: $(PROBLEMS:%=build/stamps/validation_%)
-
-build/stamps/validation_%: experiments/validation.py $(SOURCES) | $(INSTALLED)
-	$(BIN)/python $< --problems $*
-	@mkdir -p $(@D) && touch $@
+# Tests and the manual
 
 test: install
 	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal
 
+quick: install
+	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal -m "not slow and not mpi"
+
 lint: install
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
-	$(BIN)/python -m mypy
-
-benchmark: install
-	$(BIN)/python experiments/benchmark_materials.py
-	$(BIN)/python experiments/draw_materials.py
-	$(BIN)/python experiments/benchmark.py
-	$(BIN)/python experiments/robustness.py
-	$(BIN)/python experiments/draw_benchmark.py
+	$(BIN)/python -m mypy llbloch experiments
 
 docs: install
 	@$(BIN)/python -m pip install -q -e ".[docs]"
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict --quiet
 	@echo "To read and search it: $(BIN)/python -m http.server -b localhost -d build/site"
 
+# Experiments
+#
+# Each finished experiment leaves a stamp until all of its target's are done, so that an interrupted run keeps it.
+# The lists have the longest first, so that the jobs end together.
+
+EXPERIMENTS := rates/space_rates_3 paper/errors rates/space_rates_2 rates/limit_rates rates/space_rates_1 \
+	rates/limit_uniformity rates/time_rates paper/energy paper/snapshots rates/energy_identity
+PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 brown nickel pinning \
+	prisms dmi dispersion
+# The orders in space again, on meshes that are fine enough to decide each. A name is DIMENSION_DEGREE_LEVELS_SCALE.
+FINER := 3_3_4_3 3_2_5_1 3_1_5_1 2_1_6_2 2_2_5_2 2_3_5_2
+
+EXPERIMENT_STAMPS := $(EXPERIMENTS:%=build/stamps/%)
+PROBLEM_STAMPS := $(PROBLEMS:%=build/stamps/validation/%)
+FINER_STAMPS := $(FINER:%=build/stamps/rates/finer_%)
+
+# A change to any of these makes every stamp stale.
+SOURCES := $(shell find llbloch -name '*.py' -o -name '*.c' -o -name '*.toml') \
+	$(addprefix experiments/,common.py paths.py simulations.py validation/comparison.py validation/nickel_reference.py)
+
+figures: install
+	@echo "Running the experiments, $(JOBS) at a time: about 11 minutes on two cores"
+	@$(MAKE) --no-print-directory -j$(JOBS) experiments
+	@$(MAKE) --no-print-directory plots
+	@rm $(EXPERIMENT_STAMPS)
+
+experiments: $(EXPERIMENT_STAMPS)
+
+plots: install
+	$(BIN)/python -m experiments.paper.draw_snapshots
+	$(BIN)/python -m experiments.paper.draw_errors
+	$(BIN)/python -m experiments.paper.draw_energy
+	$(BIN)/python -m experiments.rates.draw_space_rates
+	$(BIN)/python -m experiments.rates.draw_time_rates
+	$(BIN)/python -m experiments.rates.draw_limit_rates
+	$(BIN)/python -m experiments.rates.draw_limit_uniformity
+	$(BIN)/python -m experiments.rates.draw_energy_identity
+
+figures-full: install
+	@echo "Running the finer meshes, $(JOBS) at a time: about 20 minutes on two cores, and up to 16 GiB"
+	@$(MAKE) --no-print-directory -j$(JOBS) $(FINER_STAMPS)
+	$(BIN)/python -m experiments.rates.draw_space_rates
+	@rm $(FINER_STAMPS)
+
+validation: install
+	@echo "Running the published problems, $(JOBS) at a time: about 10 minutes on two cores"
+	@$(MAKE) --no-print-directory -j$(JOBS) problems
+	$(BIN)/python -m experiments.validation.draw_tables
+	$(BIN)/python -m experiments.validation.draw_standard_problem_4
+	$(BIN)/python -m experiments.validation.draw_resonance
+	$(BIN)/python -m experiments.validation.draw_nickel
+	$(BIN)/python -m experiments.validation.draw_dispersion
+	@rm $(PROBLEM_STAMPS)
+
+problems: $(PROBLEM_STAMPS)
+
+benchmark: install
+	$(BIN)/python -m experiments.benchmarks.benchmark_materials
+	$(BIN)/python -m experiments.benchmarks.draw_materials
+	$(BIN)/python -m experiments.benchmarks.benchmark
+	$(BIN)/python -m experiments.benchmarks.draw_benchmark
+	$(BIN)/python -m experiments.benchmarks.robustness
+	$(BIN)/python -m experiments.benchmarks.draw_robustness
+
 gallery: install
-	$(BIN)/python experiments/gallery.py
+	$(BIN)/python -m experiments.gallery.examples
+	$(BIN)/python -m experiments.gallery.grain_switching
 
-install: $(INSTALLED)
+build/stamps/rates/space_rates_%: experiments/rates/space_rates.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python -m experiments.rates.space_rates --dim $*
+	@mkdir -p $(@D) && touch $@
 
-$(INSTALLED): setup.cfg $(wildcard scripts/*.sh)
-	@PYTHON="$(PYTHON)" bash scripts/install.sh
-	@touch $@
+build/stamps/rates/finer_%: experiments/rates/space_rates.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python -m experiments.rates.space_rates --out paper_figures/full \
+		$(join --dim= --degrees= --levels= --scale=,$(subst _, ,$*))
+	@mkdir -p $(@D) && touch $@
 
-clean:
-	rm -rf build
+build/stamps/%: experiments/%.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python -m experiments.$(subst /,.,$*)
+	@mkdir -p $(@D) && touch $@

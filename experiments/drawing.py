@@ -1,37 +1,69 @@
-"""What the scripts that draw share. They read stored tables, and run no simulation."""
+"""What the scripts that draw share. They read the stored tables, and run no simulation.
+
+Importing this module sets the style of the figures.
+"""
 
 import re
-from pathlib import Path
 
 import matplotlib
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
-ROOT = Path(__file__).parents[1]
-FIGURES, DOCS = ROOT / "paper_figures", ROOT / "docs"
-SCHEMES = {"euler": "Euler", "crank-nicolson": "Crank–Nicolson", "adaptive": "adaptive"}
+from experiments.paths import DOCS, FIGURES
+from llbloch.runs.pictures import grid_of_axes
+
+#: What the figures and the docs call the schemes.
+SCHEME_LABELS = {"euler": "Euler", "crank-nicolson": "Crank–Nicolson", "adaptive": "adaptive"}
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 
-matplotlib.rcParams.update({
-    "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 11, "axes.titlesize": 11,
-    "legend.fontsize": 9, "legend.frameon": False, "lines.markersize": 4.5, "lines.linewidth": 1.3,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS), "pdf.fonttype": 42,
-})  # fmt: skip
+matplotlib.rcParams.update(
+    {
+        "font.family": "STIXGeneral",
+        "mathtext.fontset": "stix",
+        "font.size": 11,
+        "axes.titlesize": 11,
+        "axes.prop_cycle": cycler(color=COLOURS),
+        "legend.fontsize": 9,
+        "legend.frameon": False,
+        "lines.markersize": 4.5,
+        "lines.linewidth": 1.3,
+        "pdf.fonttype": 42,
+    }
+)
 
 
 def read(name: str) -> pd.DataFrame:
+    """Returns the table `name`.csv of paper_figures/."""
     return pd.read_csv(FIGURES / f"{name}.csv")
 
 
 def write(figure: Figure, name: str) -> None:
+    """Writes `name`.png and `name`.pdf to paper_figures/."""
     figure.savefig(FIGURES / f"{name}.png")
+    # Without a date, the same figure is the same file.
     figure.savefig(FIGURES / f"{name}.pdf", metadata={"CreationDate": None})
     print(f"Drew {FIGURES / name}.png")
 
 
+def single_axes(width: float, height: float) -> tuple[Figure, Axes]:
+    """Returns a figure of this size in inches, and its one plot."""
+    figure, grid = grid_of_axes(1, 1, width, height)
+    return figure, grid[0, 0]
+
+
+def mesh_label(cells: int, dim: int) -> str:
+    """Returns a mesh's size as the docs write it, such as 24³."""
+    exponents = {1: "", 2: "²", 3: "³"}
+    return f"{cells}{exponents[dim]}"
+
+
 def markdown(table: pd.DataFrame) -> str:
-    rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    """Returns a table as Markdown, without its index."""
+    rule = ["---"] * len(table.columns)
+    rows = [table.columns, rule, *table.itertuples(index=False)]
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
 
 
