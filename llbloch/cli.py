@@ -15,18 +15,111 @@ import traceback
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TextIO
 
 from . import __version__
 from .runs.stopping import noting, seconds
+from .support.backends import BACKENDS
 from .support.errors import AccuracyWarning, InputError, RunError
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from .case.case import Case
+
+#: `--wall-time` counts from here.
+STARTED = time.monotonic()
 #: How many seconds a rank that has failed waits for the others to do so.
 PATIENCE = 15
-STARTED = time.monotonic()
+#: A sweep's last message names at most this many of the runs that failed.
+MAX_FAILURES_SHOWN = 10
+
+#: The exit statuses.
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+
+CASE_COMMANDS = ("run", "loop", "sweep", "converge", "limit", "tune")
+#: The commands that a signal stops with a checkpoint.
+STOPPABLE_COMMANDS = ("run", "loop")
+#: The commands that rank 0 carries out alone.
+SERIAL_COMMANDS = ("plot", "spectrum")
+#: The modules that come with Firedrake.
+FIREDRAKE_MODULES = ("firedrake", "mpi4py", "petsc4py", "ufl")
+#: The variables in which MPI's launchers give a process its rank, and the number of ranks.
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+
+
+def main() -> int:
+    """Carries out the command in `sys.argv`, and returns the exit status."""
+    ours, for_petsc = split_arguments(sys.argv[1:])
+    sys.argv[1:] = for_petsc  # Importing Firedrake hands these to PETSc.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    warnings.showwarning = _show_warning
+    try:
+        arguments = _parse(ours)
+    except SystemExit as stop:
+        # The launcher kills all ranks when one fails, so only the one that has printed the reason does.
+        return int(stop.code or DONE) if _is_root() else DONE
+
+    is_collective = arguments.command not in SERIAL_COMMANDS
+    # A batch system may send this before the first step.
+    early_signals = [signal.SIGUSR1] if arguments.command in STOPPABLE_COMMANDS else []
+    try:
+        with noting(*early_signals):
+            arguments.action(arguments)
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT, is_collective)
+    except (RunError, OSError) as error:
+        return _fail(str(error), FAILED, is_collective)
+    except KeyboardInterrupt:
+        return _fail("interrupted", FAILED, is_collective)
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name in FIREDRAKE_MODULES:
+            message = "Firedrake is not installed here; activate its environment, or use `make install`"
+            return _fail(message, FAILED, is_collective=False)
+        traceback.print_exc()
+        return _fail("this is a fault in llbloch or in a library that it uses", FAILED, is_collective)
+    return DONE
+
+
+# The arguments
+
+
+def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Returns our arguments and PETSc's.
+
+    An option of PETSc's starts with one dash. It takes the next word as its value, unless that is clearly ours.
+    """
+    ours: list[str] = []
+    for_petsc: list[str] = []
+    for previous, word in itertools.pairwise(["", *arguments]):
+        is_command = not ours and word in CASE_COMMANDS
+        is_clearly_ours = is_command or word.startswith("--") or word == "-h" or word.lower().endswith(".toml")
+        is_petsc_value = _is_petsc_option(previous) and not is_clearly_ours
+        if _is_petsc_option(word) or is_petsc_value:
+            for_petsc.append(word)
+        else:
+            ours.append(word)
+    return ours, for_petsc
+
+
+def _is_petsc_option(word: str) -> bool:
+    return bool(re.match(r"-[a-zA-Z]\w", word))
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    """Returns the arguments. Every rank parses them, but only rank 0 prints the help or a mistake."""
+    with contextlib.ExitStack() as stack:
+        if not _is_root():
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        return _parser().parse_args(words)
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Returns the parser. It sets `action` to the function that carries out the command."""
     parser = argparse.ArgumentParser(
         "llbloch",
         description="Solves the Landau-Lifshitz-Baryakhtar and Landau-Lifshitz-Bloch equations.",
@@ -36,210 +129,279 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"llbloch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, summary: str, out: str = "") -> Callable[..., Any]:
-        add = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False).add_argument
-        if out:
-            add("case", type=Path, metavar="CASE.toml")
-            add("--out", type=Path, metavar="DIR", help=f"{out} (default: runs/CASE)")
-            add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in time.step=1e-3")
-            add("--overwrite", action="store_true", help="replace earlier results")
-        return add
+    def add_command(name: str, action: Callable[[argparse.Namespace], None], summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(action=action)
+        return command
 
-    for name, summary in (("run", "Run a case."), ("loop", "Follow a case's equilibrium through a hysteresis loop.")):
-        add = command(name, summary, "the folder for the results")
-        add("--resume", action="store_true", help="continue from the last checkpoint, or start if there is none")
-        add("--wall-time", metavar="TIME", help="stop with a checkpoint within this: 600 (seconds), 90min or 01:30:00")
-        add("--quiet", action="store_true", help="show no progress bar")
-    add = command(
-        "sweep", "Run a case for every combination of some values, on all cores.", "the folder for the results"
+    run = add_command("run", _run, "Run a case.")
+    loop = add_command("loop", _loop, "Follow a case's equilibrium through a hysteresis loop.")
+    for command in (run, loop):
+        _add_case_arguments(command, "the results")
+        command.add_argument(
+            "--resume", action="store_true", help="continue from the last checkpoint, or start if there is none"
+        )
+        command.add_argument(
+            "--wall-time", metavar="TIME", help="stop with a checkpoint within this: 600 (seconds), 90min or 01:30:00"
+        )
+        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+    sweep = add_command("sweep", _sweep, "Run a case for every combination of some values, on all cores.")
+    _add_case_arguments(sweep, "the results")
+    sweep.add_argument(
+        "--vary", action="append", required=True, metavar="KEY=A,B,C", help="a key's values; 1..100 is a range"
     )
-    add("--vary", action="append", required=True, metavar="KEY=A,B,C", help="a key's values; 1..100 is a range")
-    add("--workers", type=int, metavar="N", help="runs at a time (default: one for each core, or for each MPI rank)")
-    add("--resume", action="store_true", help="keep the finished runs, and continue the others")
-    add("--quiet", action="store_true", help="show no progress bar")
-    add = command("spectrum", "Draw the power spectrum of a run's means and probes, and print its peaks.")
-    add("folder", type=Path, metavar="DIR")
-    add("--start", type=float, default=0.0, metavar="T", help="leave out the history before this time (default: 0)")
-    command("example", "List the packaged cases, or print one.")("name", nargs="?")
-    command("plot", "Draw a finished or running case into its folder.")("folder", type=Path, metavar="DIR")
-    table = "the folder for the table and the figure"
-    add = command("converge", "Measure a case's order of convergence by successive refinement.", table)
-    add("--in", dest="variable", choices=["space", "time"], default="space", help="what to refine (default: space)")
-    add("--levels", type=int, default=3, metavar="N", help="refinements of the case's own mesh or step (default: 3)")
-    add = command("limit", "Compare a case at small exchange damping with the same case at none.", table)
-    add("--values", type=float, nargs="+", metavar="EPS",
-        help="values of lambda_e, or of exchange_damping (default: five, over four decades)")  # fmt: skip
-    add = command("tune", "Time a few steps under several solver options, and print the best.", table)
-    add("--steps", type=int, default=4, metavar="N", help="timed steps for each choice (default: 4)")
+    sweep.add_argument(
+        "--workers", type=int, metavar="N", help="runs at a time (default: one for each core, or for each MPI rank)"
+    )
+    sweep.add_argument("--resume", action="store_true", help="keep the finished runs, and continue the others")
+    sweep.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+    spectrum = add_command(
+        "spectrum", _spectrum, "Draw the power spectrum of a run's means and probes, and print its peaks."
+    )
+    spectrum.add_argument("folder", type=Path, metavar="DIR")
+    spectrum.add_argument(
+        "--start", type=float, default=0.0, metavar="T", help="leave out the history before this time (default: 0)"
+    )
+
+    example = add_command("example", _example, "List the packaged cases, or print one.")
+    example.add_argument("name", nargs="?")
+
+    plot = add_command("plot", _plot, "Draw a finished or running case into its folder.")
+    plot.add_argument("folder", type=Path, metavar="DIR")
+
+    converge = add_command("converge", _study, "Measure a case's order of convergence by successive refinement.")
+    _add_case_arguments(converge, "the table and the figure")
+    converge.add_argument(
+        "--in", dest="variable", choices=["space", "time"], default="space", help="what to refine (default: space)"
+    )
+    converge.add_argument(
+        "--levels", type=int, default=3, metavar="N", help="refinements of the case's own mesh or step (default: 3)"
+    )
+
+    limit = add_command("limit", _study, "Compare a case at small exchange damping with the same case at none.")
+    _add_case_arguments(limit, "the table and the figure")
+    limit.add_argument(
+        "--values",
+        type=float,
+        nargs="+",
+        metavar="EPS",
+        help="values of lambda_e, or of exchange_damping (default: five, over four decades)",
+    )
+
+    tune = add_command("tune", _study, "Time a few steps under several solver options, and print the best.")
+    _add_case_arguments(tune, "the table and the figure")
+    tune.add_argument("--steps", type=int, default=4, metavar="N", help="timed steps for each choice (default: 4)")
     return parser
 
 
-def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """Ours and PETSc's. Those start with one dash, and take the next word as their value unless it is clearly not."""
-    ours: list[str] = []
-    petsc: list[str] = []
-
-    def is_petsc(word: str) -> bool:
-        return bool(re.match(r"-[a-zA-Z]\w", word))
-
-    for before, word in itertools.pairwise(["", *arguments]):
-        is_ours = word.startswith("--") or word == "-h" or word.lower().endswith(".toml")
-        is_command = not ours and word in ("run", "loop", "sweep", "converge", "limit", "tune")
-        (petsc if is_petsc(word) or (is_petsc(before) and not is_ours and not is_command) else ours).append(word)
-    return ours, petsc
-
-
-def _world() -> Any:
-    from mpi4py import MPI
-
-    return MPI.COMM_WORLD
+def _add_case_arguments(command: argparse.ArgumentParser, output: str) -> None:
+    """Adds the arguments of every command that runs a case. `output` says what the command writes."""
+    command.add_argument("case", type=Path, metavar="CASE.toml")
+    command.add_argument("--out", type=Path, metavar="DIR", help=f"the folder for {output} (default: runs/CASE)")
+    command.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in time.step=1e-3"
+    )
+    # It joins the list of --set, so the case checks the name, and the last of several counts.
+    command.add_argument(
+        "--backend",
+        dest="set",
+        action="append",
+        type=lambda name: f"solver.backend={name}",
+        metavar="NAME",
+        help=f"{' or '.join(BACKENDS)}, which is plain Firedrake; short for --set solver.backend=NAME",
+    )
+    command.add_argument("--overwrite", action="store_true", help="replace earlier results")
 
 
-def _is_root() -> bool:
-    """Asks the launcher where it can, since starting MPI takes longer than printing the help."""
-    if "mpi4py.MPI" in sys.modules:
-        return _world().rank == 0
-    return all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"))
+# The commands
 
 
-def _say(text: str, file: Any = None) -> None:
+def _run(arguments: argparse.Namespace) -> None:
+    case = _read_case(arguments)
+    out = _out(arguments)
+    deadline = _deadline(arguments)
+    from .runs.runner import run
+
+    last = run(
+        case,
+        out,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        progress=not arguments.quiet,
+        wall_time=deadline - time.monotonic(),
+    )
+    _say(f"Reached t = {last.t:g} in {last.index} steps, with energy {last.energy:.8g}. Results: {out}")
+
+
+def _loop(arguments: argparse.Namespace) -> None:
+    case = _read_case(arguments)
+    deadline = _deadline(arguments)
+    from .studies.loop_command import run_loop
+
+    summary = run_loop(
+        case,
+        _out(arguments),
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        progress=not arguments.quiet,
+        wall_time=deadline - time.monotonic(),
+    )
+    _say(summary)
+
+
+def _sweep(arguments: argparse.Namespace) -> None:
+    case = _read_case(arguments)
+    out = _out(arguments)
+    from .studies.sweeps import parse_variation, sweep
+
+    vary = dict(map(parse_variation, arguments.vary))
+    if len(vary) < len(arguments.vary):
+        raise InputError("--vary: a key is given twice; list all of its values in one")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the finished runs are written.
+    table = sweep(
+        case,
+        vary,
+        out,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        workers=arguments.workers,
+        progress=not arguments.quiet,
+    )
+    failed = table[table.error != ""]
+    _say(f"Finished {len(table) - len(failed)} of {len(table)} runs. Results: {out / 'sweep.csv'}")
+    if len(failed):
+        lines = [f"{row.folder}: {row.error}" for row in failed[:MAX_FAILURES_SHOWN].itertuples()]
+        raise RunError("\n  ".join(["These runs failed:", *lines]))
+
+
+def _study(arguments: argparse.Namespace) -> None:
+    case = _read_case(arguments)
+    from .studies.commands import study
+
+    _say(study(case, _out(arguments), arguments))
+
+
+def _spectrum(arguments: argparse.Namespace) -> None:
+    from .studies.spectrum_command import write_spectrum
+
     if _is_root():
-        print(text, file=file or sys.stdout, flush=True)
+        _say(write_spectrum(arguments.folder, arguments.start))
 
 
-def _example(name: str | None) -> None:
+def _plot(arguments: argparse.Namespace) -> None:
+    from .runs.results import plot_run
+
+    if _is_root():
+        _say("\n".join(map(str, plot_run(arguments.folder))))
+
+
+def _example(arguments: argparse.Namespace) -> None:
     from .case.reader import examples
     from .support.suggest import suggest
 
-    cases = examples()
-    if name is None:
-        _say("\n".join(f"{key:20}{text.splitlines()[0].lstrip('# ')}" for key, text in cases.items()))
-    elif (name := name.removesuffix(".toml").replace("-", "_")) in cases:
-        _say(cases[name].rstrip())
-    else:
-        raise InputError(f"there is no example {name!r}; {suggest(name, cases)}")
+    texts = examples()
+    if arguments.name is None:
+        # An example's first line is a comment that says what it is.
+        lines = [f"{name:20}{text.splitlines()[0].lstrip('# ')}" for name, text in texts.items()]
+        _say("\n".join(lines))
+        return
+    name = arguments.name.removesuffix(".toml").replace("-", "_")
+    if name not in texts:
+        raise InputError(f"there is no example {name!r}; {suggest(name, texts)}")
+    _say(texts[name].rstrip())
 
 
-def _dispatch(arguments: argparse.Namespace) -> None:
-    if arguments.command == "example":
-        return _example(arguments.name)
-    if arguments.command == "plot":
-        from .runs.results import plot_run
-
-        return _say("\n".join(map(str, plot_run(arguments.folder)))) if _is_root() else None
-    if arguments.command == "spectrum":
-        from .studies.spectrum_command import write_spectrum
-
-        return _say(write_spectrum(arguments.folder, arguments.start)) if _is_root() else None
-
+def _read_case(arguments: argparse.Namespace) -> "Case":
+    """Returns the case, with the overrides of `--set` and `--backend`."""
     from .case.case import Case
     from .case.reader import parse_setting
 
     case = Case(arguments.case, dict(map(parse_setting, arguments.set)))
     for key in case.not_removed:
         warnings.warn(f"--set {key}= removes nothing, since the case has no such key.", AccuracyWarning, stacklevel=1)
-    out = arguments.out or Path("runs") / arguments.case.stem
-    limit = seconds(arguments.wall_time) if getattr(arguments, "wall_time", None) else math.inf
-    if arguments.command == "run":
-        from .runs.runner import run
-
-        last = run(case, out, **_keywords(arguments, limit))
-        return _say(f"Reached t = {last.t:g} in {last.index} steps, with energy {last.energy:.8g}. Results: {out}")
-    if arguments.command == "loop":
-        from .studies.loop_command import run_loop
-
-        return _say(run_loop(case, out, **_keywords(arguments, limit)))
-
-    if arguments.command == "sweep":
-        return _sweep(case, out, arguments)
-
-    from .studies.commands import study
-
-    return _say(study(case, out, arguments))
+    return case
 
 
-def _sweep(case: Any, out: Path, arguments: argparse.Namespace) -> None:
-    from .studies.sweeps import parse_variation, sweep
-
-    if len(vary := dict(map(parse_variation, arguments.vary))) < len(arguments.vary):
-        raise InputError("--vary: a key is given twice; list all of its values in one")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the finished runs are written.
-    keywords = {name: getattr(arguments, name) for name in ("resume", "overwrite", "workers")}
-    table = sweep(case, vary, out, **keywords, progress=not arguments.quiet)
-    failed = table[table.error != ""]
-    _say(f"Finished {len(table) - len(failed)} of {len(table)} runs. Results: {out / 'sweep.csv'}")
-    if len(failed):
-        raise RunError(
-            "\n  ".join(["These runs failed:", *(f"{row.folder}: {row.error}" for row in failed[:10].itertuples())])
-        )
+def _out(arguments: argparse.Namespace) -> Path:
+    return arguments.out or Path("runs") / arguments.case.stem
 
 
-def _keywords(arguments: argparse.Namespace, limit: float) -> dict[str, Any]:
-    keywords = {"resume": arguments.resume, "overwrite": arguments.overwrite, "progress": not arguments.quiet}
-    return keywords | {"wall_time": limit - (time.monotonic() - STARTED)}
+def _deadline(arguments: argparse.Namespace) -> float:
+    """Returns when `--wall-time` ends, on the monotonic clock."""
+    return STARTED + seconds(arguments.wall_time) if arguments.wall_time else math.inf
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *arguments: Any, **keywords: Any) -> None:
+# Messages, each of which appears once however many ranks there are
+
+
+def _world() -> "MPI.Intracomm":
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def _has_started_mpi() -> bool:
+    return "mpi4py.MPI" in sys.modules
+
+
+def _is_root() -> bool:
+    """Returns whether this is rank 0. It asks the launcher if it can, since starting MPI takes longer than the help."""
+    if _has_started_mpi():
+        return _world().rank == 0
+    return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
+
+
+def _has_other_ranks() -> bool:
+    is_launched = any(os.environ.get(name, "1") != "1" for name in SIZE_VARIABLES)
+    return (is_launched or _has_started_mpi()) and _world().size > 1
+
+
+def _say(text: str, file: TextIO | None = None) -> None:
+    if _is_root():
+        print(text, file=file or sys.stdout, flush=True)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *place: object, **options: object) -> None:
+    """Takes the place of `warnings.showwarning`, and leaves out the file and the line."""
     label = "warning" if issubclass(category, AccuracyWarning) else category.__name__
-    _say_once(f"llbloch: {label}: {message}")
+    _warn_once(f"llbloch: {label}: {message}")
 
 
 @functools.cache
-def _say_once(warning: str) -> None:
+def _warn_once(warning: str) -> None:
     """A relaxation or a study builds a case several times, and meets the same warnings each time."""
     _say(warning, sys.stderr)
 
 
-def _parse(words: list[str]) -> argparse.Namespace:
-    with contextlib.ExitStack() as stack:
-        if not _is_root():
-            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
-            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        return _parser().parse_args(words)
-
-
-def _fail(message: str, status: int, together: bool) -> int:
-    """Reports an error once. If other ranks do not meet the same one, they are waiting for this rank, and are ended."""
+def _fail(message: str, status: int, is_collective: bool) -> int:
+    """Reports an error, and returns the exit status. `is_collective` says whether other ranks work on the command."""
     _say(f"llbloch: {message}", sys.stderr)
-    if petsc := sys.modules.get("petsc4py.PETSc"):
-        # Options are unused because the run stopped, so PETSc's list of them would mislead.
-        for name in petsc.Options().getAll():
-            if not petsc.Options().used(name):
-                petsc.Options().delValue(name)
-    launched = any(os.environ.get(name, "1") != "1" for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
-    if together and (launched or "mpi4py.MPI" in sys.modules) and _world().size > 1:
-        barrier, deadline = _world().Ibarrier(), time.monotonic() + PATIENCE
-        while not barrier.Test():
-            time.sleep(0.01)
-            if time.monotonic() > deadline:
-                if not _is_root():
-                    print(f"llbloch: on rank {_world().rank}: {message}", file=sys.stderr, flush=True)
-                _world().Abort(status)
+    _forget_unused_petsc_options()
+    if is_collective and _has_other_ranks():
+        _abort_unless_all_fail(message, status)
     return status
 
 
-def main() -> int:
-    ours, petsc = split_arguments(sys.argv[1:])
-    sys.argv[1:] = petsc  # Importing Firedrake hands these to PETSc.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
-    warnings.showwarning = _show_warning
-    try:
-        arguments = _parse(ours)
-    except SystemExit as stop:
-        # The launcher kills all ranks when one fails, so only the one that has printed the reason does.
-        return int(stop.code or 0) if _is_root() else 0
-    together = arguments.command not in ("plot", "spectrum")
-    try:
-        # A batch system may send this before the first step.
-        with noting(*[signal.SIGUSR1] * (arguments.command in ("run", "loop"))):
-            _dispatch(arguments)
-    except (InputError, RunError, OSError) as error:
-        return _fail(str(error), 2 if isinstance(error, InputError) else 1, together)
-    except KeyboardInterrupt:
-        return _fail("interrupted", 1, together)
-    except Exception as error:
-        if isinstance(error, ModuleNotFoundError) and error.name in ("firedrake", "mpi4py", "petsc4py", "ufl"):
-            return _fail("Firedrake is not installed here; activate its environment, or use `make install`", 1, False)
-        traceback.print_exc()
-        return _fail("this is a fault in llbloch or in a library that it uses", 1, together)
-    return 0
+def _forget_unused_petsc_options() -> None:
+    """Options are unused because the run stopped, so PETSc's list of them would mislead."""
+    PETSc = sys.modules.get("petsc4py.PETSc")
+    if PETSc:
+        options = PETSc.Options()
+        for name in options.getAll():
+            if not options.used(name):
+                options.delValue(name)
+
+
+def _abort_unless_all_fail(message: str, status: int) -> None:
+    """Ranks that do not meet the same error are waiting for this one, and would do so for ever."""
+    world = _world()
+    barrier = world.Ibarrier()
+    deadline = time.monotonic() + PATIENCE
+    while not barrier.Test():
+        time.sleep(0.01)
+        if time.monotonic() > deadline:
+            if not _is_root():
+                print(f"llbloch: on rank {world.rank}: {message}", file=sys.stderr, flush=True)
+            world.Abort(status)

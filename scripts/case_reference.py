@@ -1,25 +1,40 @@
-"""Rewrites the tables of keys in docs/case.md from the schema."""
+"""Rewrites the tables of keys in docs/case.md from the keys' declarations. Run it after changing any of those."""
 
 import json
 import re
 from pathlib import Path
 
-from llbloch.case.reader import TABLES
-from llbloch.support.keys import REQUIRED
+from llbloch.case.schema import TABLES
+from llbloch.support.keys import REQUIRED, Key
 
 PAGE = Path(__file__).parents[1] / "docs" / "case.md"
+#: The page's text between these two comments is replaced.
+START = "<!-- keys -->"
+END = "<!-- end -->"
+
+
+def row(name: str, key: Key) -> str:
+    """Returns a key's row of the table."""
+    if key.default is REQUIRED:
+        default = "required"
+    elif key.default in (None, {}):
+        default = ""
+    else:
+        default = f"`{json.dumps(key.default)}`"
+    allowed = key.range.text if key.range else ""
+    return f"| `{name}` | {default} | {allowed} | {key.unit} | {key.about} |"
 
 
 def updated() -> str:
-    lines = []
-    for table, kind in TABLES.items():
-        lines += ["", f"### `[{table}]`", "", "| key | default | range | unit | meaning |", "|---|---|---|---|---|"]
-        for name, key in kind.declared().items():
-            default = "required" if key.default is REQUIRED else f"`{json.dumps(key.default)}`"
-            cells = f"`{name}`", "" if key.default in (None, {}) else default, key.range.text if key.range else ""
-            lines.append(f"| {' | '.join([*cells, key.unit, key.about])} |")
-    text = "\n".join(["<!-- keys -->", *lines, "", "<!-- end -->"])
-    return re.sub(r"(?s)<!-- keys -->.*?<!-- end -->", lambda _: text, PAGE.read_text("utf-8"))
+    """Returns the text of the page, with its tables of keys as they should be."""
+    lines = [START]
+    for table_name, table in TABLES.items():
+        lines += ["", f"### `[{table_name}]`", ""]
+        lines += ["| key | default | range | unit | meaning |", "|---|---|---|---|---|"]
+        lines += [row(name, key) for name, key in table.declared().items()]
+    lines += ["", END]
+    before, _, after = re.split(f"{START}|{END}", PAGE.read_text("utf-8"))
+    return before + "\n".join(lines) + after
 
 
 if __name__ == "__main__":

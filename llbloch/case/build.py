@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,15 +19,20 @@ from ..solvers.presets import Solver
 from ..space import Space
 from ..storage.series import Entry
 from ..support.errors import InputError
-from . import checks
+from .checks import warn_of_coarse_mesh, warn_of_long_step
+from .fields import CaseOnSpace
 from .formulas import Formula
 from .initial import initial_data
 from .meshes import Geometry, build_geometry, build_space
 from .models import build_model
-from .options import for_petsc
+from .options import for_petsc, for_spins
 from .reader import CheckedCase
-from .schema import TimeTable
+from .schema import SolverTable, TimeTable
 from .usual import warn_of_units
+from .value_checks import check_values
+
+#: A probe that is closer to the origin than this fraction of the mesh was given in metres, and then scaled again.
+NEAREST_PROBE = 1e-7
 
 
 def build_simulation(
@@ -39,66 +43,101 @@ def build_simulation(
     comm: MPI.Comm = MPI.COMM_WORLD,
     checkpoint: Entry | None = None,
 ) -> Simulation:
-    """`space` replaces the case's own. A run that is `resuming` needs no initial data. PETSc reports into `folder`.
+    """Returns a case's Simulation, whose initial state is already relaxed if the case says so. It is collective.
 
-    A run that goes on from a `checkpoint` keeps the sample that it began with.
+    Args:
+        case: What is to be built.
+        space: Replaces the case's own. It is that of a variant of the case, or one on a refinement of its mesh.
+        resuming: Whether the run goes on from a checkpoint, and so needs no initial data.
+        folder: Where PETSc's reports go. With none, they are printed.
+        comm: The ranks that share the mesh.
+        checkpoint: The one that the run goes on from. Such a run keeps the sample that it began with.
     """
     tables = case.tables
     with case.blame():
-        if space:
-            geometry = space.shared.get("geometry") or _refined(case, space)
-        else:
+        if space is None:
             geometry = build_geometry(case, comm, checkpoint)
-        space = space or build_space(case, geometry.mesh)
+            space = build_space(case, geometry.mesh)
+        else:
+            geometry = space.shared.get("geometry") or _refined_geometry(case, space)
         space.shared["geometry"] = geometry
-        checks.check_values(case, space)
-        warn_of_units(case, space)
-        model = build_model(case, space, geometry.whole)
-        with case.blame("initial"):
-            initial = fd.Function(space.V) if resuming else initial_data(case, space, model, geometry.bounds)
-        if tables.relax is not None and not resuming:
-            initial = _relaxed(case, space, geometry, model, initial)
-        options = for_petsc(tables.solver.options, folder).items()
-        for_spins = {name: value for name, value in options if not name.startswith("heat_")}
-        solver = Solver(tables.solver.preset, for_spins, tables.solver.backend)
-        records = {"probes": _probes(case, space), "regions": geometry.regions}
-        simulation = Simulation(model, space, initial, _scheme(tables.time), tables.time.end, solver, **records)
-        checks.warn_of_coarse_mesh(case, space)
+
+        on_space = CaseOnSpace(case, space)
+        model = _checked_model(on_space, geometry)
+        initial = fd.Function(space.V) if resuming else _initial_state(on_space, geometry, model)
+        solver = _solver(tables.solver, folder)
+        probes = _probes(case, space)
+        simulation = Simulation(
+            model,
+            space,
+            initial,
+            _scheme(tables.time),
+            tables.time.end,
+            solver,
+            probes=probes,
+            regions=geometry.regions,
+        )
+
+        warn_of_coarse_mesh(on_space)
         if not resuming:
-            checks.warn_of_long_step(case, simulation, initial)
+            warn_of_long_step(case, simulation, initial)
     return simulation
 
 
-def _refined(case: CheckedCase, space: Space) -> Geometry:
-    tables = case.physics, *case.regions.values()
-    if case.tables.heat and (case.is_cut or any(not t.Ms or isinstance(t.Ms, Formula) for t in tables)):
-        raise InputError("heat: its mesh cannot be refined with the magnet's, if they differ; compare separate runs")
-    return Geometry(space.mesh, {}, None)
+def _refined_geometry(case: CheckedCase, space: Space) -> Geometry:
+    """Returns the geometry of a mesh that was refined from the case's own, and so has only the magnet."""
+    if case.tables.heat:
+        may_have_gaps = any(not table.Ms or isinstance(table.Ms, Formula) for table in case.all_physics)
+        if case.is_cut or may_have_gaps:
+            raise InputError(
+                "heat: its mesh cannot be refined with the magnet's, if they differ; compare separate runs"
+            )
+    return Geometry(space.mesh, regions={})
 
 
-def _relaxed(case: CheckedCase, space: Space, geometry: Geometry, model: Model, initial: fd.Function) -> fd.Function:
+def _checked_model(on_space: CaseOnSpace, geometry: Geometry) -> Model:
+    check_values(on_space)
+    warn_of_units(on_space)
+    return build_model(on_space, geometry.whole)
+
+
+def _initial_state(on_space: CaseOnSpace, geometry: Geometry, model: Model) -> fd.Function:
+    """Returns the initial data, or with [relax] the equilibrium that they lead to."""
+    case = on_space.case
+    space = on_space.space
+    with case.blame("initial"):
+        initial = initial_data(on_space, model, geometry.bounds)
+    if case.tables.relax is None:
+        return initial
     if case.tables.relax:
         with case.blame("relax"):
-            checks.check_values(meanwhile := case.relaxing(), space)
-            warn_of_units(meanwhile, space)
-            model = build_model(meanwhile, space, geometry.whole)
-    # A [time] may yet use what the relaxation leaves out. If not, `warn_of_unused` has named it.
+            model = _checked_model(CaseOnSpace(case.relaxing(), space), geometry)
+    # A [time] may yet use what the relaxation leaves out. If not, unused.py has named it.
     with warnings.catch_warnings(action="ignore", category=LeftOutWarning):
         return relax(model, space, initial, case.tables.solver.backend)
 
 
-def _probes(case: CheckedCase, space: Space) -> Any:
-    scale, size, probes = case.tables.mesh.scale, np.abs(space.bounds).max(), {}
+def _solver(table: SolverTable, folder: Path | None) -> Solver:
+    options = for_spins(for_petsc(table.options, folder))
+    return Solver(table.preset, options, table.backend)
+
+
+def _probes(case: CheckedCase, space: Space) -> dict[str, list[float]]:
+    """Returns the probes' points, with `mesh.scale` applied."""
+    scale = case.tables.mesh.scale
+    extent = np.abs(space.bounds).max()
+    probes = {}
     for name, point in case.tables.output.probes.items():
-        if scale != 1 and 0 < scale * np.abs(point).max() < 1e-7 * size:
+        if scale != 1 and 0 < scale * np.abs(point).max() < NEAREST_PROBE * extent:
             raise InputError(
                 f'output.probes.{name}: mesh.scale acts on it, so give it in the mesh\'s units, or as "5 nm"'
             )
-        probes[name] = [scale * x for x in point]
+        probes[name] = [scale * coordinate for coordinate in point]
     return probes
 
 
 def _scheme(time: TimeTable) -> Scheme:
     if time.scheme == "adaptive":
         return Adaptive(time.tolerance, time.max_step)
-    return (Euler if time.scheme == "euler" else CrankNicolson)(time.step or 0.0)
+    assert time.step
+    return Euler(time.step) if time.scheme == "euler" else CrankNicolson(time.step)

@@ -9,10 +9,15 @@ if TYPE_CHECKING:
 
 
 class Case(CheckedCase):
-    """A checked case. `overrides` maps dotted keys, such as "time.step", to values; None removes a key."""
+    """A case file that has been read and checked.
+
+    Args:
+        path: The TOML file. Paths in it are relative to its folder.
+        overrides: Maps dotted keys, such as "time.step", to values. None removes a key.
+    """
 
     def simulation(self) -> "Simulation":
-        """Builds the mesh, the model and the initial data. Under MPI every rank must call it."""
+        """Returns the case's Simulation, with its mesh, model and initial data. Under MPI every rank must call it."""
         # Here, so that a mistake is reported without the wait for Firedrake.
         from .build import build_simulation
         from .unused import PROGRAM, RELAXATION, warn_of_unused

@@ -1,7 +1,7 @@
-"""A case's values on its mesh: as UFL, or as numbers at points."""
+"""A case's values on its mesh: as coefficients for the Python API, or as numbers at points."""
 
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,72 +15,133 @@ from ..meshing.thin_parts import warn_of_thin_parts
 from ..meshing.tiles import Tiles
 from ..physics.jumps import SampledCoordinates
 from ..space import Space
-from ..support.coefficients import from_values
-from .formulas import COORDINATES, Formula
+from ..support.coefficients import Coefficient, from_values
+from ..support.parallel import everywhere
+from .formulas import Formula
 from .reader import CheckedCase
-from .values import TableFile
+from .schema import PhysicsTable
+from .trees import AXES, COORDINATES
+from .values import TableFile, Value
 
 
-def translate(value: Any, mesh: fd.MeshGeometry, time: fd.Constant) -> Any:
-    """What the Python API takes for a value of the case, with formulas that are read point by point."""
-    if isinstance(value, list):
-        return [translate(entry, mesh, time) for entry in value]
-    if isinstance(value, Formula):
-        return _in_ufl(value, fd.SpatialCoordinate(mesh), time)
-    return value.columns if isinstance(value, TableFile) else value
+class Part(NamedTuple):
+    """A region of the mesh, or the cells that are in no region."""
+
+    #: None for the cells of no region.
+    name: str | None
+    #: Its subdomain number, or 0 for the cells of no region.
+    number: int
+    #: [model] or [material] as it stands there.
+    table: PhysicsTable
+    #: This rank's own cells in it.
+    cells: np.ndarray
 
 
-def _in_ufl(formula: Formula, coordinates: Expr, time: fd.Constant) -> Expr | float | partial[Expr]:
-    if "T" in formula.variables:
-        return partial(formula.ufl, coordinates, time, fd.Constant)
-    # UFL may fold a formula such as x**0 to a number, which must then be one for Python too.
-    result = formula.ufl(coordinates, time, fd.Constant)
-    return float(result) if isinstance(result, ScalarValue | Zero) else result
+def parts(case: CheckedCase, space: Space) -> list[Part]:
+    """Returns the parts that have cells on any rank, with the cells of no region last. It is collective."""
+    present = subdomains(space.mesh)
+    is_in_no_region = np.ones(len(space.cells), dtype=bool)
+    found = []
+    for number, (name, table) in enumerate(case.regions.items(), 1):
+        if number in present:
+            cells = cells_in(space.mesh, number)
+            is_in_no_region[cells] = False
+            found.append(Part(name, number, table, cells))
+    if not everywhere(space.comm, not is_in_no_region.any()):
+        found.append(Part(None, 0, case.physics, np.flatnonzero(is_in_no_region)))
+    return found
 
 
-def has_formula_for_ms(case: CheckedCase) -> bool:
-    """Whether a formula may cut the magnet out of the mesh."""
-    tables = [case.physics, *case.regions.values()]
-    return any(isinstance(getattr(table, "Ms", None), Formula) for table in tables)
+class CaseOnSpace:
+    """A case on a space, with the jumps of its formulas put between cells. Making it and its methods are collective.
 
+    The checks and the model share one, so that the jumps of each formula are found only once.
 
-class Coefficients:
-    """A case's coefficients on a space, with the jumps of its formulas between cells. Its methods are collective."""
+    Attributes:
+        parts: The regions that have cells, and last the cells of no region, if there are any.
+    """
 
     def __init__(self, case: CheckedCase, space: Space) -> None:
+        self.case = case
         self.space = space
-        self._is_cut_out = has_formula_for_ms(case)
-        self._Ms = getattr(case.physics, "Ms", None)
+        self.parts = parts(case, space)
+        self._samplings: dict[str, Sampling] = {}
 
     @cached_property
     def tiles(self) -> Tiles:
+        """Those of this rank's cells. A tile is what a condition takes or leaves as a whole."""
         return Tiles(self.space.vertices, self.space.comm)
 
-    def translate(self, value: Any, time: fd.Constant) -> Any:
-        """Returns what the Python API takes for a value of the case."""
-        mesh = self.space.mesh
+    def coefficient(self, value: Value, time: fd.Constant) -> Coefficient:
+        """Returns what the Python API takes for a value, with each cell on one side of its jumps.
+
+        Args:
+            value: That of a key.
+            time: The Constant that stands for t.
+        """
         if isinstance(value, list):
-            return [self.translate(entry, time) for entry in value]
+            return [self.coefficient(entry, time) for entry in value]
         if not (isinstance(value, Formula) and value.has_sides):
-            return translate(value, mesh, time)
+            return pointwise_coefficient(value, self.space.mesh, time)
+
         sampling = self.sampling(value)
-        check_resolved(value, self.tiles, self.space.comm, outline=self._Ms)
-        is_by_cell = self.space.comm.allreduce(not sampling.scale.any(), op=MPI.LAND)
-        if is_by_cell and value.variables <= COORDINATES:
+        check_resolved(value, self.tiles, self.space.comm, outline=getattr(self.case.physics, "Ms", None))
+        is_uniform_in_cells = everywhere(self.space.comm, not sampling.scale.any())
+        if is_uniform_in_cells and value.variables <= COORDINATES:
             return self.by_cell(value(sampling.offset, 0.0))
-        coordinates = SampledCoordinates(mesh)
+        coordinates = SampledCoordinates(self.space.mesh)
         coordinates.assign(sampling)
         return _in_ufl(value, coordinates.expression, time)
 
     def sampling(self, formula: Formula) -> Sampling:
         """Returns where each cell reads a formula."""
         if not formula.has_sides:
-            return Sampling(np.ones_like(self.tiles.sizes[:, 0]), np.zeros_like(self.tiles.sizes))
-        read = partial(_read, formula)
-        return find_sampling(self.tiles, read, self.space.comm, formula.is_stepped, self._is_cut_out)
+            sizes = self.tiles.sizes
+            return Sampling(scale=np.ones(len(sizes)), offset=np.zeros_like(sizes))
+        if formula.text not in self._samplings:
+            read = partial(_read, formula)
+            is_cut_out = has_formula_for_ms(self.case)
+            sampling = find_sampling(self.tiles, read, self.space.comm, formula.is_stepped, is_cut_out)
+            self._samplings[formula.text] = sampling
+        return self._samplings[formula.text]
 
     def by_cell(self, values: np.ndarray) -> fd.Function:
+        """Returns the piecewise constant Function with a value for each of this rank's own cells."""
         return from_values(fd.FunctionSpace(self.space.mesh, "DG", 0), values, "by_cell")
+
+
+def pointwise_coefficient(value: Value, mesh: fd.MeshGeometry, time: fd.Constant) -> Coefficient:
+    """Returns what the Python API takes for a value, with formulas that are read point by point."""
+    if isinstance(value, list):
+        return [pointwise_coefficient(entry, mesh, time) for entry in value]
+    if isinstance(value, Formula):
+        return _in_ufl(value, fd.SpatialCoordinate(mesh), time)
+    if isinstance(value, TableFile):
+        return value.columns
+    return value
+
+
+def _in_ufl(formula: Formula, coordinates: Expr, time: fd.Constant) -> Expr | float | partial[Expr]:
+    """Returns a formula's expression, or a function of T that returns it if the formula has a temperature."""
+    if "T" in formula.variables:
+        return partial(formula.ufl, coordinates, time, fd.Constant)
+    expression = formula.ufl(coordinates, time, fd.Constant)
+    # UFL may fold a formula such as x**0 to a number, which must then be one for Python too.
+    return float(expression) if isinstance(expression, ScalarValue | Zero) else expression
+
+
+def has_formula_for_ms(case: CheckedCase) -> bool:
+    """Returns whether a formula may cut the magnet out of the mesh."""
+    return any(isinstance(getattr(table, "Ms", None), Formula) for table in case.all_physics)
+
+
+def evaluate(value: Value, points: np.ndarray, t: float = 0.0) -> np.ndarray:
+    """Returns a number, a formula or nested lists of them at some points, which run along the first axis."""
+    if isinstance(value, list):
+        return np.stack([evaluate(entry, points, t) for entry in value], axis=1)
+    if isinstance(value, Formula):
+        return value(points, t)
+    return np.full(len(points), value)
 
 
 def at_centres(value: Formula | float, tiles: Tiles) -> np.ndarray:
@@ -92,47 +153,26 @@ def at_centres(value: Formula | float, tiles: Tiles) -> np.ndarray:
     return read(centres).values[:, 0]
 
 
-def check_resolved(formula: Formula, tiles: Tiles, comm: MPI.Comm, outline: object = None) -> None:
+def check_resolved(formula: Formula, tiles: Tiles, comm: MPI.Comm, outline: Formula | float | None = None) -> None:
     """Warns of a part of a formula that is too thin for the tiles. Where an `outline` formula is 0, nothing counts."""
+    is_outside = partial(_is_zero, outline) if isinstance(outline, Formula) else None
+    name = f"The formula {formula.text!r}"
+    warn_of_thin_parts(name, tiles, partial(_read, formula), comm, formula.is_stepped, is_outside)
 
-    def is_outside(points: np.ndarray) -> np.ndarray:
-        assert isinstance(outline, Formula)
-        return _read(outline, points).values[:, 0] == 0
 
-    name, read = f"The formula {formula.text!r}", partial(_read, formula)
-    warn_of_thin_parts(
-        name, tiles, read, comm, formula.is_stepped, is_outside if isinstance(outline, Formula) else None
-    )
+def with_all_axes(points: np.ndarray) -> np.ndarray:
+    """Returns the points with zeros for the coordinates that the mesh lacks.
+
+    A formula in such a coordinate is refused, but some are read before that check.
+    """
+    missing = len(AXES) - points.shape[1]
+    return np.pad(points, [(0, 0), (0, missing)])
 
 
 def _read(formula: Formula, points: np.ndarray) -> Reading:
-    # A formula in a coordinate that the mesh lacks is refused by the checks.
-    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    points = with_all_axes(points)
     return Reading(formula.sides(points), formula(points, 0.0)[:, None])
 
 
-def evaluate(value: Any, points: np.ndarray, t: float = 0.0) -> np.ndarray:
-    """A number, a formula or nested lists of them, with the points along the first axis."""
-    if isinstance(value, list):
-        return np.stack([evaluate(entry, points, t) for entry in value], axis=1)
-    return value(points, t) if isinstance(value, Formula) else np.full(len(points), value)
-
-
-class Part(NamedTuple):
-    """A region, or with no name the cells of none."""
-
-    name: str | None
-    number: int
-    table: Any
-    #: This rank's own cells in it.
-    cells: np.ndarray
-
-
-def parts(case: CheckedCase, space: Space) -> list[Part]:
-    """Those that have cells on any rank, the one with no name last. Every rank must call it."""
-    found, rest, present = [], np.ones(len(space.cells), dtype=bool), subdomains(space.mesh)
-    for number, (name, table) in enumerate(case.regions.items(), 1):
-        if number in present:
-            found.append(Part(name, number, table, cells_in(space.mesh, number)))
-            rest[found[-1].cells] = False
-    return found + [Part(None, 0, case.physics, np.flatnonzero(rest))] * bool(space.comm.allreduce(int(rest.any())))
+def _is_zero(formula: Formula, points: np.ndarray) -> np.ndarray:
+    return formula(with_all_axes(points), 0.0) == 0

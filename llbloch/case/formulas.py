@@ -1,12 +1,11 @@
-"""Formulas in case files. They are translated from their syntax tree, and never executed."""
+"""Formulas in case files. Python parses them, but they are translated from their syntax tree, and never executed."""
 
 import ast
 import functools
 import math
-import operator
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,260 +13,226 @@ from ..formats.text import plain
 from ..support.constants import MU_0
 from ..support.errors import InputError
 from ..support.suggest import suggest
+from .operations import JUMPS, NONZERO, POLE, SIDES, Numbers, in_numpy, in_ufl
+from .trees import AXES, VARIABLES, Tree, combine, evaluate_tree, names_in, switches_in, varies_between
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 60
-VARIABLES = ("x", "y", "z", "t", "T")
+#: A message shows at most this many characters of a formula.
+MAX_SHOWN = 60
+#: A number from here up counts as infinite. A whole number that is much larger cannot be made a float at all.
+OVERFLOW = 1e308
+#: The exponents that UFL gets as whole numbers. It keeps those exact, and can then differentiate at a negative base.
+WHOLE_EXPONENTS = range(-200, 201)
+#: In K. It stands for T where a formula is checked before any temperature is known.
+ROOM_TEMPERATURE = 300.0
+
 CONSTANTS = {"pi": math.pi, "mu0": MU_0}
-OPERATORS = {
-    ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power",
-    ast.USub: "negative", ast.UAdd: "positive", ast.Not: "logical_not", ast.And: "logical_and", ast.Or: "logical_or",
-    ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
-    ast.Eq: "equal", ast.NotEq: "not_equal",
-}  # fmt: skip
-#: Each function's name in NumPy, and its number of arguments; 0 stands for two or more.
-FUNCTIONS = {
-    **{name: (name, 1) for name in "sin cos tan sinh cosh tanh exp log log10 log2 sqrt abs sign erf".split()},  # noqa: SIM905
-    **{a + name: ("arc" + name, 1) for a in ("a", "arc") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "ln": ("log", 1), "atan2": ("arctan2", 2), "arctan2": ("arctan2", 2), "hypot": ("hypot", 2), "pow": ("power", 2),
-    "min": ("minimum", 0), "max": ("maximum", 0), "where": ("where", 3), "sinc": ("sinc", 1),
-}  # fmt: skip
-JUMPS = {"where", "sign", "less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "logical_not",
-         "logical_and", "logical_or", "arctan2"}  # fmt: skip
-
-#: Whether two values are on the side of a comparison to which a tie belongs. The angle jumps where y = 0 and x < 0.
-SIDES: dict[str, Callable[..., np.ndarray]] = {
-    "less": np.greater_equal,
-    "greater_equal": np.greater_equal,
-    "greater": np.less_equal,
-    "less_equal": np.less_equal,
-    "sign": lambda a: a >= 0,
-    "arctan2": lambda y, x: (y >= 0) | (x >= 0),
+OPERATORS: dict[type[ast.AST], str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    ast.Not: "logical_not",
+    ast.And: "logical_and",
+    ast.Or: "logical_or",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
 }
-COORDINATES = {"x", "y", "z"}
-
-#: What stands in for the 0 of sin(s)/s. A true pole then gives more than POLE.
-NEXT_TO_ZERO, POLE = 1e-75, 1e45
-
-#: A number, the name of a variable, or an operation's name in NumPy followed by its operands.
-Tree = float | str | tuple
 
 
-def _numpy(name: str, *operands: Any) -> Any:
-    with np.errstate(all="ignore"):
-        if name == "nonzero":
-            return np.where(operands[0] == 0, NEXT_TO_ZERO, operands[0])
-        if name == "erf":
-            return np.vectorize(math.erf, otypes=[float])(*operands)
-        return np.asarray(getattr(np, name)(*operands), dtype=float)
+class Signature(NamedTuple):
+    """The operation that a function stands for, and how many arguments it takes."""
+
+    operation: str
+    arguments: int
 
 
-@functools.cache
-def _ufl_operations() -> dict[str, Callable]:
-    import ufl  # Here, so that a case is checked without the wait for it.
-
-    def truth(value: Any) -> Any:
-        return ufl.ne(value, 0)
-
-    def indicator(condition: Callable) -> Callable:
-        return lambda *operands: ufl.conditional(condition(*operands), 1.0, 0.0)
-
-    return {
-        **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "exp", "sqrt", "sign")},
-        "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv,
-        "power": operator.pow, "negative": operator.neg, "positive": lambda a: a, "abs": abs,
-        # UFL differentiates tanh through cosh, which overflows far from a wall. It is ±1 there to rounding.
-        "tanh": lambda a: ufl.tanh(ufl.max_value(ufl.min_value(a, 40.0), -40.0)),
-        "erf": lambda a: ufl.erf(ufl.max_value(a, -40.0)),  # UFL would take a bare Constant for a fixed number.
-        "nonzero": lambda a: ufl.conditional(ufl.eq(a, 0), NEXT_TO_ZERO, a),
-        "log": ufl.ln, "log10": lambda a: ufl.ln(a) / math.log(10), "log2": lambda a: ufl.ln(a) / math.log(2),
-        "arcsin": ufl.asin, "arccos": ufl.acos, "arctan": ufl.atan, "arctan2": ufl.atan2,
-        "arcsinh": lambda a: ufl.conditional(a < 0, -1.0, 1.0) * ufl.ln(abs(a) + ufl.sqrt(a**2 + 1)),
-        "arccosh": lambda a: ufl.ln(a + ufl.sqrt(a**2 - 1)), "arctanh": lambda a: ufl.ln((1 + a) / (1 - a)) / 2,
-        "hypot": lambda a, b: ufl.sqrt(a**2 + b**2), "minimum": ufl.min_value, "maximum": ufl.max_value,
-        "where": lambda condition, a, b: ufl.conditional(truth(condition), a, b),
-        "less": indicator(ufl.lt), "less_equal": indicator(ufl.le), "equal": indicator(ufl.eq),
-        "greater": indicator(ufl.gt), "greater_equal": indicator(ufl.ge), "not_equal": indicator(ufl.ne),
-        "logical_not": indicator(lambda a: ufl.eq(a, 0)),
-        "logical_and": indicator(lambda a, b: ufl.And(truth(a), truth(b))),
-        "logical_or": indicator(lambda a, b: ufl.Or(truth(a), truth(b))),
-    }  # fmt: skip
-
-
-def _operation(name: str, *operands: Tree) -> Tree:
-    """Folds constants in floating point, where even 9**9**9 takes no time."""
-    if name == "sinc":
-        argument = _operation("nonzero", *operands)
-        return _operation("divide", _operation("sin", argument), argument)
-    if all(isinstance(operand, float) for operand in operands):
-        return float(_numpy(name, *operands))
-    if name == "where" and isinstance(operands[0], float):
-        return operands[1] if operands[0] else operands[2]
-    if name == "divide" and isinstance(operands[0], tuple):
-        operands = _without_zero_over_zero(*operands)
-    if name == "divide" and operands[1] == 0.0:
-        raise InputError("divides by zero")
-    if any(isinstance(operand, float) and not math.isfinite(operand) for operand in operands):
-        raise InputError("has a constant part that is not finite")
-    return (name, *operands)
-
-
-def _without_zero_over_zero(top: Tree, bottom: Tree) -> tuple[Tree, Tree]:
-    """Keeps each factor of the denominator that is also in the numerator from being exactly 0."""
-
-    def factors(tree: Tree) -> list[Tree]:
-        if isinstance(tree, tuple) and tree[0] in ("multiply", "divide", "power", "negative"):
-            return [factor for operand in tree[1 : 3 if tree[0] == "multiply" else 2] for factor in factors(operand)]
-        return [] if isinstance(tree, float) or tree[0] == "nonzero" else [tree]
-
-    def guard(tree: Tree, factor: Tree) -> Tree:
-        if tree == factor:
-            return ("nonzero", tree)
-        if not isinstance(tree, tuple) or tree[0] == "nonzero" or tree[0] in JUMPS:
-            return tree
-        return (tree[0], *(guard(operand, factor) for operand in tree[1:]))
-
-    for factor in dict.fromkeys(factors(bottom)):
-        if (guarded := guard(top, factor)) != top:
-            top, bottom = guarded, guard(bottom, factor)
-    return top, bottom
-
-
-def _translate(node: ast.AST, depth: int) -> Tree:
-    def chain(name: str, operands: list[Tree]) -> Tree:
-        return functools.reduce(functools.partial(_operation, name), operands)
-
-    def below(nodes: list[ast.expr]) -> list[Tree]:
-        # A chain such as min(a, b, c) nests once for each operand.
-        return [_translate(child, depth + max(1, len(nodes) - 1)) for child in nodes]
-
-    if depth > MAX_DEPTH:
-        raise InputError(f"is nested more than {MAX_DEPTH} operations deep; group long sums in brackets")
-    match node:
-        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-            return float(value) if abs(value) < 1e308 else math.inf
-        case ast.Name(id=name) if name in VARIABLES or name in CONSTANTS:
-            return CONSTANTS.get(name, name)
-        case ast.Name(id=name):
-            raise InputError(f"has the unknown name {name!r}; {suggest(name, [*VARIABLES[:4], *CONSTANTS])}")
-        case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
-            return _operation(OPERATORS[type(op)], *below([operand]))
-        case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
-            return _operation(OPERATORS[type(op)], *below([left, right]))
-        case ast.BoolOp(op=op, values=values):
-            return chain(OPERATORS[type(op)], below(values))
-        case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in OPERATORS for op in ops):
-            sides = below([left, *others])
-            if any(isinstance(n, ast.Compare) for middle in others[:-1] for n in ast.walk(middle)):
-                raise InputError("nests a comparison in the middle of another; join them with 'and'")
-            return chain(
-                "logical_and", [_operation(OPERATORS[type(o)], a, b) for o, a, b in zip(ops, sides, sides[1:])]
-            )
-        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            if name not in FUNCTIONS:
-                raise InputError(f"has the unknown function {name!r}; {suggest(name, FUNCTIONS)}")
-            operation, count = FUNCTIONS[name]
-            if len(arguments) != count and (count or len(arguments) < 2):
-                raise InputError(f"gives {name} {len(arguments)} arguments, but it takes {count or 'two or more'}")
-            return _operation(operation, *below(arguments)) if count else chain(operation, below(arguments))
-        case ast.Tuple():
-            raise InputError("has a comma outside a function; write decimals with a point")
-    raise InputError("may hold only numbers, x, y, z, t, pi, mu0, arithmetic, comparisons and elementary functions")
-
-
-def _words(tree: Tree) -> set[str]:
-    if isinstance(tree, tuple):
-        return set().union(*map(_words, tree))
-    return {tree} if isinstance(tree, str) else set()
-
-
-def _switches(tree: Tree) -> list[tuple]:
-    """Returns the operations in a tree that divide space into parts which stand still."""
-    if not isinstance(tree, tuple):
-        return []
-    found = [switch for operand in tree[1:] for switch in _switches(operand)]
-    if tree[0] in SIDES and _words(tree) & set(VARIABLES) <= COORDINATES:
-        found.append(tree)
-    return found
-
-
-def _varies_between(tree: Tree, switches: list[tuple]) -> bool:
-    """Whether a coordinate stands anywhere but in the comparisons among the switches."""
-    if not isinstance(tree, tuple):
-        return tree in COORDINATES
-    if tree in switches and tree[0] != "arctan2":
-        return False
-    return any(_varies_between(operand, switches) for operand in tree[1:])
-
-
-def _evaluate(tree: Tree, values: Mapping[str, Any], apply: Callable) -> Any:
-    if isinstance(tree, tuple):
-        return apply(tree[0], *(_evaluate(operand, values, apply) for operand in tree[1:]))
-    return values[tree] if isinstance(tree, str) else tree
+TWO_OR_MORE = 0
+INVERTIBLE = "sin", "cos", "tan", "sinh", "cosh", "tanh"
+#: The functions that a formula may call. operations.py gives them their meaning.
+FUNCTIONS = {
+    **{name: Signature(name, 1) for name in INVERTIBLE},
+    **{name: Signature(name, 1) for name in ("exp", "log", "log10", "log2", "sqrt", "abs", "sign", "erf")},
+    **{f"a{name}": Signature(f"arc{name}", 1) for name in INVERTIBLE},
+    **{f"arc{name}": Signature(f"arc{name}", 1) for name in INVERTIBLE},
+    "ln": Signature("log", 1),
+    "atan2": Signature("arctan2", 2),
+    "arctan2": Signature("arctan2", 2),
+    "hypot": Signature("hypot", 2),
+    "pow": Signature("power", 2),
+    "min": Signature("minimum", TWO_OR_MORE),
+    "max": Signature("maximum", TWO_OR_MORE),
+    "where": Signature("where", 3),
+    "sinc": Signature("sinc", 1),
+}
 
 
 class Formula:
-    """A function of x, y, z and t, given as text."""
+    """A function of x, y, z and t, given as text. Two are equal if they differ only in how they are written.
+
+    Args:
+        text: The formula, as docs/case.md describes them.
+        takes_temperature: Whether it may use the temperature T too.
+
+    Attributes:
+        tree: Its operations, or a float if it is constant.
+        variables: The names of those that it uses.
+        may_jump: Whether it has any operation that jumps, in space or in time.
+        has_sides: Whether it may jump at places that stand still.
+        is_stepped: Whether it is uniform between those places.
+    """
 
     def __init__(self, text: str, takes_temperature: bool = False) -> None:
         self.text = text
-        shown = repr(text if len(text) <= 60 else text[:57] + "...")
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"{shown} is longer than the limit of {MAX_LENGTH} characters")
-        source = " ".join(plain(text).replace("^", "**").replace("²", "**2").replace("³", "**3").split())
         try:
-            if "#" in source:  # Python would drop the rest as a comment.
-                raise SyntaxError
-            with warnings.catch_warnings(action="ignore"):
-                node = ast.parse(source, mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise InputError(f"{shown} is no number or formula; check its brackets, write products with *, "
-                             "and give a unit only to a plain number") from None  # fmt: skip
-        try:
-            self.tree = _translate(node, 0)
-            if isinstance(self.tree, float) and not math.isfinite(self.tree):
-                raise InputError("is not finite")
+            self.tree = _parse(text)
+            names = names_in(self.tree)
+            if "T" in names and not takes_temperature:
+                raise InputError("has the unknown name 'T'; the time is t, and only [heat] knows a temperature")
         except InputError as error:
-            raise InputError(f"{shown} {error}") from None
-        self.variables = _words(self.tree) & set(VARIABLES)
-        if "T" in self.variables and not takes_temperature:
-            raise InputError(f"{shown} has the unknown name 'T'; the time is t, and only [heat] knows a temperature")
-        self._is_guarded = "nonzero" in _words(self.tree)
-        self.may_jump = bool(_words(self.tree) & JUMPS)
-        self._switches = list(dict.fromkeys(_switches(self.tree)))
-        #: Whether it may jump at places that stand still.
+            shown = text if len(text) <= MAX_SHOWN else text[: MAX_SHOWN - 3] + "..."
+            raise InputError(f"{shown!r} {error}") from None
+        self._is_guarded = NONZERO in names
+        self._switches = list(dict.fromkeys(switches_in(self.tree)))
+        self.variables = names & VARIABLES
+        self.may_jump = bool(names & JUMPS)
         self.has_sides = bool(self._switches)
-        #: Whether it is uniform between those places.
-        self.is_stepped = not _varies_between(self.tree, self._switches)
+        self.is_stepped = not varies_between(self.tree, self._switches)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formula) and self.tree == other.tree
 
-    def __call__(self, points: np.ndarray, t: float | np.ndarray, T: Any = 300.0) -> np.ndarray:
-        """The values at points of shape (n, dimension)."""
-        values = _evaluate(self.tree, dict(zip("xyz", points.T), t=t, T=T), _numpy)
+    def __call__(self, points: np.ndarray, t: Numbers, T: Numbers = ROOM_TEMPERATURE) -> np.ndarray:
+        """Returns the values at the points [point, axis]. t and T are each one number, or one for each point."""
+        variables: dict[str, Numbers] = dict(zip(AXES, points.T), t=t, T=T)
+        values = evaluate_tree(self.tree, variables, in_numpy)
         if self._is_guarded:
             values = np.where(np.abs(values) > POLE, np.inf, values)
         return np.broadcast_to(values, len(points))
 
     def sides(self, points: np.ndarray) -> np.ndarray:
         """Returns [point, comparison] whether each point is on the side to which a tie belongs."""
-        coordinates = dict(zip("xyz", points.T))
+        coordinates = dict(zip(AXES, points.T))
         sides = np.empty((len(points), len(self._switches)), dtype=bool)
-        for column, (name, *operands) in enumerate(self._switches):
-            sides[:, column] = SIDES[name](*(_evaluate(operand, coordinates, _numpy) for operand in operands))
+        for column, switch in enumerate(self._switches):
+            operands = [evaluate_tree(operand, coordinates, in_numpy) for operand in switch.operands]
+            sides[:, column] = SIDES[switch.name](*operands)
         return sides
 
-    def ufl(self, coordinates: Any, t: Any, constant: Callable[[float], Any] = float, T: Any = None) -> Any:
-        """`constant` makes the numbers. With a Constant for each, no change of them compiles anything anew."""
+    def ufl(
+        self, coordinates: "Expr", t: "Expr", constant: "Callable[[float], Expr]" = float, T: "Expr | None" = None
+    ) -> "Expr | float":
+        """Returns the formula in UFL.
 
-        def apply(name: str, *operands: Any) -> Any:
-            # UFL keeps a whole exponent exact, and can then differentiate at a negative base.
-            if name == "power" and isinstance(operands[1], float) and operands[1] in range(-200, 201):
+        Args:
+            coordinates: The vector that stands for x, y and z.
+            t: What stands for the time.
+            constant: Makes each number. With `fd.Constant`, a formula with other numbers compiles nothing anew.
+            T: What stands for the temperature.
+        """
+
+        def apply(name: str, *operands: "Expr | float") -> "Expr":
+            if name == "power" and isinstance(operands[1], float) and operands[1] in WHOLE_EXPONENTS:
                 operands = (operands[0], int(operands[1]))
-            return _ufl_operations()[name](*(constant(o) if isinstance(o, float) else o for o in operands))
+            expressions = [constant(operand) if isinstance(operand, float) else operand for operand in operands]
+            return in_ufl(name, *expressions)
 
         try:
-            return _evaluate(self.tree, dict(zip("xyz", coordinates), t=t, T=T), apply)
+            return evaluate_tree(self.tree, dict(zip(AXES, coordinates), t=t, T=T), apply)
         except (ArithmeticError, ValueError) as error:  # UFL folds parts such as 1/(0*x) by itself.
             raise InputError(f"{self.text!r} cannot be evaluated ({error}); simplify it") from None
+
+
+def _parse(text: str) -> Tree:
+    """Returns the tree of a formula. An error's message is worded to follow the formula."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"is longer than the limit of {MAX_LENGTH} characters")
+    source = plain(text).replace("^", "**").replace("²", "**2").replace("³", "**3")
+    source = " ".join(source.split())
+    try:
+        if "#" in source:  # Python would drop the rest as a comment.
+            raise SyntaxError
+        with warnings.catch_warnings(action="ignore"):
+            syntax = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            "is no number or formula; check its brackets, write products with *, and give a unit only to a plain number"
+        ) from None
+    tree = _translate(syntax, depth=0)
+    if isinstance(tree, float) and not math.isfinite(tree):
+        raise InputError("is not finite")
+    return tree
+
+
+def _translate(node: ast.AST, depth: int) -> Tree:
+    """Returns the tree for a node of Python's syntax. Whatever is not listed here is refused."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"is nested more than {MAX_DEPTH} operations deep; group long sums in brackets")
+    match node:
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            return float(value) if abs(value) < OVERFLOW else math.inf
+        case ast.Name(id=name) if name in VARIABLES:
+            return name
+        case ast.Name(id=name) if name in CONSTANTS:
+            return CONSTANTS[name]
+        case ast.Name(id=name):
+            raise InputError(f"has the unknown name {name!r}; {suggest(name, [*AXES, 't', *CONSTANTS])}")
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
+            return combine(OPERATORS[type(op)], *_operands([operand], depth))
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
+            return combine(OPERATORS[type(op)], *_operands([left, right], depth))
+        case ast.BoolOp(op=op, values=values):
+            return _chain(OPERATORS[type(op)], _operands(values, depth))
+        case ast.Compare(ops=ops) if all(type(op) in OPERATORS for op in ops):
+            return _comparison(node, depth)
+        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+            return _call(name, arguments, depth)
+        case ast.Tuple():
+            raise InputError("has a comma outside a function; write decimals with a point")
+    raise InputError("may hold only numbers, x, y, z, t, pi, mu0, arithmetic, comparisons and elementary functions")
+
+
+def _operands(nodes: list[ast.expr], depth: int) -> list[Tree]:
+    # A chain such as min(a, b, c) nests once for each operand after the first.
+    nesting = max(1, len(nodes) - 1)
+    return [_translate(node, depth + nesting) for node in nodes]
+
+
+def _chain(name: str, operands: list[Tree]) -> Tree:
+    """Returns an operation of two operands, applied from left to right to any number of them."""
+    return functools.reduce(functools.partial(combine, name), operands)
+
+
+def _comparison(node: ast.Compare, depth: int) -> Tree:
+    """Returns the tree for a < b, or for a < b < c, which means a < b and b < c."""
+    operands = _operands([node.left, *node.comparators], depth)
+    # One in the middle is used twice, so each nesting there would double the tree.
+    for middle in node.comparators[:-1]:
+        if any(isinstance(inner, ast.Compare) for inner in ast.walk(middle)):
+            raise InputError("nests a comparison in the middle of another; join them with 'and'")
+    pairs = [combine(OPERATORS[type(op)], left, right) for op, left, right in zip(node.ops, operands, operands[1:])]
+    return _chain("logical_and", pairs)
+
+
+def _call(name: str, arguments: list[ast.expr], depth: int) -> Tree:
+    if name not in FUNCTIONS:
+        raise InputError(f"has the unknown function {name!r}; {suggest(name, FUNCTIONS)}")
+    operation, expected = FUNCTIONS[name]
+    if expected == TWO_OR_MORE:
+        if len(arguments) < 2:
+            raise InputError(f"gives {name} {len(arguments)} arguments, but it takes two or more")
+        return _chain(operation, _operands(arguments, depth))
+    if len(arguments) != expected:
+        raise InputError(f"gives {name} {len(arguments)} arguments, but it takes {expected}")
+    return combine(operation, *_operands(arguments, depth))

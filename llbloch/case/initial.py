@@ -1,7 +1,6 @@
 """A case's initial data: formulas, random directions, an OVF file or an earlier run, and each region's own."""
 
 import warnings
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,46 +11,81 @@ from ..physics.model import Model
 from ..space import Space
 from ..support.coefficients import from_values
 from ..support.errors import AccuracyWarning, InputError
-from .fields import evaluate, parts, translate
+from .fields import CaseOnSpace, evaluate, pointwise_coefficient
 from .formulas import Formula
-from .initial_files import Box, from_file
-from .reader import CheckedCase
+from .initial_files import from_file
+from .meshes import Bounds
+from .values import Start
 
-#: A [material]'s u is clearly too long above this.
+#: A [material]'s u is clearly too long above the first. A relaxation mends its length, and so allows the second.
 LONGEST = 1.05
+LONGEST_BEFORE_RELAXING = 2.0
+#: A file is read into a space that is this many degrees higher, from which it is projected.
+EXTRA_DEGREES = 2
 #: A node moves this fraction of the way to its hint, which lies a thousandth of a cell away.
 NUDGE = 1e3 * ROUNDING
 
 
-def initial_data(case: CheckedCase, space: Space, model: Model, bounds: Box | None) -> fd.Function:
-    """`bounds` are those of the mesh with its non-magnetic cells."""
-    table = case.tables.initial
+def initial_data(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> fd.Function:
+    """Returns u as [initial] and the regions give it. It is collective.
+
+    Args:
+        on_space: The case and the space of u.
+        model: Gives the equilibrium length, for `normalise`. It is left at t = 0.
+        bounds: Those of the mesh with its non-magnetic cells, if it has any.
+    """
     model.time.assign(0.0)
-    if table.file:
-        fine = space if table.projection == "interpolate" else Space(space.mesh, space.full_degree + 2)
-        u = from_file(case, table.file, fine, bounds)
-        u = u if fine is space else space.project(u, table.projection)
-    elif isinstance(table.u, list) and table.projection != "interpolate":
-        u = space.project(translate(table.u, space.mesh, model.time), table.projection)
-    else:  # This way nothing is compiled.
-        u = from_values(space.V, _at_nodes(table.u or [0.0] * 3, case, space))
-    if case.starts:
-        _start_regions(case, space, u.dat.data)
-    if table.normalise:
+    u = _from_initial_table(on_space, model.time, bounds)
+    if on_space.case.starts:
+        _start_regions(on_space, u.dat.data)
+    if on_space.case.tables.initial.normalise:
         return model.normalised(u)
-    longest = space.comm.allreduce(np.linalg.norm(u.dat.data_ro, axis=1).max(initial=0), op=max)
-    if case.kind == "material" and longest > (LONGEST if case.tables.relax is None else 2):
-        warnings.warn(f"The initial |u| reaches {longest:.3g}, but u is M/Ms. Set initial.normalise = true, or check "
-                      "the initial data and Ms.", AccuracyWarning, stacklevel=2)  # fmt: skip
+    _warn_of_length(on_space, u)
     return u
 
 
-def _at_nodes(start: Any, case: CheckedCase, space: Space) -> np.ndarray:
+def _from_initial_table(on_space: CaseOnSpace, time: fd.Constant, bounds: Bounds | None) -> fd.Function:
+    """Returns u as [initial] gives it, which is zero if it leaves u to the regions."""
+    case = on_space.case
+    space = on_space.space
+    table = case.tables.initial
+    is_interpolated = table.projection == "interpolate"
+    if table.file and is_interpolated:
+        return from_file(on_space, table.file, bounds)
+    if table.file:
+        finer = Space(space.mesh, space.full_degree + EXTRA_DEGREES)
+        return space.project(from_file(CaseOnSpace(case, finer), table.file, bounds), table.projection)
+    if table.u is None:
+        return fd.Function(space.V, name="u")
+    if isinstance(table.u, list) and not is_interpolated:
+        return space.project(pointwise_coefficient(table.u, space.mesh, time), table.projection)
+    # With NumPy, so that nothing is compiled.
+    return from_values(space.V, _at_nodes(table.u, on_space))
+
+
+def _warn_of_length(on_space: CaseOnSpace, u: fd.Function) -> None:
+    case = on_space.case
+    if case.kind != "material":
+        return
+    lengths = np.linalg.norm(u.dat.data_ro, axis=1)
+    longest = on_space.space.comm.allreduce(lengths.max(initial=0), op=max)
+    limit = LONGEST if case.tables.relax is None else LONGEST_BEFORE_RELAXING
+    if longest > limit:
+        warnings.warn(
+            f"The initial |u| reaches {longest:.3g}, but u is M/Ms. Set initial.normalise = true, or check the initial "
+            "data and Ms.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _at_nodes(start: Start, on_space: CaseOnSpace) -> np.ndarray:
+    """Returns an initial u at this rank's own nodes."""
+    space = on_space.space
     if start == "random":
-        return space.random(case.tables.initial.seed).dat.data_ro.copy()
-    points = space.nodes[: space.owned]
-    if not case.is_cut:
-        return evaluate(start, points)
+        return space.random(on_space.case.tables.initial.seed).dat.data_ro.copy()
+    if not on_space.case.is_cut:
+        return evaluate(start, space.nodes[: space.owned])
     return np.column_stack([evaluate(entry, _beside_cuts(entry, space)) for entry in start])
 
 
@@ -63,26 +97,41 @@ def _beside_cuts(entry: Formula | float, space: Space) -> np.ndarray:
     points = space.nodes[: space.owned]
     if not (isinstance(entry, Formula) and entry.has_sides):
         return points
+
+    # The sides that each cell has just inside each of its nodes.
     positions = space.inside @ space.vertices
-    inside = positions + ROUNDING * (positions.mean(axis=1, keepdims=True) - positions)
-    sides = entry.sides(inside.reshape(-1, space.dim))
+    towards_centre = positions.mean(axis=1, keepdims=True) - positions
+    just_inside = positions + ROUNDING * towards_centre
+    sides = entry.sides(just_inside.reshape(-1, space.dim))
+
+    # For each node and comparison, whether any of its cells is on the one side, and whether any is on the other.
     seen = np.zeros((len(space.nodes), 2 * sides.shape[1]))
     np.maximum.at(seen, space.cells.ravel(), np.hstack([sides, ~sides]))
     on_one, on_other = np.split(space.to_owners(seen, MPI.MAX) > 0, 2, axis=1)
-    is_misplaced = (on_one != on_other).all(axis=1) & (on_one != entry.sides(points)).any(axis=1)
+
+    cells_agree = (on_one != on_other).all(axis=1)
+    differs_from_cells = (on_one != entry.sides(points)).any(axis=1)
     anchors, hints = space.anchors()
-    return np.where(is_misplaced[:, None], anchors + NUDGE * (hints - anchors), points)
+    nudged = anchors + NUDGE * (hints - anchors)
+    return np.where((cells_agree & differs_from_cells)[:, None], nudged, points)
 
 
-def _start_regions(case: CheckedCase, space: Space, u: np.ndarray) -> None:
-    """A node between regions takes the u of the last, since a mean could be short."""
-    found, last = parts(case, space), np.zeros((len(space.nodes), 1))
-    for part in found:
-        if part.name in case.starts:
-            last[space.cells[part.cells]] = part.number
-        elif not (case.tables.initial.u or case.tables.initial.file):
-            raise InputError(f"u is missing; {f'regions.{part.name}' if part.name else 'a cell of no region'} needs it")
-    last = space.to_owners(last, MPI.MAX)[:, 0]
-    for part in found:
-        if part.name in case.starts:
-            u[last == part.number] = _at_nodes(case.starts[part.name], case, space)[last == part.number]
+def _start_regions(on_space: CaseOnSpace, u: np.ndarray) -> None:
+    """Writes the regions' own initial data into u. A node between regions takes the last, as a mean could be short."""
+    case = on_space.case
+    space = on_space.space
+    has_default = case.tables.initial.u or case.tables.initial.file
+    starts: dict[int, Start] = {}
+    last_region = np.zeros((len(space.nodes), 1))
+    for part in on_space.parts:
+        if part.name is not None and part.name in case.starts:
+            starts[part.number] = case.starts[part.name]
+            last_region[space.cells[part.cells]] = part.number
+        elif not has_default:
+            place = f"regions.{part.name}" if part.name else "a cell of no region"
+            raise InputError(f"u is missing; {place} needs it")
+
+    last_region = space.to_owners(last_region, MPI.MAX)[:, 0]
+    for number, start in starts.items():
+        is_inside = last_region == number
+        u[is_inside] = _at_nodes(start, on_space)[is_inside]

@@ -1,10 +1,9 @@
-"""Initial data from an OVF file or an earlier run."""
+"""Initial data from an OVF file or from the folder of an earlier run."""
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -18,99 +17,176 @@ from ..storage.snapshot import Snapshot
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import together
 from ..support.simplices import Locator, kd_tree
-from .fields import evaluate, has_formula_for_ms, parts
+from .fields import CaseOnSpace, evaluate, has_formula_for_ms
+from .formulas import Formula
+from .meshes import Bounds
 from .reader import CheckedCase
 
 if TYPE_CHECKING:
     from ..formats.grid import Grid
 
-Box = tuple[np.ndarray, np.ndarray]
 #: A [model] has no Ms to divide by, and longer vectors than this can only be in A/m.
 LONGEST_REDUCED = 1e3
+#: With `llbar`, vectors that are mostly shorter than this fraction of Ms are hardly a magnetisation.
+SHORTEST_TYPICAL = 0.9
 
 
-def from_file(case: CheckedCase, path: Path, space: Space, bounds: Box | None) -> fd.Function:
-    in_si, u = case.kind == "material", fd.Function(space.V, name="u")
-    values, (points, hints) = u.dat.data_wo, space.anchors()
-    sides = _sides(space) if case.is_cut and not path.is_dir() else None
-    reach = space.comm.allreduce(np.linalg.norm(np.ptp(space.vertices, axis=1), axis=1).max(initial=0), op=max)
-    boxes = [space.bounds, bounds or space.bounds]
-    regions = [
-        (part.table.Ms, space.comm.allgather(space.vertices[part.cells].mean(axis=1)) if case.regions else [])
-        for part in (parts(case, space) if in_si else [])
-    ]
-    with together(space.comm):
-        if path.is_dir():
-            snapshot = last_snapshot(path)
-            if (dim := snapshot.points.shape[1]) != space.dim:
-                raise InputError(f"the run in {path} is {dim}D, but this mesh is {space.dim}D; use a {space.dim}D run")
-            values[:] = snapshot.evaluate(points, hints=hints, keep_length=in_si)
-            if has_formula_for_ms(case):
-                _fill_outline(values, points, snapshot, reach)
-            if np.isnan(values).any():
-                raise InputError(f"the run in {path} does not cover this mesh; check mesh.size and mesh.scale")
-        else:
-            grid = _from_ovf(case, path, boxes, regions).repeated(space.box.periods)
-            values[:] = grid.sample(points, sides and (sides[0](grid.centres()), sides[1]))
+class MagneticPart(NamedTuple):
+    """A part of the mesh, as every rank knows it."""
+
+    Ms: float | Formula
+    #: Those of its cells on all ranks, or None if the mesh has no other part.
+    centres: np.ndarray | None
+
+
+class Subdomains:
+    """The subdomains of a cut mesh, which keep an OVF file from being interpolated across a cut.
+
+    Making it is collective, and its method is not.
+
+    Attributes:
+        at_nodes: The subdomain number of each of this rank's own nodes.
+    """
+
+    def __init__(self, space: Space) -> None:
+        numbers = cell_numbers(space.mesh)
+        at_nodes = np.zeros((len(space.nodes), 1))
+        np.maximum.at(at_nodes[:, 0], space.cells, numbers[:, None])
+        self.at_nodes = space.to_owners(at_nodes, MPI.MAX)[:, 0]
+        self._vertices = np.concatenate(space.comm.allgather(space.vertices))
+        self._numbers = np.concatenate(space.comm.allgather(numbers))
+        self._box = space.box
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Returns the subdomain number at the points [..., axis] of a grid."""
+        box = self._box
+        in_mesh = points.reshape(-1, points.shape[-1])[:, : len(box.low)]
+        periods = np.where(box.periodic, box.periods, np.inf)
+        wrapped = np.where(box.periodic, box.low + (in_mesh - box.low) % periods, in_mesh)
+        cells = Locator(self._vertices)(wrapped)[0]
+        return self._numbers[cells].reshape(points.shape[:-1])
+
+
+def from_file(on_space: CaseOnSpace, path: Path, bounds: Bounds | None) -> fd.Function:
+    """Returns the u in a file, interpolated at the nodes. It is collective.
+
+    Args:
+        on_space: The case, and the space to interpolate into.
+        path: An OVF file, or the folder of a run, whose last state is taken.
+        bounds: Those of the mesh with its non-magnetic cells, if it has any. An OVF file may cover those too.
+    """
+    values = _from_run(on_space, path) if path.is_dir() else _from_ovf(on_space, path, bounds)
+    u = fd.Function(on_space.space.V, name="u")
+    u.dat.data_wo[:] = values
     return u
 
 
-def _fill_outline(values: np.ndarray, points: np.ndarray, snapshot: Snapshot, reach: float) -> None:
-    """Gives each point that has no value that of the nearest stored node, if one is within `reach`.
+def _from_run(on_space: CaseOnSpace, folder: Path) -> np.ndarray:
+    case = on_space.case
+    space = on_space.space
+    points, hints = space.anchors()
+    diagonal = space.comm.allreduce(_longest_diagonal(space.vertices), op=max)
+    with together(space.comm):
+        snapshot = last_snapshot(folder)
+        dim = snapshot.points.shape[1]
+        if dim != space.dim:
+            raise InputError(f"the run in {folder} is {dim}D, but this mesh is {space.dim}D; use a {space.dim}D run")
+        values = snapshot.evaluate(points, hints=hints, keep_length=case.kind == "material")
+        if has_formula_for_ms(case):
+            _fill_outline(values, points, snapshot, diagonal)
+        if np.isnan(values).any():
+            raise InputError(f"the run in {folder} does not cover this mesh; check mesh.size and mesh.scale")
+    return values
+
+
+def _longest_diagonal(vertices: np.ndarray) -> float:
+    """Returns the longest diagonal of the box around any of the cells [cell, vertex, axis]."""
+    return np.linalg.norm(np.ptp(vertices, axis=1), axis=1).max(initial=0)
+
+
+def _fill_outline(values: np.ndarray, points: np.ndarray, snapshot: Snapshot, diagonal: float) -> None:
+    """Gives each point that has no value that of the nearest stored node, if one is within a cell or so.
 
     The steps of an outline that a formula cuts out differ from one mesh to another, by up to a cell of either.
+    `diagonal` is the longest of this mesh's cells.
     """
-    (missing,) = np.nonzero(np.isnan(values).any(axis=1))
-    if len(missing):
-        stored_reach = np.linalg.norm(np.ptp(snapshot.points[snapshot.cells], axis=1), axis=1).max()
-        distances, nearest = kd_tree(snapshot.points).query(points[missing])
-        is_near = distances <= (reach + stored_reach) / 2 * (1 + ROUNDING)
-        values[missing[is_near]] = snapshot.fields["u"][nearest[is_near]]
+    missing = np.flatnonzero(np.isnan(values).any(axis=1))
+    if not len(missing):
+        return
+    stored_diagonal = _longest_diagonal(snapshot.points[snapshot.cells])
+    reach = (diagonal + stored_diagonal) / 2 * (1 + ROUNDING)
+    distances, nearest = kd_tree(snapshot.points).query(points[missing])
+    is_near = distances <= reach
+    values[missing[is_near]] = snapshot.fields["u"][nearest[is_near]]
 
 
-def _sides(space: Space) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-    """The subdomain at any points, and at this rank's nodes, so that nothing is interpolated across a cut."""
-    numbers, at_nodes = cell_numbers(space.mesh), np.zeros((len(space.nodes), 1))
-    np.maximum.at(at_nodes[:, 0], space.cells, numbers[:, None])
-    vertices, numbers = map(np.concatenate, zip(*space.comm.allgather((space.vertices, numbers))))
-    low, periods = space.box.low, np.where(space.box.periodic, space.box.periods, np.inf)
-
-    def at(points: np.ndarray) -> np.ndarray:
-        flat = points.reshape(-1, 3)[:, : space.dim]
-        flat = np.where(space.box.periodic, low + (flat - low) % periods, flat)
-        return numbers[Locator(vertices)(flat)[0]].reshape(points.shape[:-1])
-
-    return at, space.to_owners(at_nodes, MPI.MAX)[:, 0]
-
-
-def _from_ovf(case: CheckedCase, path: Path, boxes: list[Box], regions: list) -> "Grid":
+def _from_ovf(on_space: CaseOnSpace, path: Path, bounds: Bounds | None) -> np.ndarray:
     from ..formats.ovf import read_ovf  # Here, since few cases need it.
 
-    grid = read_ovf(path).placed(boxes, case.tables.mesh.thickness)
-    if case.kind == "model" and np.abs(grid.values).max() > LONGEST_REDUCED:
-        raise InputError(f"{path} is in A/m, but [model] has no Ms; use [material], or unit vectors")
-    if case.kind == "model" or grid.is_unit():
-        return grid
-    grid = _reduced(grid, regions, len(boxes[0][0]))
-    lengths = np.linalg.norm(grid.values, axis=-1)
-    typical = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
-    if case.physics.equation == "llbar" and typical < 0.9 and not case.tables.initial.normalise:
-        warnings.warn(f"The vectors in {path} are only {typical:.2g} of Ms. Check that it holds the magnetisation, and "
-                      "not a field. initial.normalise = true takes only their directions.",
-                      AccuracyWarning, stacklevel=2)  # fmt: skip
-    return grid
+    case = on_space.case
+    space = on_space.space
+    # All that is collective comes first, since one rank alone may fail to read the file.
+    points, _ = space.anchors()
+    subdomains = Subdomains(space) if case.is_cut else None
+    boxes = [space.bounds, bounds or space.bounds]
+    parts = _magnetic_parts(on_space) if case.kind == "material" else []
+
+    with together(space.comm):
+        grid = read_ovf(path).placed(boxes, case.tables.mesh.thickness)
+        if case.kind == "model" and np.abs(grid.values).max() > LONGEST_REDUCED:
+            raise InputError(f"{path} is in A/m, but [model] has no Ms; use [material], or unit vectors")
+        if case.kind == "material" and not grid.is_unit():
+            grid = _divided_by_ms(grid, parts, space.dim)
+            _warn_of_short_vectors(case, path, grid)
+        grid = grid.repeated(space.box.periods)
+        sides = (subdomains.at(grid.centres()), subdomains.at_nodes) if subdomains else None
+        values = grid.sample(points, sides)
+    return values
 
 
-def _reduced(grid: "Grid", regions: Sequence[tuple[Any, list[np.ndarray]]], dim: int) -> "Grid":
-    """Divides by Ms before interpolation blurs its jumps. `regions` has each Ms, and the centres of its cells."""
-    points = grid.centres().reshape(-1, 3)[:, :dim]
-    nearest = np.zeros(len(points), dtype=int)
-    if len(regions) > 1:
-        centres = [np.concatenate(ranks) for _, ranks in regions]
-        owners = np.repeat(range(len(regions)), list(map(len, centres)))
-        nearest = owners[kd_tree(np.concatenate(centres)).query(points)[1]]
+def _magnetic_parts(on_space: CaseOnSpace) -> list[MagneticPart]:
+    space = on_space.space
+    if len(on_space.parts) == 1:
+        return [MagneticPart(on_space.parts[0].table.Ms, centres=None)]
+    parts = []
+    for part in on_space.parts:
+        own_centres = space.vertices[part.cells].mean(axis=1)
+        parts.append(MagneticPart(part.table.Ms, np.concatenate(space.comm.allgather(own_centres))))
+    return parts
+
+
+def _divided_by_ms(grid: "Grid", parts: list[MagneticPart], dim: int) -> "Grid":
+    """Returns M/Ms on the file's own cells. Interpolation would blur the jumps of M, so it comes after this."""
+    centres = grid.centres()
+    points = centres.reshape(-1, centres.shape[-1])[:, :dim]
+    nearest_part = _nearest_part(points, parts)
     Ms = np.empty(len(points))
-    for number, (value, _) in enumerate(regions):
-        Ms[nearest == number] = evaluate(value, points[nearest == number])
+    for index, part in enumerate(parts):
+        is_inside = nearest_part == index
+        Ms[is_inside] = evaluate(part.Ms, points[is_inside])
     Ms[~(Ms > 0)] = np.inf  # A formula need not hold outside the mesh.
-    return dataclasses.replace(grid, values=grid.values / Ms.reshape(*grid.values.shape[:3], 1))
+    return dataclasses.replace(grid, values=grid.values / Ms.reshape(*centres.shape[:-1], 1))
+
+
+def _nearest_part(points: np.ndarray, parts: list[MagneticPart]) -> np.ndarray:
+    """Returns for each point the index of the part that has the cell whose centre is nearest."""
+    centres = [part.centres for part in parts if part.centres is not None]
+    if not centres:
+        return np.zeros(len(points), dtype=int)
+    part_of_cell = np.repeat(np.arange(len(centres)), [len(of_part) for of_part in centres])
+    _, nearest_cell = kd_tree(np.concatenate(centres)).query(points)
+    return part_of_cell[nearest_cell]
+
+
+def _warn_of_short_vectors(case: CheckedCase, path: Path, grid: "Grid") -> None:
+    lengths = np.linalg.norm(grid.values, axis=-1)
+    if case.physics.equation != "llbar" or case.tables.initial.normalise or not lengths.any():
+        return
+    typical = np.median(lengths[lengths > 0])
+    if typical < SHORTEST_TYPICAL:
+        warnings.warn(
+            f"The vectors in {path} are only {typical:.2g} of Ms. Check that it holds the magnetisation, and not a "
+            "field. initial.normalise = true takes only their directions.",
+            AccuracyWarning,
+            stacklevel=2,
+        )

@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Container
-from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -17,168 +16,220 @@ from ..physics.regions import ByRegion
 from ..physics.torques import SpinTorque
 from ..solvers.heat.temperatures import Heat
 from ..space import Space
-from ..support.errors import AccuracyWarning, InputError
+from ..support.coefficients import Coefficient
+from ..support.errors import InputError
 from ..support.keys import is_given
-from ..support.simplices import kd_tree
-from . import checks
-from .fields import Coefficients, at_centres, evaluate, parts
+from .fields import CaseOnSpace, Part
 from .formulas import Formula
+from .magnetisation import ms_by_cell, reduced_magnetisation, vanishes_at_a_node
 from .meshes import build_grains, couplings
-from .options import for_petsc
+from .options import for_heat, for_petsc
 from .reader import CheckedCase
+from .samples import sample_times
 from .schema import HeatTable, SpinTorqueTable
+from .table import Table
+from .value_checks import check_values
 from .values import TableFile
 
-#: Where Ms at a node is below this fraction of that at its cell's centre, the node is as good as outside the magnet.
-VANISHING = 1e-3
+#: Keyword arguments of a class of the Python API.
+Arguments: TypeAlias = dict[str, Coefficient]
+
+#: The torque where only some regions have one.
+NO_TORQUE: Arguments = {"current": 0.0, "axis": (0, 0, 1), "polarization": 0.0}
+#: Bringing a model to a time costs about this many readings of a formula at each node.
+COST_OF_SETTING_TIME = 10
 
 
-def build_model(case: CheckedCase, space: Space, whole: fd.MeshGeometry | None) -> Model:
-    """`whole` is the mesh with its non-magnetic cells and no cuts, if heat needs it."""
-    time, found = fd.Constant(0.0), parts(case, space)
-    arguments = partial(_arguments, Coefficients(case, space), time)
-    base = arguments(case.physics, case.physics.declared())
-    # The last part stands for the cells of no region, even if there are none, since the base may be non-magnetic.
-    *regions, rest = (base | arguments(p.table, case.tables.regions.get(p.name or "", ())) for p in found)
-    numbers = [part.number for part in found]
-    noise = case.tables.noise and Noise(**arguments(case.tables.noise, ("seed", "kT")))
-    grains = build_grains(case)
-    interfaces = _interfaces(case, space)
-    if case.kind == "model":
-        owners = [SimpleNamespace(**{"current": None} | values) for values in (*regions, rest)]
-        field = ByRegion(space.mesh, owners[-1], dict(zip(numbers, owners[:-1])), spread=grains and grains.on(space))
-        keys = {name: field(name) for name in base if name != "current"}
-        current = field.current(space.dim) if any(owner.current is not None for owner in field.all) else None
-        keys |= {"operators": [interfaces] if interfaces else [], "grains": field.spread}
-        if field.spread:
-            field.spread.check_used()
-        return Model(time=time, current=current, noise=noise, updates=field.schedules.updates, **keys)
-    heat = _heat(case, Space(whole) if whole else space, time, whole) if case.tables.heat else None
-    torque = _spin_torque(case, space, time)
-    with case.blame("material"):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "gamma is")  # The case has warned of it, with the key's full name.
-            default, *others = every = [Material(**values) for values in (rest, *regions)]
-        extras: dict[str, Any] = dict(noise=noise, heat=heat, spin_torque=torque, interfaces=interfaces, grains=grains)
-        model = default.model(space, time=time, regions=dict(zip(numbers, others)), **extras)
-        # A table that the temperature leaves is better found now than halfway through the run.
-        if model.garanin and any(m.chi or m.m_equilibrium for m in every):
-            for t in _telling_times(case, space):
-                model.set_time(t)
-    return model
+def build_model(on_space: CaseOnSpace, whole: fd.MeshGeometry | None) -> Model:
+    """Returns the Model of a case whose values have been checked. It is collective.
 
-
-def _interfaces(case: CheckedCase, space: Space) -> Interfaces | None:
-    if grains := case.tables.grains:
-        return Interfaces(space, grains.J, grains.continuous)
-    if not case.interfaces:
-        return None
-    J = couplings(case)
-    continuous = {pair: table.continuous for pair, table in zip(J, case.interfaces.values())}
-    return Interfaces(space, J, continuous)
-
-
-def _heat(case: CheckedCase, space: Space, time: fd.Constant, whole: fd.MeshGeometry | None) -> Heat:
-    checks.check_values(case, space, heat=True)
-    found, known = parts(case, space), dict[int, Any]()
-    coefficients = Coefficients(case, space)
-
-    def keys(part: Any) -> dict[str, Any]:
-        table, own = case.subtables["heat"].get(part.name, case.tables.heat), case.tables.regions.get(part.name, {})
-        values = {
-            name: getattr(table if name in own.get("heat", ()) else case.tables.heat, name)
-            for name in HeatTable.declared()
-        }
-        values["temperature"] = (part.table if "temperature" in own else case.physics).temperature
-        # What regions share is translated once, and so stays one coefficient.
-        for value in values.values():
-            if id(value) not in known:
-                known[id(value)] = coefficients.translate(value, time)
-        return {name: known[id(value)] for name, value in values.items()}
-
-    options = {name: v for name, v in for_petsc(case.tables.solver.options, None).items() if name.startswith("heat_")}
-    with case.blame("heat"):
-        regions = {part.number: Heat(**keys(part)) for part in found[:-1]}
-        return Heat(**keys(found[-1]), regions=regions, mesh=whole, options=options)
-
-
-def _spin_torque(case: CheckedCase, space: Space, time: fd.Constant) -> SpinTorque | None:
-    base, own, found = case.tables.spin_torque, case.subtables["spin_torque"], parts(case, space)
-    if not base and not any(part.name in own for part in found):
-        return None
-    idle = {"current": 0.0, "axis": (0, 0, 1), "polarization": 0.0}
-    arguments = partial(_arguments, Coefficients(case, space), time)
-    shared = arguments(base, SpinTorqueTable.declared()) if base else idle
-
-    def keys(name: str | None) -> dict[str, Any]:
-        given = case.tables.regions[name]["spin_torque"] if name in own else ()
-        values = shared | arguments(own.get(name or "", ()), given)
-        if "thickness" not in values and is_given(values["current"]) and not case.tables.mesh.thickness:
-            where = f"regions.{name}." * (name in own)
-            raise InputError(f"{where}spin_torque.thickness: is missing; give that of the free layer")
-        return values
-
-    return SpinTorque(
-        **keys(found[-1].name), regions={part.number: SpinTorque(**keys(part.name)) for part in found[:-1]}
-    )
-
-
-def _arguments(coefficients: Coefficients, time: fd.Constant, table: Any, names: Container[str]) -> dict[str, Any]:
-    """What the Python API takes for some keys of a table."""
-    values = {name: coefficients.translate(value, time) for name, value in table if value is not None and name in names}
-    if "m_equilibrium" in values and table.m_equilibrium.is_absolute:
-        values["m_equilibrium"] = _over_ms(table.m_equilibrium, table.Ms)
-    if "Ms" in values and isinstance(table.Ms, Formula) and _vanishes(table.Ms, coefficients):
-        values["Ms"] = coefficients.by_cell(_ms_by_cell(table.Ms, coefficients))
-    return values
-
-
-def _vanishes(Ms: Formula, coefficients: Coefficients) -> bool:
-    """Whether Ms falls to 0 at a node. Other coefficients are divided by it, so it must then be taken by cell."""
-    space = coefficients.space
-    nodes = coefficients.sampling(Ms).of(space.inside @ space.vertices)
-    lowest = evaluate(Ms, nodes.reshape(-1, space.dim)).reshape(nodes.shape[:2]).min(axis=1)
-    return bool(space.comm.allreduce(int((lowest <= VANISHING * at_centres(Ms, coefficients.tiles)).any())))
-
-
-def _ms_by_cell(Ms: Formula, coefficients: Coefficients) -> np.ndarray:
-    """Returns Ms at the centres of this rank's tiles.
-
-    A mesh that was refined after it was cut out, or that release 0.2 cut out, has tiles with their centres outside of
-    the magnet. Such a cell takes Ms from its own centre, or else from the nearest magnetic cell.
+    Args:
+        on_space: The case and the space of u.
+        whole: The mesh with its non-magnetic cells and with no cuts, if heat needs it.
     """
-    space = coefficients.space
-    centres = space.vertices.mean(axis=1)
-    values = at_centres(Ms, coefficients.tiles)
-    values = np.where(values > 0, values, evaluate(Ms, centres))
-    is_magnetic = values > 0
-    if space.comm.allreduce(int(not is_magnetic.all())):
-        sources = np.concatenate(space.comm.allgather(centres[is_magnetic]))
-        known = np.concatenate(space.comm.allgather(values[is_magnetic]))
-        if len(known):
-            values[~is_magnetic] = known[kd_tree(sources).query(centres[~is_magnetic])[1]]
+    builder = ModelBuilder(on_space)
+    if on_space.case.kind == "model":
+        return builder.from_model_table()
+    return builder.from_material_table(whole)
+
+
+class ModelBuilder:
+    """Makes the pieces of one Model, which share one Constant for the time.
+
+    The Python API takes a default, and regions that differ from it. The last part of the mesh serves as that default.
+    It is the cells of no region if there are any, and else a region, since the base material may be non-magnetic.
+    """
+
+    def __init__(self, on_space: CaseOnSpace) -> None:
+        self.on_space = on_space
+        self.case = on_space.case
+        self.space = on_space.space
+        self.time = fd.Constant(0.0)
+
+    def from_model_table(self) -> Model:
+        """Returns the Model of a case that has a [model]."""
+        default, regions = self._physics()
+        noise = self._noise()
+        grains = build_grains(self.case)
+        interfaces = self._interfaces()
+
+        def as_object(arguments: Arguments) -> SimpleNamespace:
+            return SimpleNamespace(**{"current": None} | arguments)
+
+        by_region = ByRegion(
+            self.space.mesh,
+            as_object(default),
+            {number: as_object(arguments) for number, arguments in regions.items()},
+            spread=grains.on(self.space) if grains else None,
+        )
+        coefficients = {name: by_region(name) for name in self.case.physics.declared() if name != "current"}
+        has_current = any("current" in arguments for arguments in (default, *regions.values()))
+        current = by_region.current(self.space.dim) if has_current else None
+        if by_region.spread:
+            by_region.spread.check_used()
+        return Model(
+            **coefficients,
+            time=self.time,
+            current=current,
+            noise=noise,
+            updates=by_region.schedules.updates,
+            operators=[interfaces] if interfaces else [],
+            grains=by_region.spread,
+        )
+
+    def from_material_table(self, whole: fd.MeshGeometry | None) -> Model:
+        """Returns the Model of a case that has a [material]. `whole` is the heat equation's mesh, if it has its own."""
+        default, regions = self._physics()
+        noise = self._noise()
+        grains = build_grains(self.case)
+        interfaces = self._interfaces()
+        heat = self._heat(whole) if self.case.tables.heat else None
+        spin_torque = self._spin_torque()
+
+        with self.case.blame("material"):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "gamma is")  # The case has warned of it, with the key's full name.
+                material = Material(**default)
+                materials = {number: Material(**arguments) for number, arguments in regions.items()}
+            model = material.model(
+                self.space,
+                time=self.time,
+                regions=materials,
+                noise=noise,
+                heat=heat,
+                spin_torque=spin_torque,
+                interfaces=interfaces,
+                grains=grains,
+            )
+            # A table that the temperature leaves is better found now than halfway through the run.
+            if self.case.physics.equation == "llb" and self._has_thermal_tables():
+                for t in _telling_times(self.case, self.space):
+                    model.set_time(t)
+        return model
+
+    def _has_thermal_tables(self) -> bool:
+        return any(part.table.chi or part.table.m_equilibrium for part in self.on_space.parts)
+
+    def _arguments(self, table: Table, names: Container[str]) -> Arguments:
+        """Returns what the Python API takes for those of the named keys of a table that have a value."""
+        values = dict(table)
+        arguments = {
+            name: self.on_space.coefficient(value, self.time)
+            for name, value in values.items()
+            if name in names and value is not None
+        }
+        Ms = values.get("Ms")
+        if "m_equilibrium" in arguments and values["m_equilibrium"].is_absolute:
+            arguments["m_equilibrium"] = reduced_magnetisation(values["m_equilibrium"], values["Ms"])
+        if "Ms" in arguments and isinstance(Ms, Formula) and vanishes_at_a_node(Ms, self.on_space):
+            arguments["Ms"] = ms_by_cell(Ms, self.on_space)
+        return arguments
+
+    def _physics(self) -> tuple[Arguments, dict[int, Arguments]]:
+        """Returns the keys of [model] or [material] for the default, and for each region by its number."""
+        # What regions inherit is translated once, and so stays one coefficient.
+        base = self._arguments(self.case.physics, self.case.physics.declared())
+        by_number = {
+            part.number: base | self._arguments(part.table, self.case.given_in(part.name))
+            for part in self.on_space.parts
+        }
+        default = by_number.pop(self.on_space.parts[-1].number)
+        return default, by_number
+
+    def _noise(self) -> Noise | None:
+        table = self.case.tables.noise
+        return Noise(**self._arguments(table, table.declared())) if table else None
+
+    def _interfaces(self) -> Interfaces | None:
+        grains = self.case.tables.grains
+        if grains:
+            return Interfaces(self.space, grains.J, grains.continuous)
+        if not self.case.interfaces:
+            return None
+        J = couplings(self.case)
+        continuous = {pair: table.continuous for pair, table in zip(J, self.case.interfaces.values())}
+        return Interfaces(self.space, J, continuous)
+
+    def _heat(self, whole: fd.MeshGeometry | None) -> Heat:
+        on_space = CaseOnSpace(self.case, Space(whole)) if whole else self.on_space
+        check_values(on_space, heat=True)
+        # What regions inherit is the same object, which is translated once, and so stays one coefficient.
+        translated: dict[int, Coefficient] = {}
+
+        def arguments(part: Part) -> Arguments:
+            values = _heat_values(self.case, part)
+            for value in values.values():
+                if id(value) not in translated:
+                    translated[id(value)] = on_space.coefficient(value, self.time)
+            return {name: translated[id(value)] for name, value in values.items()}
+
+        options = for_heat(for_petsc(self.case.tables.solver.options, None))
+        *others, default = on_space.parts
+        with self.case.blame("heat"):
+            regions = {part.number: Heat(**arguments(part)) for part in others}
+            return Heat(**arguments(default), regions=regions, mesh=whole, options=options)
+
+    def _spin_torque(self) -> SpinTorque | None:
+        case = self.case
+        base = case.tables.spin_torque
+        own_tables = case.subtables["spin_torque"]
+        if not base and not any(part.name in own_tables for part in self.on_space.parts):
+            return None
+        inherited = self._arguments(base, SpinTorqueTable.declared()) if base else NO_TORQUE
+
+        def arguments(part: Part) -> Arguments:
+            values = inherited
+            place = "spin_torque"
+            if part.name is not None and part.name in own_tables:
+                values = inherited | self._arguments(own_tables[part.name], case.given_in(part.name)["spin_torque"])
+                place = f"regions.{part.name}.spin_torque"
+            if is_given(values["current"]) and "thickness" not in values and not case.tables.mesh.thickness:
+                raise InputError(f"{place}.thickness: is missing; give that of the free layer")
+            return values
+
+        *others, default = self.on_space.parts
+        of_default = arguments(default)
+        regions = {part.number: SpinTorque(**arguments(part)) for part in others}
+        return SpinTorque(**of_default, regions=regions)
+
+
+def _heat_values(case: CheckedCase, part: Part) -> dict[str, float | Formula | TableFile]:
+    """Returns the keys of [heat] and the temperature in a part. A value that it inherits is the base table's object."""
+    given = case.given_in(part.name)
+    values = {name: getattr(case.tables.heat, name) for name in HeatTable.declared()}
+    for name in given.get("heat", ()):
+        values[name] = getattr(case.subtables["heat"][str(part.name)], name)
+    values["temperature"] = part.table.temperature if "temperature" in given else case.physics.temperature
     return values
-
-
-def _over_ms(table: TableFile, Ms: Any) -> tuple[np.ndarray, np.ndarray]:
-    (T, M), where = table.columns, f"m_equilibrium: {table.path.name} is in {table.unit}"
-    if isinstance(Ms, Formula) or not Ms:
-        raise InputError(f"{where}, so Ms must be a number above 0 beside it; or give M/Ms")
-    if M.max() > 1.1 * Ms:
-        raise InputError(f"{where} and reaches {M.max():.4g} A/m, but Ms, at 0 K, is {Ms:.4g} A/m; check both")
-    if T[0] < T[M > 0].max(initial=0) / 2 and M.max() < 0.7 * Ms:
-        warnings.warn(f"{where} and reaches only {M.max():.4g} A/m, but Ms, at 0 K, is {Ms:.4g} A/m. Check both.",
-                      AccuracyWarning, stacklevel=2)  # fmt: skip
-    return T, M / Ms
 
 
 def _telling_times(case: CheckedCase, space: Space) -> list[float]:
-    """Times throughout the run, and those at which each table of temperatures is at its extremes."""
+    """Returns times throughout the run, and those at which each table of temperatures is at its extremes."""
     end = case.tables.time.end
-    found = checks.sample_times(end, 10 * space.scalar.dim()).tolist()
-    for table in (case.physics, *case.regions.values()):
-        if isinstance(clock := getattr(table, "temperature", None), TableFile):
-            times = np.clip(clock.columns[0], 0, end)
-            values = np.interp(times, *clock.columns)
-            found += [times[values.argmin()], times[values.argmax()]]
-    return found
+    times = sample_times(end, COST_OF_SETTING_TIME * space.scalar.dim()).tolist()
+    for table in case.all_physics:
+        if isinstance(table.temperature, TableFile):
+            rows = np.clip(table.temperature.columns[0], 0, end)
+            temperatures = np.interp(rows, *table.temperature.columns)
+            times += [rows[temperatures.argmin()], rows[temperatures.argmax()]]
+    return times

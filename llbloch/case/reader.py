@@ -2,34 +2,41 @@
 
 import contextlib
 import copy
-import re
-import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 from pydantic import ValidationError
 
-from ..formats.text import plain, read_text
+from ..formats.text import read_text
 from ..support.errors import InputError
 from ..support.suggest import suggest
 from .formulas import Formula
-from .schema import FORMAT, InitialTable, InterfaceTable, MaterialTable, ModelTable, Tables
+from .schema import FORMAT, TABLES, InitialTable, InterfaceTable, PhysicsTable, Tables
 from .table import Table
-from .values import TableFile
+from .toml import Data, override, parse_toml
+from .values import Context, Start, TableFile
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 MAX_BYTES = 2**20
 #: The tables that a region may override, besides [model] or [material].
 SUBTABLES = ("heat", "spin_torque")
-T = TypeVar("T", bound=Table)
-#: Each table's class, by its name in the file.
-TABLES: dict[str, type[Table]] = {
-    name: kind
-    for name, field in Tables.model_fields.items()
-    for kind in (field.annotation, *get_args(field.annotation))
-    if isinstance(kind, type) and issubclass(kind, Table)
-} | {"interfaces.NAME": InterfaceTable}
+
+SomeTable = TypeVar("SomeTable", bound=Table)
+
+
+class NamedTable(NamedTuple):
+    """A table that is in force in a case."""
+
+    #: Its dotted name in the file.
+    name: str
+    #: Its values, with those that it inherits and the defaults.
+    table: Table
+    #: The keys that it sets itself.
+    given: Collection[str]
 
 
 class Section(NamedTuple):
@@ -45,77 +52,245 @@ class Section(NamedTuple):
     keys: list[str]
 
 
-def examples() -> dict[str, str]:
-    """The text of each packaged case, by name."""
-    files = sorted((resources.files("llbloch.case") / "examples").iterdir(), key=lambda file: file.name)
-    return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files if file.name.endswith(".toml")}
+class CheckedCase:
+    """A case's tables, checked as far as they can be without its mesh.
 
+    Args:
+        path: The case file.
+        overrides: Maps dotted keys, such as "time.step", to values. None removes a key.
 
-def parse_toml(text: str) -> dict[str, Any]:
-    # Pasted characters are mended outside strings only, since a string may be a path.
-    pieces = re.split(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*|[“„][^“”\n]*[”“])""", text)
-    pieces[::2] = [plain(piece) for piece in pieces[::2]]
-    pieces[1::2] = [f'"{piece[1:-1]}"' if piece[0] in "“„" else piece for piece in pieces[1::2]]
-    try:
-        return tomllib.loads("".join(pieces))
-    except (ValueError, RecursionError) as error:
-        line = re.search(r"line (\d+)", str(error))
-        shown = f" in {text.split(chr(10))[int(line[1]) - 1].strip()!r:.80}" if line else ""
-        raise InputError(f"is not valid TOML: {error}{shown}; put words and formulas in quotes, "
-                         "and write numbers like 0.5 or 1e-3") from None  # fmt: skip
-
-
-def parse_setting(setting: str) -> tuple[str, Any]:
-    """Reads KEY=VALUE. A value that is not TOML is taken as text, since the shell strips quotes.
-
-    An empty one is None.
+    Attributes:
+        tables: The tables at the top of the file.
+        kind: "model" or "material", whichever table the case has.
+        physics: That table.
+        regions: The same as it stands in each region, by the region's name.
+        subtables: For "heat" and "spin_torque", that table in each region that has its own.
+        starts: The initial u of each region that has its own.
+        interfaces: Each interface's table, by its name.
+        not_removed: The keys that the overrides were to remove, but that the case does not have.
     """
-    key, equals, text = setting.partition("=")
-    if not equals or not key.strip():
-        raise InputError(f"--set {setting!r}: expected KEY=VALUE, as in --set time.step=1e-3")
-    try:
-        return key.strip(), parse_toml(f"value = {text}")["value"]
-    except InputError:
-        return key.strip(), text.strip() or None
 
+    def __init__(self, path: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
+        self.path = Path(path)
+        text = read_text(self.path, MAX_BYTES)
+        with self.blame():
+            self._read(parse_toml(text), overrides or {})
 
-def _override(data: dict[str, Any], key: str, value: Any) -> bool:
-    """Sets a dotted key, or removes it for None. Returns whether there was anything to do."""
-    *parents, name = key.split(".")
-    for parent in parents:
-        # A removal must not make the table, since an empty [noise] or [relax] means something.
-        data = data.get(parent, {}) if value is None else data.setdefault(parent, {})
-        if not isinstance(data, dict):
-            raise InputError(f"{key}: cannot be set, since {parent} is not a table")
-    if value is None:
-        return data.pop(name, None) is not None
-    # A later key may write into this table, which is the caller's.
-    data[name] = copy.deepcopy(value)
-    return True
+    def replace(self, overrides: Mapping[str, Any]) -> Self:
+        """Returns a variant of this case, with some dotted keys set or removed."""
+        case = copy.copy(self)
+        with self.blame():
+            case._read(copy.deepcopy(self._data), overrides)
+        return case
 
+    def resolved(self) -> Data:
+        """Returns the case as plain data, with defaults filled in and paths made absolute."""
+        data = plain_data(self.tables)
+        data["regions"] = {name: self._resolved_region(name) for name in self.tables.regions}
+        data["interfaces"] = plain_data(self.interfaces)
+        if self.tables.relax:
+            data["relax"] = _plain_keys(self._relaxing_physics, self.tables.relax)
+        if not self.tables.time.end:
+            del data["time"]
+        return data
 
-def _validate(kind: type[T], data: dict[str, Any], context: dict[str, Any], *prefix: str) -> T:
-    try:
-        return kind.model_validate(data, context=context)
-    except ValidationError as failure:
+    def relaxing(self) -> Self:
+        """Returns the case as it stands during [relax], whose keys hold in every region."""
+        relax = self.tables.relax or {}
+        changes: Data = {self.kind: self._data[self.kind] | relax, "relax": {}, "time": None}
+        if "regions" in self._data:
+            # No region may have a `demag` of its own.
+            regional = {key: value for key, value in relax.items() if key != "demag"}
+            changes["regions"] = {name: given | regional for name, given in self._data["regions"].items()}
+        # A coefficient that is switched off meanwhile has nothing to spread.
+        for key in self.spread_keys:
+            if relax.get(key) == 0:
+                changes[f"grains.spread.{key}"] = None
+        return self.replace(changes)
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the mesh is cut, at interfaces or between grains, so that u may jump."""
+        return bool(self.interfaces or self.tables.grains)
+
+    @property
+    def all_physics(self) -> list[PhysicsTable]:
+        """The table [model] or [material], and then the same as it stands in each region."""
+        return [self.physics, *self.regions.values()]
+
+    @property
+    def spread_keys(self) -> list[str]:
+        """The keys whose values differ from grain to grain."""
+        grains = self.tables.grains
+        return list(grains.spread or ()) if grains else []
+
+    def given_in(self, region: str | None) -> Data:
+        """Returns what a region's own table holds, as it was written. The cells of no region, None, have no table."""
+        return {} if region is None else self.tables.regions[region]
+
+    def sections(self) -> Iterator[NamedTable]:
+        """Yields every table that is in force during a run, even one that has only defaults."""
+        for name, table in self.tables:
+            if isinstance(table, Table):
+                yield NamedTable(name, table, table.model_fields_set)
+        for name, table in self.interfaces.items():
+            yield NamedTable(f"interfaces.{name}", table, table.model_fields_set)
+        for name, given in self.tables.regions.items():
+            yield NamedTable(f"regions.{name}", self.regions[name], given)
+            for kind in SUBTABLES:
+                if kind in given:
+                    yield NamedTable(f"regions.{name}.{kind}", self.subtables[kind][name], given[kind])
+
+    def written(self) -> Iterator[Section]:
+        """Yields the tables that the file and the overrides give. Unlike `sections`, it has [relax] and no default."""
+        for name, table in self.tables:
+            if isinstance(table, Table) and name in self._data:
+                yield Section(name, name, table, list(self._data[name]))
+        if self.tables.relax is not None:
+            yield Section("relax", self.kind, self._relaxing_physics, list(self.tables.relax))
+        for name, given in self.tables.interfaces.items():
+            yield Section(f"interfaces.{name}", "interfaces.NAME", self.interfaces[name], list(given))
+        for name, given in self.tables.regions.items():
+            of_physics = [key for key in given if key in self.physics.declared()]
+            yield Section(f"regions.{name}", self.kind, self.regions[name], of_physics)
+            for kind in SUBTABLES:
+                if kind in given:
+                    yield Section(f"regions.{name}.{kind}", kind, self.subtables[kind][name], list(given[kind]))
+
+    @contextlib.contextmanager
+    def blame(self, key: str = "") -> Iterator[None]:
+        """Puts this file's path, and the key if there is one, before the message of an InputError from the block."""
+        try:
+            yield
+        except InputError as error:
+            # An inner block may have named the file already.
+            message = str(error).removeprefix(f"{self.path}: ")
+            place = f"{self.path}: {key}" if key else self.path
+            raise InputError(f"{place}: {message}") from None
+
+    def _read(self, data: Data, overrides: Mapping[str, Any]) -> None:
+        """Sets every attribute anew, since `replace` starts from a shallow copy."""
+        self.not_removed: list[str] = []
+        for key, value in overrides.items():
+            if not override(data, key, value):
+                self.not_removed.append(key)
+        version = data.get("format", FORMAT)
+        if version != FORMAT:
+            raise InputError(f"format: this release reads case format {FORMAT}, not {version!r}; upgrade llbloch")
+
+        self._data = data
+        self.tables = self._validate(Tables, data)
+        self.kind = "model" if self.tables.model else "material"
+        self.physics: PhysicsTable = getattr(self.tables, self.kind)
+        self._relaxing_physics = self._read_relax(self.tables.relax or {})
+
+        self.interfaces: dict[str, InterfaceTable] = {}
+        for name, given in self.tables.interfaces.items():
+            self._read_interface(name, given)
+
+        self.regions: dict[str, PhysicsTable] = {}
+        self.starts: dict[str, Start] = {}
+        self.subtables: dict[str, dict[str, Table]] = {kind: {} for kind in SUBTABLES}
+        for name, given in self.tables.regions.items():
+            self._read_region(name, given)
+
+    def _read_relax(self, given: Data) -> PhysicsTable:
+        for key in ("equation", "Ms"):
+            if key in given:
+                raise InputError(f"relax.{key}: must be that of the run; set it in [material]")
+        return self._validate(type(self.physics), self._data[self.kind] | given, "relax")
+
+    def _read_interface(self, name: str, given: Data) -> None:
+        table = self._validate(InterfaceTable, given, f"interfaces.{name}")
+        for other_name, other in self.interfaces.items():
+            if set(other.between) == set(table.between):
+                raise InputError(
+                    f"interfaces.{name}.between: has the regions of interfaces.{other_name}; keep one of the two"
+                )
+        self.interfaces[name] = table
+        # A region with no table of its own is of the base material.
+        for region in table.between:
+            self.tables.regions.setdefault(region, {})
+
+    def _read_region(self, name: str, given: Data) -> None:
+        place = f"regions.{name}"
+        if "u" in given:
+            start = self._validate(InitialTable, {"u": given["u"]}, place).u
+            assert start
+            self.starts[name] = start
+        for kind in SUBTABLES:
+            if kind in given:
+                self.subtables[kind][name] = self._read_subtable(kind, given[kind], f"{place}.{kind}")
+
+        for key in ("equation", "demag"):
+            if key in given:
+                raise InputError(f"{place}.{key}: all regions share one value; set it in [material]")
+        of_physics = {key: value for key, value in given.items() if key not in ("u", *SUBTABLES)}
+        table = self._validate(type(self.physics), self._data[self.kind] | of_physics, place)
+        self.regions[name] = table
+
+        # A table against the temperature has its Curie point built in.
+        if self.kind == "material" and table.Tc != self.physics.Tc:
+            for key in ("chi", "m_equilibrium"):
+                if getattr(table, key) and key not in given:
+                    raise InputError(
+                        f"{place}.Tc: differs from the Tc of the table material.{key}; give the region its own table, "
+                        "or move that one to its region"
+                    )
+
+    def _read_subtable(self, kind: str, given: object, place: str) -> Table:
+        # A torque may act in one region alone, but heat flows through all.
+        lacks_base = kind == "heat" and kind not in self._data
+        if lacks_base or not isinstance(given, dict):
+            raise InputError(f"{place}: must be a table, which overrides keys of a table [{kind}]")
+        return self._validate(TABLES[kind], self._data.get(kind, {}) | given, place)
+
+    def _validate(self, table_class: type[SomeTable], data: Data, place: str = "") -> SomeTable:
+        """Returns a checked table, or raises an InputError about one of its keys. `place` is its dotted name."""
+        context = Context(self.path.parent, is_si="material" in self._data)
+        try:
+            return table_class.model_validate(data, context=context)
+        except ValidationError as failure:
+            errors = failure.errors()
         # A misspelt key is also a missing one, and the misspelling is the cause.
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    where = [str(part) for part in error["loc"]]
+        unknown = [error for error in errors if error["type"] == "extra_forbidden"]
+        error = (unknown or errors)[0]
+        names = [place] if place else []
+        names += map(str, error["loc"])
+        cause = _cause(error, table_class)
+        raise InputError(f"{'.'.join(names)}: {cause}" if names else cause)
+
+    def _resolved_region(self, name: str) -> Data:
+        data = {}
+        for key, given in self.tables.regions[name].items():
+            if key in SUBTABLES:
+                data[key] = _plain_keys(self.subtables[key][name], given)
+            elif key == "u":
+                data[key] = plain_data(self.starts[name])
+            else:
+                data[key] = plain_data(getattr(self.regions[name], key))
+        return data
+
+
+def _cause(error: "ErrorDetails", table_class: type[Table]) -> str:
+    """Returns what pydantic has found wrong in a table, in our words and with a remedy."""
+    location = [str(name) for name in error["loc"]]
     if error["type"] == "extra_forbidden":
-        known = (TABLES[where[0]] if len(where) > 1 else kind).model_fields
-        homes = [f"[{name}]" for name, table in TABLES.items() if where[-1] in table.model_fields]
-        cause = "unknown key; " + (f"it belongs in {' or '.join(homes)}" if homes else suggest(where[-1], known))
-    elif error["type"] == "missing":
-        cause = "is missing; add it (`llbloch example` has complete cases)"
-    elif error["type"] in ("model_type", "dict_type"):
-        cause = f"must be a table; start it with the line [{'.'.join(where)}]"
-    else:
-        cause = error["msg"].removeprefix("Value error, ")
-    key = ".".join([*prefix, *where])
-    raise InputError(f"{key}: {cause}" if key else cause)
+        key = location[-1]
+        homes = [f"[{name}]" for name, table in TABLES.items() if key in table.model_fields]
+        if homes:
+            return f"unknown key; it belongs in {' or '.join(homes)}"
+        holder = TABLES[location[0]] if len(location) > 1 else table_class
+        return f"unknown key; {suggest(key, holder.model_fields)}"
+    if error["type"] == "missing":
+        return "is missing; add it (`llbloch example` has complete cases)"
+    if error["type"] in ("model_type", "dict_type"):
+        return f"must be a table; start it with the line [{'.'.join(location)}]"
+    return error["msg"].removeprefix("Value error, ")
 
 
-def plain_data(value: Any) -> Any:
+def plain_data(value: object) -> Any:
+    """Returns a table or a value as JSON can hold it. A key whose value is None is left out of a table."""
     match value:
         case Table():
             return {name: plain_data(entry) for name, entry in value if entry is not None}
@@ -125,145 +300,34 @@ def plain_data(value: Any) -> Any:
             return [plain_data(entry) for entry in value]
         case Formula():
             return value.text
-        case TableFile() | Path():
-            return str(getattr(value, "path", value))
+        case TableFile():
+            return str(value.path)
+        case Path():
+            return str(value)
     return value
 
 
-class CheckedCase:
-    """A case's tables, checked as far as they can be without its mesh."""
+def _plain_keys(table: Table, keys: Collection[str]) -> Data:
+    return {key: plain_data(getattr(table, key)) for key in keys}
 
-    def __init__(self, path: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
-        self.path = Path(path)
-        text = read_text(self.path, MAX_BYTES)
-        with self.blame():
-            self._read(parse_toml(text), overrides or {})
 
-    def replace(self, overrides: Mapping[str, Any]) -> Self:
-        """A variant of this case."""
-        case = copy.copy(self)
-        with self.blame():
-            case._read(copy.deepcopy(self._data), overrides)
-        return case
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """Returns the key and the value of KEY=VALUE.
 
-    def resolved(self) -> dict[str, Any]:
-        """The case as plain data, with defaults filled in and paths made absolute."""
-        regions = {
-            name: {key: plain_data(self._region_value(name, key)) for key in given}
-            for name, given in self.tables.regions.items()
-        }
-        data = plain_data(self.tables) | {"regions": regions, "interfaces": plain_data(self.interfaces)}
-        if self.tables.relax:
-            data["relax"] = {key: plain_data(getattr(self._meanwhile, key)) for key in self.tables.relax}
-        return {name: table for name, table in data.items() if name != "time" or self.tables.time.end}
+    A value that is not TOML is taken as text, since the shell strips quotes. An empty one is None, which removes a key.
+    """
+    key, equals, text = setting.partition("=")
+    key = key.strip()
+    if not equals or not key:
+        raise InputError(f"--set {setting!r}: expected KEY=VALUE, as in --set time.step=1e-3")
+    try:
+        return key, parse_toml(f"value = {text}")["value"]
+    except InputError:
+        return key, text.strip() or None
 
-    @property
-    def is_cut(self) -> bool:
-        """Whether u may jump."""
-        return bool(self.interfaces or self.tables.grains)
 
-    def relaxing(self) -> Self:
-        """The case as it stands during [relax], whose keys hold in every region."""
-        data, given = copy.deepcopy(self._data), self.tables.relax or {}
-        for table in (data[self.kind], *data.get("regions", {}).values()):
-            table.update({key: value for key, value in given.items() if key != "demag" or table is data[self.kind]})
-        changes = {self.kind: data[self.kind], "regions": data.get("regions"), "relax": {}, "time": None}
-        # A coefficient that is switched off meanwhile has nothing to spread.
-        return self.replace(changes | {f"grains.spread.{key}": None for key in self._spread if given.get(key) == 0})
-
-    @property
-    def _spread(self) -> dict[str, float | str]:
-        return (self.tables.grains and self.tables.grains.spread) or {}
-
-    @contextlib.contextmanager
-    def blame(self, key: str = "") -> Iterator[None]:
-        """Makes errors name this file."""
-        try:
-            yield
-        except InputError as error:
-            message = str(error).removeprefix(f"{self.path}: ")
-            raise InputError(": ".join(filter(None, [str(self.path), key, message]))) from None
-
-    def _read(self, data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-        #: The keys that the overrides were to remove, but that the case does not have.
-        self.not_removed: list[str] = []
-        for key, value in overrides.items():
-            if not _override(data, key, value):
-                self.not_removed.append(key)
-        if data.get("format", FORMAT) != FORMAT:
-            raise InputError(
-                f"format: this release reads case format {FORMAT}, not {data['format']!r}; upgrade llbloch"
-            )
-        self._data, context = data, {"folder": self.path.parent, "si": "material" in data}
-        self.tables = _validate(Tables, data, context)
-        self.kind = "model" if self.tables.model else "material"
-        #: The table [model] or [material], and the same as it stands in each region.
-        self.physics: ModelTable | MaterialTable = getattr(self.tables, self.kind)
-        for key in (self.tables.relax or {}).keys() & {"equation", "Ms"}:
-            raise InputError(f"relax.{key}: must be that of the run; set it in [material]")
-        self._meanwhile = _validate(type(self.physics), data[self.kind] | (self.tables.relax or {}), context, "relax")
-        self.regions: dict[str, Any] = {}
-        #: The initial u of each region that has its own, and its tables such as [heat], by their names.
-        self.starts: dict[str, Any] = {}
-        self.subtables: dict[str, dict[str, Any]] = {name: {} for name in SUBTABLES}
-        self.interfaces: dict[str, InterfaceTable] = {}
-        for name, given in self.tables.interfaces.items():
-            self._read_interface(name, given, context)
-        for name, given in self.tables.regions.items():
-            self._read_region(name, dict(given), context)
-
-    def _read_interface(self, name: str, given: dict[str, Any], context: dict[str, Any]) -> None:
-        table = _validate(InterfaceTable, given, context, "interfaces", name)
-        for other in (other for other, known in self.interfaces.items() if set(known.between) == set(table.between)):
-            raise InputError(f"interfaces.{name}.between: has the regions of interfaces.{other}; keep one of the two")
-        self.interfaces[name] = table
-        for region in table.between:  # One with no table of its own is of the base material.
-            self.tables.regions.setdefault(region, {})
-
-    def _read_region(self, name: str, given: dict[str, Any], context: dict[str, Any]) -> None:
-        data, where = self._data, ("regions", name)
-        if "u" in given:
-            self.starts[name] = _validate(InitialTable, {"u": given.pop("u")}, context, *where).u
-        for key in given.keys() & SUBTABLES:
-            # A torque may act in one region alone, but heat flows through all.
-            if (key == "heat" and key not in data) or not isinstance(own := given.pop(key), dict):
-                raise InputError(f"regions.{name}.{key}: must be a table, which overrides keys of a table [{key}]")
-            self.subtables[key][name] = _validate(TABLES[key], data.get(key, {}) | own, context, *where, key)
-        for key in given.keys() & {"equation", "demag"}:
-            raise InputError(f"regions.{name}.{key}: all regions share one value; set it in [material]")
-        self.regions[name] = table = _validate(type(self.physics), data[self.kind] | given, context, *where)
-        for key, value in table if getattr(table, "Tc", None) != getattr(self.physics, "Tc", None) else []:
-            if key in ("chi", "m_equilibrium") and value and key not in given:
-                raise InputError(f"regions.{name}.Tc: differs from the Tc of the table material.{key}; give the "
-                                 "region its own table, or move that one to its region")  # fmt: skip
-
-    def _region_value(self, name: str, key: str) -> Any:
-        if key in SUBTABLES:
-            return {inner: getattr(self.subtables[key][name], inner) for inner in self.tables.regions[name][key]}
-        return self.starts[name] if key == "u" else getattr(self.regions[name], key)
-
-    def written(self) -> Iterator[Section]:
-        """Yields the tables that the file and the overrides give. Unlike `sections`, it has [relax] and no default."""
-        for name, table in self.tables:
-            if isinstance(table, Table) and name in self._data:
-                yield Section(name, name, table, list(self._data[name]))
-        if self.tables.relax is not None:
-            yield Section("relax", self.kind, self._meanwhile, list(self.tables.relax))
-        for name, given in self.tables.interfaces.items():
-            yield Section(f"interfaces.{name}", "interfaces.NAME", self.interfaces[name], list(given))
-        for name, given in self.tables.regions.items():
-            own = [key for key in given if key in self.physics.declared()]
-            yield Section(f"regions.{name}", self.kind, self.regions[name], own)
-            for kind in SUBTABLES:
-                if kind in given:
-                    yield Section(f"regions.{name}.{kind}", kind, self.subtables[kind][name], list(given[kind]))
-
-    def sections(self) -> Iterator[tuple[str, Table, Collection[str]]]:
-        """Every table with its dotted name, and the keys that it gives itself."""
-        yield from ((name, table, table.model_fields_set) for name, table in self.tables if isinstance(table, Table))
-        yield from ((f"interfaces.{name}", table, table.model_fields_set) for name, table in self.interfaces.items())
-        for name, given in self.tables.regions.items():
-            yield f"regions.{name}", self.regions[name], given
-            yield from (
-                (f"regions.{name}.{key}", self.subtables[key][name], given[key]) for key in SUBTABLES if key in given
-            )
+def examples() -> dict[str, str]:
+    """Returns the text of each packaged case, by its name."""
+    folder = resources.files("llbloch.case") / "examples"
+    names = sorted(file.name for file in folder.iterdir() if file.name.endswith(".toml"))
+    return {name.removesuffix(".toml"): (folder / name).read_text("utf-8") for name in names}

@@ -1,4 +1,7 @@
-"""A table of a case file, whose fields are read as their keys say."""
+"""A table of a case file, as a pydantic model whose fields are read as their keys say.
+
+Pydantic finds the keys that are unknown or missing. The values are read by values.py, and not by the annotations.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,46 +14,60 @@ from .values import read
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+    """A table of a case file. Iterating over it gives each key's name and value."""
+
+    model_config = ConfigDict(extra="forbid", arbitrary_types_allowed=True)
 
     @classmethod
     def declared(cls) -> dict[str, Key]:
-        extras: dict[str, Any] = {name: field.json_schema_extra for name, field in cls.model_fields.items()}
-        return {name: extra["key"] for name, extra in extras.items() if extra}
+        """Returns the declaration of each key. A field that is a table itself has none."""
+        declared = {}
+        for name, field in cls.model_fields.items():
+            extra = field.json_schema_extra
+            if isinstance(extra, dict) and isinstance(extra["key"], Key):
+                declared[name] = extra["key"]
+        return declared
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        return {
-            name: f.default for name, f in cls.model_fields.items() if not f.is_required() and f.default is not None
-        }
+        """Returns the default of each key that has one."""
+        optional = {name: field for name, field in cls.model_fields.items() if not field.is_required()}
+        return {name: field.default for name, field in optional.items() if field.default is not None}
 
     @field_validator("*", mode="wrap")
     @classmethod
-    def _read(cls, value: Any, handler: Callable[[Any], Any], info: ValidationInfo) -> Any:
+    def _read(cls, value: object, handler: Callable[[object], object], info: ValidationInfo) -> object:
         key = cls.declared().get(str(info.field_name))
-        return read(key, value, **(info.context or {})) if key else handler(value)
+        if key is None:
+            return handler(value)
+        assert info.context
+        return read(key, value, info.context)
 
     def refuse(self, context: str, *names: str) -> None:
+        """Raises an InputError if the file gives any of these keys, which do not go with what `context` names."""
         for name in names:
             if name in self.model_fields_set:
                 raise InputError(f"{name} does not go with {context}; remove one of the two")
 
 
-def setting(about: str, default: Any = REQUIRED, **details: Any) -> Any:
-    """A key that only case files have."""
+def setting(about: str, default: object = REQUIRED, **details: Any) -> Any:
+    """Returns the field for a key that only case files have. The arguments are those of a `Key`."""
     return _field(Key(about, default, **details))
 
 
 def table_of(owner: type) -> Any:
-    """The table for the keys of a dataclass."""
+    """Returns a subclass of Table with the keys of a dataclass, which the Python API shares."""
     fields: dict[str, Any] = {name: (Any, _field(key)) for name, key in keys(owner).items()}
     return create_model(owner.__name__, __base__=Table, **fields)
 
 
 def _field(key: Key) -> Any:
-    extra: Any = {"key": key}
-    return Field(_listed(key.default), json_schema_extra=extra)
+    extra: dict[str, Any] = {"key": key}
+    return Field(_with_lists(key.default), json_schema_extra=extra)
 
 
-def _listed(value: Any) -> Any:
-    return [_listed(entry) for entry in value] if isinstance(value, tuple) else value
+def _with_lists(default: object) -> object:
+    """Returns a default as TOML would give it, with lists for tuples."""
+    if isinstance(default, tuple):
+        return [_with_lists(entry) for entry in default]
+    return default
