@@ -203,14 +203,10 @@ def _add_case_arguments(command: argparse.ArgumentParser, output: str) -> None:
     command.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in time.step=1e-3"
     )
-    # It joins the list of --set, so the case checks the name, and the last of several counts.
     command.add_argument(
         "--backend",
-        dest="set",
-        action="append",
-        type=lambda name: f"solver.backend={name}",
-        metavar="NAME",
-        help=f"{' or '.join(BACKENDS)}, which is plain Firedrake; short for --set solver.backend=NAME",
+        choices=BACKENDS,
+        help="what evaluates the equation; reference is plain Firedrake (default: solver.backend, or compiled)",
     )
     command.add_argument("--overwrite", action="store_true", help="replace earlier results")
 
@@ -318,7 +314,12 @@ def _read_case(arguments: argparse.Namespace) -> "Case":
     from .case.case import Case
     from .case.reader import parse_setting
 
-    case = Case(arguments.case, dict(map(parse_setting, arguments.set)))
+    overrides = dict(map(parse_setting, arguments.set))
+    if arguments.backend:
+        # Overrides act in order, and this one must follow any that replaces the whole of [solver].
+        overrides.pop("solver.backend", None)
+        overrides["solver.backend"] = arguments.backend
+    case = Case(arguments.case, overrides)
     for key in case.not_removed:
         warnings.warn(f"--set {key}= removes nothing, since the case has no such key.", AccuracyWarning, stacklevel=1)
     return case
@@ -330,7 +331,9 @@ def _out(arguments: argparse.Namespace) -> Path:
 
 def _deadline(arguments: argparse.Namespace) -> float:
     """Returns when `--wall-time` ends, on the monotonic clock."""
-    return STARTED + seconds(arguments.wall_time) if arguments.wall_time else math.inf
+    if not arguments.wall_time:
+        return math.inf
+    return STARTED + seconds(arguments.wall_time)
 
 
 # Messages, each of which appears once however many ranks there are

@@ -23,5 +23,6 @@ class Case(CheckedCase):
         from .unused import PROGRAM, RELAXATION, warn_of_unused
 
         only_relaxes = not self.tables.time.end and not self.tables.loop
-        warn_of_unused(self, RELAXATION if only_relaxes else PROGRAM)
+        task = RELAXATION if only_relaxes else PROGRAM
+        warn_of_unused(self, task)
         return build_simulation(self)

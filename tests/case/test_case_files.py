@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -203,28 +201,105 @@ def test_tables_must_fit_the_run(strip, overrides, message):
         llbloch.Case(strip, {"material": hot, "time.end": 1e-10} | overrides).simulation()
 
 
+@pytest.mark.mpi
 def test_a_bad_region_on_one_rank_leaves_none_hanging(strip, tmp_path):
     result = cli("run", strip, "--out", tmp_path / "out", "--set", "regions.soft.A=1e-3*(x + y - 1e-9)", ranks=2)
     assert result.returncode == 2
     assert result.stderr.count("regions.soft.A") == 1
 
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
+#: Gmsh 2.2: a 3 × 1 rectangle. Group 4 is its left third, group 3 has no name, and group 1 is an edge.
+TRIANGLES = """$MeshFormat
+2.2 0 8
+$EndMeshFormat
+$PhysicalNames
+2
+1 1 "edge"
+2 4 "LeftSurface"
+$EndPhysicalNames
+$Nodes
+6
+1 0 0 0
+2 1 0 0
+3 3 0 0
+4 0 1 0
+5 1 1 0
+6 3 1 0
+$EndNodes
+$Elements
+5
+1 1 2 1 1 1 2
+2 2 2 4 1 1 2 5
+3 2 2 4 1 1 5 4
+4 2 2 3 2 2 3 6
+5 2 2 3 2 2 6 5
+$EndElements
+"""
+#: Gmsh 4.1: two tetrahedra of volumes 1 and 2, of which the second is group 300.
+TETRAHEDRA = """$MeshFormat
+4.1 0 8
+$EndMeshFormat
+$PhysicalNames
+1
+3 300 "lower_volume"
+$EndPhysicalNames
+$Entities
+0 0 0 2
+1 0 0 0 3 2 1 1 7 0
+2 0 0 -2 3 2 0 1 300 0
+$EndEntities
+$Nodes
+1 5 1 5
+3 1 0 5
+1
+2
+3
+4
+5
+0 0 0
+3 0 0
+0 2 0
+0 0 1
+0 0 -2
+$EndNodes
+$Elements
+2 2 1 2
+3 1 4 1
+1 1 2 3 4
+3 2 4 1
+2 1 3 2 5
+$EndElements
+"""
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="needs files written by other programs")
+def geometry_of(text, region, folder):
+    (folder / "sample.msh").write_text(text)
+    overrides = {"mesh": {"file": str(folder / "sample.msh")}, "regions": {region: {}} if region else {}}
+    return build_geometry(llbloch.Case(EXAMPLES / "llbar_2d.toml", overrides))
+
+
 @pytest.mark.parametrize(
-    "name, region, volume",
-    [("circle_in_square", "CircleSurface", 3.061467), ("circle_in_square", "3", 12.938533),
-     ("ellipsoid", "ellipsoid_volume", 510.1686), ("annulus", None, 8 / 9), ("square_binary", None, 1)],
-)  # fmt: skip
-def test_meshes_of_other_programs(name, region, volume):
-    overrides = {"mesh": {"file": str(DATA / f"{name}.msh")}, "regions": {region: {}} if region else {}}
-    mesh = build_geometry(llbloch.Case(EXAMPLES / "llbar_2d.toml", overrides)).mesh
+    "text, region, volume",
+    [
+        (TRIANGLES, "LeftSurface", 1),
+        (TRIANGLES, "3", 2),
+        (TRIANGLES, None, 3),
+        (TETRAHEDRA, "lower_volume", 2),
+        (TETRAHEDRA, None, 3),
+    ],
+    ids=["by name", "by number", "whole", "by name in 3D", "whole in 3D"],
+)
+def test_a_region_is_a_physical_group_of_the_mesh_file(tmp_path, text, region, volume):
+    mesh = geometry_of(text, region, tmp_path).mesh
     cells = mesh.coordinates.function_space().cell_node_list[mesh.cell_subset(1).indices if region else slice(None)]
     corners = mesh.coordinates.dat.data_ro[cells]
     measure = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / (2 if corners.shape[1] == 3 else 6)
-    assert measure == pytest.approx(volume, rel=1e-6)
+    assert measure == pytest.approx(volume, rel=1e-12)
+
+
+def test_a_group_of_edges_is_no_region(tmp_path):
+    with pytest.raises(llbloch.InputError, match="regions.edge: is a group of boundaries"):
+        geometry_of(TRIANGLES, "edge", tmp_path)
 
 
 def test_overrides_are_left_as_they_were_given():

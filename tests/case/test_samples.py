@@ -67,6 +67,7 @@ def test_a_thickness_puts_the_energy_in_joules_and_changes_nothing_else(strip):
         llbloch.Case(strip, {"mesh.area": 1e-16}).simulation()
 
 
+@pytest.mark.mpi
 def test_starts_by_region_and_at_random_on_one_rank_and_two(strip, tmp_path):
     settings = {
         "initial": {"seed": 5, "normalise": True},

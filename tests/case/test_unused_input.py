@@ -11,9 +11,10 @@ import pytest
 from helpers import EXAMPLES, MODEL, case, cli, unit_space, write_strip
 
 import llbloch
-from llbloch.case.reader import TABLES, examples
-from llbloch.case.schema import Tables
-from llbloch.case.unused import AT_REST, CONSEQUENCES, PARTNERS, RELAXATION, ROLES, TASKS, Role, unused
+from llbloch.case.reader import examples
+from llbloch.case.roles import AT_REST, CONSEQUENCES, PARTNERS, ROLES, Role
+from llbloch.case.schema import TABLES, Tables
+from llbloch.case.unused import RELAXATION, TASKS, unused
 from llbloch.cli import _parser
 from llbloch.physics.at_rest import MOTION_KEYS, LeftOutWarning, warn_of_left_out
 from llbloch.physics.keys import ModelKeys
@@ -44,7 +45,7 @@ IN_TIME = [
     ({"material.applied_field": [0, 0, "pulse.csv"]}, ["material.applied_field"]),
     (HOT | {"material.temperature": "300 + 1e12*t"}, ["material.temperature"]),
     (REGIONS | {"regions.hard.K": "1e5*exp(-1e9*t)"}, ["regions.hard.K"]),
-    ({"solver.preset": "direct"}, ["[solver]"]),
+    ({"solver": {"preset": "direct", "backend": "reference"}}, ["solver.preset"]),
 ]
 
 
