@@ -2,8 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -14,28 +14,56 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .meshing.nodes import Nodes
 from .support.changes import Dependencies
-from .support.coefficients import as_ufl, from_values, validate
+from .support.coefficients import Coefficient, as_ufl, from_values, validate
 from .support.errors import AccuracyWarning, InputError, RunError
 from .support.internals import Assembler, highest_degree
 from .support.keys import VECTOR, Key
 from .support.petsc_options import inserted
 from .support.ranges import POSITIVE
 
-#: The highest degree at which simplices of each dimension have a mass-lumping element.
+#: The highest degree at which simplices of each dimension have a mass-lumping element. Intervals have one at any.
 MAX_NODAL_DEGREE = {2: 6, 3: 3}
+#: The number of components of u.
+COMPONENTS = 3
+
+#: PETSc's options for the mass matrix, with the prefix mass_, and for the Ritz projection, with the prefix ritz_.
 MASS_OPTIONS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 0.0}
 RITZ_OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_atol": 0.0}
+#: The Ritz projection's mass term, times the square of the sample's diagonal. The Laplacian's lowest eigenvalue above 0
+#: is about π² on that scale, so each repetition gains three digits.
+RITZ_SHIFT = 0.01
+#: The repetitions end when one changes u by less than this fraction, or after so many.
+RITZ_TOLERANCE = 1e-9
+RITZ_REPETITIONS = 30
+#: There is a warning if the projection misses the data by more than this fraction of their range, and, for the sake of
+#: uniform data, this fraction of their size.
+RITZ_GAP = 0.3
+RITZ_FLOOR = 1e-6
 
-
-def _may_jump(u: Expr) -> bool:
-    return any(isinstance(node, Conditional | fd.Function) for node in unique_pre_traversal(u))
+#: Maps a functional's values for each node's φ, as [node, component], to the Function that represents it.
+LoadSolver: TypeAlias = Callable[[np.ndarray], fd.Function]
 
 
 class Space(Nodes):
-    """Continuous piecewise polynomials with three components, on a mesh of intervals, triangles or tetrahedra.
+    """The finite element space of u and H: continuous piecewise polynomials with three components.
 
-    `quadrature="nodal"` evaluates the terms without derivatives at the nodes, so that stiff materials do not lock.
-    A 2D mesh may have a `thickness`, and a 1D one an `area`, by which the energy is then multiplied.
+    Args:
+        mesh: A mesh of intervals, triangles or tetrahedra, which may be periodic.
+        degree: The polynomials' degree.
+        quadrature: "exact", or "nodal", which evaluates the terms without derivatives at the nodes. That lumps the
+            mass matrix, and keeps a stiff material from locking.
+        thickness: That of the film which a 2D mesh stands for. The energy is multiplied by it.
+        area: That of the wire which a 1D mesh stands for. The energy is multiplied by it.
+
+    Attributes:
+        V: Firedrake's function space of u and H.
+        scalar: That of one component.
+        section: The sample's extent along the axes that the mesh lacks: its thickness, its area or None.
+        full_degree: The highest degree in the space, which the lumping elements' bubbles raise above `degree`.
+        dx: The measure for terms without derivatives. It is exact for |u|⁴, or nodal.
+        dx_gradient: The measure for terms with derivatives. It is exact for u·∇u.
+        dx_fine: The measure for data and errors.
+        shared: What is costly to build, and serves every model on this space.
     """
 
     def __init__(
@@ -47,36 +75,29 @@ class Space(Nodes):
         thickness: float | None = None,
         area: float | None = None,
     ) -> None:
-        self.degree, self.quadrature, self.dim = degree, quadrature, mesh.geometric_dimension
-        if not mesh.ufl_cell().is_simplex or mesh.topological_dimension != self.dim:
+        dim = mesh.geometric_dimension
+        if not mesh.ufl_cell().is_simplex or mesh.topological_dimension != dim:
             raise InputError("mesh: must consist of intervals in 1D, triangles in 2D or tetrahedra in 3D")
-        if not isinstance(degree, int) or degree < 1:
-            raise InputError(f"degree: must be a whole number from 1 up, but is {degree!r}")
-        if quadrature not in ("exact", "nodal"):
-            raise InputError(f"quadrature: must be 'exact' or 'nodal', but is {quadrature!r}")
-        for name, value, dim in (("thickness", thickness, 2), ("area", area, 1)):
-            if value is not None:
-                validate(name, value, Key("", range=POSITIVE))
-                if self.dim != dim:
-                    raise InputError(f"{name}: belongs to a {dim}D mesh, but this one is {self.dim}D; remove it")
-        #: The sample's extent along the axes that the mesh lacks, if it is known.
+        _check_element(degree, quadrature, dim)
+        _check_section("thickness", thickness, belongs_to=2, dim=dim)
+        _check_section("area", area, belongs_to=1, dim=dim)
+        self.degree = degree
+        self.quadrature = quadrature
         self.section = thickness or area
-        #: What is costly to build, and serves every model on this space.
         self.shared: dict[str, Any] = {}
-        nodal = quadrature == "nodal"
-        if nodal and degree > MAX_NODAL_DEGREE.get(self.dim, degree):
-            raise InputError(f"quadrature: 'nodal' goes up to degree {MAX_NODAL_DEGREE[self.dim]} in {self.dim}D; "
-                             "use 'exact'")  # fmt: skip
-        family = "KMV" if nodal and degree > 1 and self.dim > 1 else "CG"
+
+        is_nodal = quadrature == "nodal"
+        # Lagrange elements of a higher degree cannot be lumped, but those of Kong, Mulder and van Veldhuizen can.
+        family = "KMV" if is_nodal and degree > 1 and dim > 1 else "CG"
         super().__init__(fd.FunctionSpace(mesh, family, degree))
-        self.V = fd.VectorFunctionSpace(mesh, family, degree, dim=3)
-        #: The highest degree in the space, which the lumping elements' bubbles raise.
+        self.V = fd.VectorFunctionSpace(mesh, family, degree, dim=COMPONENTS)
         self.full_degree = highest_degree(self.scalar)
-        #: For terms without derivatives: exact for |u|⁴, or nodal.
-        self.dx = fd.dx(mesh, scheme="KMV", degree=degree) if nodal else fd.dx(mesh, degree=4 * degree)
-        #: For terms with derivatives: exact for u·∇u.
+
+        if is_nodal:
+            self.dx = fd.dx(mesh, scheme="KMV", degree=degree)
+        else:
+            self.dx = fd.dx(mesh, degree=4 * degree)
         self.dx_gradient = fd.dx(mesh, degree=2 * self.full_degree - 1)
-        #: For data and errors.
         self.dx_fine = fd.dx(mesh, degree=2 * self.full_degree + 4)
 
     @property
@@ -84,55 +105,62 @@ class Space(Nodes):
         """Whether the Galerkin equations are an ODE at each vertex: under nodal quadrature, with all of degree 1."""
         return self.quadrature == "nodal" and self.degree == 1 and self.mesh.coordinates.ufl_element().degree() == 1
 
-    def project(self, u: Any, projection: str | None = None) -> fd.Function:
-        """Brings three numbers or UFL expressions into the space, by `ritz`, `l2` or `interpolate`.
+    def project(self, u: Coefficient, projection: str | None = None) -> fd.Function:
+        """Returns data as a new Function in V.
 
-        Ritz keeps the mean on each connected piece. It sees only the gradient, so it loses jumps. It is the
-        default, except for data with a conditional or a Function in them, which are interpolated.
+        Args:
+            u: Three numbers or UFL expressions, or a UFL vector.
+            projection: "interpolate" takes the values at the nodes. "l2" finds the v with ⟨v, φ⟩ = ⟨u, φ⟩ for all φ.
+                "ritz" finds the v with ⟨∇v, ∇φ⟩ = ⟨∇u, ∇φ⟩, and with the mean of u on each connected piece. It is the
+                default. It loses jumps, so data with a conditional or a Function in them are interpolated by default.
         """
         validate("u", u, Key("", shapes=VECTOR))
         u = as_ufl(u)
-        projection = projection or ("interpolate" if _may_jump(u) else "ritz")
+        if not projection:
+            projection = "interpolate" if _may_jump(u) else "ritz"
         if projection not in ("ritz", "l2", "interpolate"):
             raise InputError(f"projection: must be 'ritz', 'l2' or 'interpolate', but is {projection!r}")
         result = fd.Function(self.V, name="u").interpolate(u)
         if projection == "interpolate" or isinstance(u, fd.Constant):
             return result
-        if projection == "ritz":
-            nodal = result.dat.data_ro.copy()
-            self._ritz(u, result)
-            spread = self._largest(nodal.max(axis=0, initial=-np.inf)) + self._largest(
-                -nodal.min(axis=0, initial=np.inf)
-            )
-            gap = self._largest(np.abs(result.dat.data_ro - nodal).max(initial=0))
-            if gap > 0.3 * spread.max() + 1e-6 * self._largest(np.abs(nodal).max(initial=0)):
-                warnings.warn(f"The Ritz projection is up to {gap:.2g} away from the data, which jump or vary too fast "
-                              'for the mesh. Refine it, or use the projection "interpolate".',
-                              AccuracyWarning, stacklevel=2)  # fmt: skip
-            return result
-        return result.assign(self.riesz(dot(u, fd.TestFunction(self.V)) * self.dx_fine, dx=self.dx_fine)())
+        if projection == "l2":
+            represent = self.riesz(dot(u, fd.TestFunction(self.V)) * self.dx_fine, dx=self.dx_fine)
+            return result.assign(represent())
+        interpolated = result.dat.data_ro.copy()
+        self._ritz(u, result)
+        self._warn_if_apart(result.dat.data_ro, interpolated)
+        return result
 
-    def holds(self, u: Any) -> bool:
+    def holds(self, u: object) -> bool:
+        """Returns whether u is a Function in V."""
         return isinstance(u, fd.Function) and u.function_space() == self.V
 
     def random(self, seed: int = 0) -> fd.Function:
-        """A unit vector of random direction at each node. A seed gives the same ones on any number of ranks."""
-        vectors = np.random.Generator(np.random.Philox(seed)).standard_normal((self.scalar.dim(), 3))[self.labels]
+        """Returns a unit vector of random direction at each node. A seed gives the same ones on any number of ranks."""
+        generator = np.random.Generator(np.random.Philox(seed))
+        vectors = generator.standard_normal((self.scalar.dim(), COMPONENTS))[self.labels]
         return from_values(self.V, vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
     def laplacian(self, u: fd.Function) -> fd.Function:
-        """The discrete Laplacian: ⟨Δu, φ⟩ = −⟨∇u, ∇φ⟩ for all φ."""
+        """Returns the discrete Laplacian Δu, for which ⟨Δu, φ⟩ = −⟨∇u, ∇φ⟩ for all φ."""
         source, solve = self._laplacian
         source.assign(u)
         return solve()
 
     def riesz(self, functional: fd.Form, weight: Expr = 1, dx: fd.Measure = None) -> Callable[[], fd.Function]:
-        """Returns a function that finds the v with ⟨weight v, φ⟩ = functional(φ)."""
-        solve, load = self.mass_solver(weight, dx), Assembler(functional)
+        """Returns a function that finds the v with ⟨weight v, φ⟩ = functional(φ), for the coefficients at its call.
+
+        Args:
+            functional: A linear form on V.
+            weight: A positive scalar.
+            dx: The measure of the left-hand side. By default it is the space's `dx`.
+        """
+        solve = self.mass_solver(weight, dx)
+        load = Assembler(functional)
         return lambda: solve(load.assemble().dat.data_ro)
 
-    def mass_solver(self, weight: Expr = 1, dx: fd.Measure = None) -> Callable[[np.ndarray], fd.Function]:
-        """The same, for a functional that is given by its values for each node's φ."""
+    def mass_solver(self, weight: Expr = 1, dx: fd.Measure = None) -> LoadSolver:
+        """Returns a function that does as `riesz`, for a functional that is given by its values for each node's φ."""
         mass = weight * fd.TrialFunction(self.scalar) * fd.TestFunction(self.scalar) * (dx or self.dx)
         dependencies = Dependencies([weight], self.comm)
         solver = self._componentwise(mass, MASS_OPTIONS, "mass_")
@@ -145,18 +173,18 @@ class Space(Nodes):
 
         return solve
 
-    def _largest(self, values: Any) -> Any:
-        return self.comm.allreduce(values, op=np.maximum)
-
     @functools.cached_property
     def _laplacian(self) -> tuple[fd.Function, Callable[[], fd.Function]]:
+        """A Function, and what finds its Laplacian."""
         u = fd.Function(self.V)
         return u, self.riesz(-inner(grad(u), grad(fd.TestFunction(self.V))) * self.dx_gradient)
 
-    def _componentwise(self, matrix: fd.Form, options: dict, prefix: str) -> Callable[[np.ndarray], fd.Function]:
-        """One scalar matrix serves all three components, in a ninth of the memory."""
+    def _componentwise(self, matrix: fd.Form, options: Mapping[str, object], prefix: str) -> LoadSolver:
+        """Returns a solver that uses one scalar matrix for every component, in a ninth of the memory."""
         A = fd.assemble(matrix).petscmat
-        scale = 1 / A.getDiagonal().max()[1]
+        # In metres the entries are tiny, so both sides are scaled to about 1.
+        _, largest = A.getDiagonal().max()
+        scale = 1 / largest
         A.scale(scale)
         ksp = fd.PETSc.KSP().create(self.comm)
         ksp.setOperators(A)
@@ -167,28 +195,72 @@ class Space(Nodes):
             result = fd.Function(self.V)
             with inserted({prefix + name: value for name, value in options.items()}):
                 ksp.setFromOptions()
-                for i in range(3):
-                    b.array[:] = scale * load[:, i]
+                for component in range(COMPONENTS):
+                    b.array[:] = scale * load[:, component]
                     ksp.solve(b, x)
                     if ksp.getConvergedReason() < 0:
                         raise RunError("a projection failed; check that the data and their gradient are finite")
-                    result.dat.data[:, i] = x.array_r
+                    result.dat.data[:, component] = x.array_r
             return result
 
         return solve
 
     def _ritz(self, exact: Expr, u: fd.Function) -> None:
-        # A small mass term fixes the mean on each connected piece, with no need to find the pieces.
-        # Repeating the solve without it on the right takes its bias away, and leaves the means alone.
+        """Corrects the guess u until it is the Ritz projection of `exact`.
+
+        A small mass term fixes the mean on each connected piece, with no need to find the pieces. Repeating the solve
+        without it on the right takes its bias away, and leaves the means alone.
+        """
         low, high = self.bounds
-        shift, mass = (fd.Constant(0.01 / np.sum((high - low) ** 2)) for _ in range(2))
-        v, psi, phi = fd.TrialFunction(self.scalar), fd.TestFunction(self.scalar), fd.TestFunction(self.V)
-        matrix = inner(grad(v), grad(psi)) * self.dx_gradient + shift * v * psi * self.dx_fine
+        shift = RITZ_SHIFT / np.sum((high - low) ** 2)
+        left_shift = fd.Constant(shift)
+        right_shift = fd.Constant(shift)
+
+        v = fd.TrialFunction(self.scalar)
+        psi = fd.TestFunction(self.scalar)
+        matrix = inner(grad(v), grad(psi)) * self.dx_gradient + left_shift * v * psi * self.dx_fine
         solve = self._componentwise(matrix, RITZ_OPTIONS, "ritz_")
-        defect = (inner(grad(exact - u), grad(phi)) + mass * dot(exact - u, phi)) * self.dx_fine
-        for _ in range(30):
+
+        phi = fd.TestFunction(self.V)
+        defect = (inner(grad(exact - u), grad(phi)) + right_shift * dot(exact - u, phi)) * self.dx_fine
+        for _ in range(RITZ_REPETITIONS):
             correction = solve(fd.assemble(defect).dat.data_ro)
             u += correction
-            mass.assign(0)
-            if correction.dat.norm <= 1e-9 * u.dat.norm:
+            right_shift.assign(0)
+            if correction.dat.norm <= RITZ_TOLERANCE * u.dat.norm:
                 break
+
+    def _warn_if_apart(self, projected: np.ndarray, interpolated: np.ndarray) -> None:
+        """Warns if a Ritz projection is far from the data at the nodes. It is collective."""
+        highest = self.comm.allreduce(interpolated.max(axis=0, initial=-np.inf), op=np.maximum)
+        lowest = self.comm.allreduce(interpolated.min(axis=0, initial=np.inf), op=np.minimum)
+        gap = self.comm.allreduce(np.abs(projected - interpolated).max(initial=0), op=np.maximum)
+        size = np.abs([highest, lowest]).max()
+        if gap > RITZ_GAP * (highest - lowest).max() + RITZ_FLOOR * size:
+            warnings.warn(
+                f"The Ritz projection is up to {gap:.2g} away from the data, which jump or vary too fast for the mesh. "
+                'Refine it, or use the projection "interpolate".',
+                AccuracyWarning,
+                stacklevel=3,
+            )
+
+
+def _check_element(degree: int, quadrature: str, dim: int) -> None:
+    if not isinstance(degree, int) or degree < 1:
+        raise InputError(f"degree: must be a whole number from 1 up, but is {degree!r}")
+    if quadrature not in ("exact", "nodal"):
+        raise InputError(f"quadrature: must be 'exact' or 'nodal', but is {quadrature!r}")
+    if quadrature == "nodal" and degree > MAX_NODAL_DEGREE.get(dim, degree):
+        raise InputError(f"quadrature: 'nodal' goes up to degree {MAX_NODAL_DEGREE[dim]} in {dim}D; use 'exact'")
+
+
+def _check_section(name: str, value: float | None, belongs_to: int, dim: int) -> None:
+    if value is None:
+        return
+    validate(name, value, Key("", range=POSITIVE))
+    if dim != belongs_to:
+        raise InputError(f"{name}: belongs to a {belongs_to}D mesh, but this one is {dim}D; remove it")
+
+
+def _may_jump(u: Expr) -> bool:
+    return any(isinstance(node, Conditional | fd.Function) for node in unique_pre_traversal(u))

@@ -5,20 +5,20 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from ..meshing.box import Box
 from ..meshing.cells import Cells, cell_numbers, distribute
 from ..space import Space
-from ..support.coefficients import Coefficient, as_ufl, from_values, numbers, validate_keys
+from ..support.coefficients import Coefficient, as_ufl, cellwise_space, from_values, numbers, validate_keys
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import together
 from ..support.simplices import volumes
-from .keys import DIRECTIONS, RANDOM, GrainKeys, check_grains, check_spread
+from .keys import DIRECTIONS, RANDOM, GrainKeys, are_columns, check_grains, check_spread
 
 #: The largest spreads, in degrees, that mean what they say. An axis that tilts far comes close to its own opposite, or
 #: to another axis of the cube. At these spreads, that leaves the root mean square of the tilt 3% short.
@@ -27,7 +27,17 @@ LARGEST_TILTS = {"axis": 45, "cubic_axes": 25}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Grains(GrainKeys):
-    """The keys of a case file's [grains], with `size` in metres."""
+    """Voronoi grains: their mesh, the coupling between them, and the spread of a Material's keys over them.
+
+    Args:
+        size: Their mean diameter, in m.
+        seed: The seed of their shapes and of their values.
+        J: The coupling between them, in J/m², as in `Interfaces`.
+        spread: The relative standard deviation of some keys, such as {"K": 0.05}. That of "axis" or "cubic_axes" is
+            the root mean square of the tilt in degrees, or "random", which makes all orientations equally likely.
+        columns: Whether they run through a box along z. By default they do, unless it is thicker than `size`.
+        continuous: Whether DMI and the current act across their boundaries, as in `Interfaces`.
+    """
 
     def __post_init__(self) -> None:
         validate_keys(self)
@@ -42,52 +52,92 @@ class Grains(GrainKeys):
         origin: Sequence[float] | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> fd.MeshGeometry:
-        """For the keys of [mesh]. Its subdomains are the grains, from 1 up. `magnetic_part` cuts them apart."""
+        """Returns a mesh whose subdomains are the grains, from 1 up. `magnetic_part` cuts them apart.
+
+        Args:
+            shape: "rectangle", "disk" or "box".
+            size: The side lengths, or [diameter], in m.
+            cells: The number of cells along each of those, which sets the size of the cells.
+            periodic: The axes along which the sample repeats, such as ["x", "y"].
+            origin: The low corner, or the centre of a disk. By default it is at zero.
+            comm: The ranks that share the mesh.
+        """
+        whole = None
         with together(comm):
-            whole = self._cells(shape, size, cells, periodic, origin) if comm.rank == 0 else None
+            if comm.rank == 0:
+                whole = self._cells(shape, size, cells, periodic, origin)
         return distribute(whole, comm)
 
-    def _cells(self, shape: str, size: Any, cells: Any, periodic: Sequence[str], origin: Any) -> Cells:
+    def on(self, space: Space) -> "Spread":
+        """Returns the grains' own values, for a space on their mesh."""
+        return Spread(self, space)
+
+    def _cells(
+        self,
+        shape: str,
+        size: Sequence[float],
+        cells: Sequence[int],
+        periodic: Sequence[str],
+        origin: Sequence[float] | None,
+    ) -> Cells:
         from ..meshing.grains import granular  # Here, since it is slow to import.
 
         check_grains(self.size, self.columns, shape, size, cells)
-        size, cells = (np.resize(given, 2) if shape == "disk" else np.array(given) for given in (size, cells))
-        low = (np.zeros(len(size)) if origin is None else np.array(origin)) - (shape == "disk") * size / 2
-        box = Box(low, low + size, np.isin(list("xyz"[: len(size)]), list(periodic)))
-        columns = shape == "box" and (size[2] <= self.size if self.columns is None else self.columns)
-        return granular(box, shape == "disk", size / cells, self.size, self.seed, columns)
-
-    def on(self, space: Space) -> "Spread":
-        return Spread(self, space)
+        is_disk = shape == "disk"
+        dim = 2 if is_disk else len(size)
+        # A disk has one size and one count, for both axes.
+        sides = np.resize(size, dim)
+        spacing = sides / np.resize(cells, dim)
+        low = np.zeros(dim) if origin is None else np.array(origin, dtype=float)
+        if is_disk:
+            low -= sides / 2
+        box = Box(low, low + sides, np.isin(list("xyz"[:dim]), list(periodic)))
+        return granular(box, is_disk, spacing, self.size, self.seed, are_columns(self.size, self.columns, shape, size))
 
 
 class Spread:
-    """Gives each grain its own value of a key. All grains share one Function, so their number costs nothing."""
+    """Gives each grain its own value of a key. All grains share one Function, so their number costs nothing.
+
+    Attributes:
+        deviations: The spread of each key that has one.
+        numbers: The grain of each of this rank's own cells.
+        count: The highest number of any grain.
+        values: The coefficient of each key that has been given its spread.
+    """
 
     def __init__(self, grains: Grains, space: Space) -> None:
-        self.space, self.seed = space, grains.seed
+        self.space = space
+        self.seed = grains.seed
         self.deviations = check_spread(dict(grains.spread or {}))
-        #: The grain of each of this rank's own cells.
         self.numbers = cell_numbers(space.mesh)
         if space.comm.allreduce(int((self.numbers == 0).any())):
             raise InputError("grains: the mesh has cells of no grain; make it with Grains.mesh")
         self.count = space.comm.allreduce(int(self.numbers.max(initial=0)), op=max)
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, Expr] = {}
 
     def __call__(self, key: str, value: Coefficient) -> Coefficient:
         """Returns the coefficient `value`, turned or scaled in each grain if `key` has a spread."""
         if not self.deviations.get(key):
             return value
         if key not in self.values:
-            array = numbers(value)
-            if key in DIRECTIONS:
-                turns = self._rotations(key).swapaxes(1, 2)
-                varied = fd.dot(as_ufl(value), self._field(turns)) if array is None else self._field(array @ turns)
-            else:
-                factors = self._factors(key)
-                varied = as_ufl(value) * self._field(factors) if array is None else self._field(array * factors)
-            self.values[key] = varied
+            vary = self._turned if key in DIRECTIONS else self._scaled
+            self.values[key] = vary(key, value)
         return self.values[key]
+
+    def _turned(self, key: str, value: Coefficient) -> Expr:
+        # The value is a row, or two, so it is multiplied from the right by each rotation's transpose.
+        turns = self._rotations(key).swapaxes(1, 2)
+        array = numbers(value)
+        if array is None:
+            return fd.dot(as_ufl(value), self._field(turns))
+        return self._field(array @ turns)
+
+    def _scaled(self, key: str, value: Coefficient) -> Expr:
+        factors = self._factors(key)
+        array = numbers(value)
+        if array is None:
+            return as_ufl(value) * self._field(factors)
+        return self._field(array * factors)
 
     def _normal_draws(self, key: str, columns: int = 3) -> np.ndarray:
         """Returns a row for each grain. A key's draws do not depend on which others have a spread."""
@@ -118,48 +168,88 @@ class Spread:
         return Rotation.from_rotvec(self._normal_draws(key) * math.radians(degrees) / 2**0.5).as_matrix()
 
     def check_used(self) -> None:
+        """Raises an InputError if a key has a spread, but no coefficient has been given it."""
         for key in self.deviations.keys() - self.values.keys():
             if self.deviations[key]:
                 raise InputError(f"grains.spread.{key}: the material has no such coefficient, or leaves it at 0")
 
     def table(self, u: fd.Function) -> dict[str, np.ndarray]:
-        """Columns with each grain's place, size, values at the present time, and mean of u. It is collective."""
-        space, (low, high, periodic) = self.space, self.space.box
-        sizes, centres = volumes(space.vertices), space.vertices.mean(axis=1)
-        total = space.comm.allreduce(np.bincount(self.numbers, sizes, self.count + 1))
-        (present,) = total.nonzero()
-
-        def means(by_cell: np.ndarray) -> np.ndarray:
-            sums = [np.bincount(self.numbers, sizes * column, self.count + 1) for column in by_cell.T]
-            return space.comm.allreduce(np.array(sums, dtype=float))[:, present] / total[present]
-
-        # The mean of a phase finds the centre of a grain that a seam splits.
-        phases = 2 * np.pi * (centres - low) / (high - low)
-        around = low + (high - low) * (np.arctan2(means(np.sin(phases)), means(np.cos(phases))).T / (2 * np.pi) % 1)
-        columns = {"grain": present, **dict(zip("xyz", np.where(periodic, around, means(centres).T).T))}
-        columns["volume" if space.dim == 3 or space.section else "area"] = total[present] * (space.section or 1)
+        """Returns columns with each grain's centre, size, present values and mean of u. It is collective."""
+        space = self.space
+        means = GrainMeans(space, self.numbers, self.count)
+        columns = {"grain": means.grains, **dict(zip("xyz", means.centres()))}
+        size_name = "volume" if space.dim == 3 or space.section else "area"
+        columns[size_name] = means.sizes * (space.section or 1)
         for key, value in (self.values | {"u": u}).items():
-            shape, rows = value.ufl_shape, ["_1", "_2"] if len(value.ufl_shape) > 1 else [""]
-            names = [f"{key}{row}{'_' * (key != 'u')}{axis}" for row in rows for axis in "xyz"] if shape else [key]
-            columns |= zip(names, means(self._cell_means(value).reshape(len(sizes), len(names))))
+            names = _column_names(key, value.ufl_shape)
+            by_cell = self._cell_means(value).reshape(len(self.numbers), len(names))
+            columns |= zip(names, means(by_cell))
         return columns
 
     def at_nodes(self) -> fd.Function:
-        """The grain of each node, on a mesh that is cut."""
+        """Returns the grain of each node, on a mesh that is cut."""
         grains = np.zeros((len(self.space.nodes), 1))
         grains[self.space.cells, 0] = self.numbers[:, None]
         return from_values(self.space.scalar, self.space.to_owners(grains, MPI.MAX)[:, 0], "grain")
 
-    def _space(self, shape: tuple[int, ...]) -> fd.FunctionSpace:
-        mesh = self.space.mesh
-        return fd.TensorFunctionSpace(mesh, "DG", 0, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", 0)
-
     def _field(self, by_grain: np.ndarray) -> fd.Function:
-        return from_values(self._space(by_grain.shape[1:]), by_grain[self.numbers], "by_grain")
+        V = cellwise_space(self.space.mesh, by_grain.shape[1:])
+        return from_values(V, by_grain[self.numbers], "by_grain")
 
-    def _cell_means(self, value: Any) -> np.ndarray:
-        V = self._space(value.ufl_shape)
+    def _cell_means(self, value: Expr) -> np.ndarray:
+        V = cellwise_space(self.space.mesh, value.ufl_shape)
         if isinstance(value, fd.Function) and value.function_space() == V:
             return value.dat.data_ro
         integrals = fd.assemble(fd.inner(value, fd.TestFunction(V)) * self.space.dx).dat.data_ro
         return (integrals.T / volumes(self.space.vertices)).T
+
+
+class GrainMeans:
+    """Takes means over each grain. All of it is collective.
+
+    Args:
+        space: A space on the grains' mesh.
+        numbers: The grain of each of this rank's own cells.
+        count: The highest number of any grain.
+
+    Attributes:
+        grains: The numbers of the grains that have any cells.
+        sizes: The volume of each of those, or in 2D its area.
+    """
+
+    def __init__(self, space: Space, numbers: np.ndarray, count: int) -> None:
+        self._space = space
+        self._numbers = numbers
+        self._count = count
+        self._cell_sizes = volumes(space.vertices)
+        (sizes,) = self._integrals(np.ones((len(numbers), 1)))
+        self.grains = np.flatnonzero(sizes)
+        self.sizes = sizes[self.grains]
+
+    def __call__(self, by_cell: np.ndarray) -> np.ndarray:
+        """Returns the means [column, grain] of the values [cell, column]."""
+        return self._integrals(by_cell)[:, self.grains] / self.sizes
+
+    def centres(self) -> np.ndarray:
+        """Returns the grains' centres as [axis, grain]."""
+        low, high, periodic = self._space.box
+        cell_centres = self._space.vertices.mean(axis=1)
+        # Along a periodic axis a seam may split a grain. The mean of a phase finds its centre even so.
+        phases = 2 * np.pi * (cell_centres - low) / (high - low)
+        mean_phases = np.arctan2(self(np.sin(phases)), self(np.cos(phases))).T
+        around = low + (high - low) * (mean_phases / (2 * np.pi) % 1)
+        return np.where(periodic, around, self(cell_centres).T).T
+
+    def _integrals(self, by_cell: np.ndarray) -> np.ndarray:
+        own = [np.bincount(self._numbers, self._cell_sizes * column, self._count + 1) for column in by_cell.T]
+        return self._space.comm.allreduce(np.array(own, dtype=float))
+
+
+def _column_names(key: str, shape: tuple[int, ...]) -> list[str]:
+    """Returns a name for each entry of a value, such as K, ux, axis_x or cubic_axes_1_x."""
+    if not shape:
+        return [key]
+    if key == "u":
+        return ["ux", "uy", "uz"]
+    rows = [key] if len(shape) == 1 else [f"{key}_1", f"{key}_2"]
+    return [f"{row}_{axis}" for row in rows for axis in "xyz"]

@@ -1,6 +1,7 @@
 """The coupling across cuts in the mesh, with an energy per area of |J|/2 |u₁ − sign(J) u₂|²."""
 
 import math
+import warnings
 from collections.abc import Mapping
 
 import firedrake as fd
@@ -9,7 +10,7 @@ from mpi4py import MPI
 
 from ..meshing.cells import cells_in, subdomains
 from ..space import Space
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from ..support.sparse import Product, from_entries
 from .cuts.facets import CutFacets, find_cuts
 from .terms import Operator
@@ -22,7 +23,9 @@ NEGLIGIBLE = 1e-13
 
 
 class Interfaces(Operator):
-    """An operator for `Model` or `Material.model`, on a mesh that `magnetic_part` has cut.
+    """The coupling across the cuts of a mesh that `magnetic_part` has cut, for `Model` or `Material.model`.
+
+    Its energy per area is |J|/2 |u₁ − sign(J) u₂|², for u on the two sides. For unit vectors that is |J| − J u₁·u₂.
 
     Args:
         space: The space on the cut mesh.
@@ -41,10 +44,11 @@ class Interfaces(Operator):
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"continuous: must be True, False or None, but is {value!r}")
         self.space = space
+        self.J = J
         self.continuous = continuous
         facets = find_cuts(space, _subdomain_of_cells(space, {"J": J, "continuous": continuous}))
-        if not isinstance(J, Mapping) and len(subdomains(space.mesh)) > 1 and not space.comm.allreduce(len(facets)):
-            raise InputError("J: the mesh has no cuts; make them with llbloch.magnetic_part(mesh, cut=True)")
+        if not isinstance(J, Mapping) and not space.comm.allreduce(len(facets)):
+            _report_no_cuts(space, J)
 
         strength = self._by_facet(facets, "J", J, default=0.0).astype(float)
         choice = self._by_facet(facets, "continuous", continuous, default=None)
@@ -55,18 +59,25 @@ class Interfaces(Operator):
         #: The facets across which u points the same way, but for a small jump.
         self.aligned_facets = facets.select(is_continuous | (strength >= 0))
         self._entries = _coupling_entries(facets, strength * (space.section or 1))
-        self._product = Product(self.matrix(3, blocks=False))
+        self._product = Product(self.matrix(space.V.value_size, blocks=False))
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         return self._product(u)
 
     def matrix(self, components: int, fields: int = 1, blocks: bool = True) -> fd.PETSc.Mat:
-        """With `blocks` it stores the zeros between components, or PETSc would no longer smooth a node's together."""
+        """Returns the operator as a matrix.
+
+        Args:
+            components: The number of components at a node, on each of which it acts alike.
+            fields: The number of fields in the vectors that the matrix acts on. It acts on each rank's first.
+            blocks: Whether to store the zeros between components, without which PETSc smooths them one by one.
+        """
         owned = self.space.owned
         rows, columns, values = self._entries
         starts = np.cumsum([0, *self.space.comm.allgather(owned)])
 
         def places(nodes: np.ndarray) -> np.ndarray:
+            """Returns the rows [node, component]. All fields of the ranks before a node's own come before it."""
             start = starts[np.searchsorted(starts, nodes, side="right") - 1]
             return components * (nodes + (fields - 1) * start)[:, None] + np.arange(components)
 
@@ -89,6 +100,17 @@ class Interfaces(Operator):
                 raise InputError(f"{name}: the subdomains {pair} meet at no cut; see `cut` of llbloch.magnetic_part")
             values[found] = value
         return values
+
+
+def _report_no_cuts(space: Space, J: float) -> None:
+    if len(subdomains(space.mesh)) > 1:
+        raise InputError("J: the mesh has no cuts; make them with llbloch.magnetic_part(mesh, cut=True)")
+    if J != 0:
+        warnings.warn(
+            "J has no effect, since the sample is a single grain or region, with no boundary for it to act across.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
 def _values(given: Couplings | Continuity) -> list:

@@ -1,114 +1,181 @@
-"""The keys of [model] and [material]. Nothing here imports Firedrake, so that a case is checked at once."""
+"""The keys of the physics. Each is declared once, for the Python class, the case file and the reference page.
 
+Nothing here imports Firedrake, so that a case is checked at once. support/keys.py says what a declaration may hold.
+
+A term of the energy is declared with its key. `D_bulk` is an example: in `ModelKeys` it names its class with `term`,
+and in `MaterialKeys` it names, with `sets`, the key that it gives once it is divided by μ0 Ms.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..support.errors import InputError
-from ..support.keys import PAIR, PER_DIMENSION, TENSOR, VECTOR, is_given, key, need
+from ..support.keys import PAIR, PER_DIMENSION, TENSOR, VECTOR, Coefficient, is_given, key, need
 from ..support.ranges import DIRECTION, NON_NEGATIVE, POSITIVE, RIGHT_ANGLE, positive, within
 
-GAMMA = within(1e-30, 1e9, "must be above 0, and in m/(A s), where the electron's is 2.211e5; "
-               "multiply a value in rad/(T s) by μ0")  # fmt: skip
+# Ranges.
+GAMMA = within(
+    1e-30,
+    1e9,
+    "must be above 0, and in m/(A s), where the electron's is 2.211e5; multiply a value in rad/(T s) by μ0",
+)
 FRACTION = within(-1, 1, "must lie between -1 and 1; give a fraction, not a percentage")
 KELVIN = positive(" K; give it in kelvin")
-FIELD, CURRENT = ("time", "field"), ("time", "current")
+EXPONENT = within(0, 60, "must lie between 0 and 60")
+
+# The two quantities of a table.
+FIELD_TABLE = ("time", "field")
+CURRENT_TABLE = ("time", "current")
+
+# Defaults.
+ZERO = (0.0, 0.0, 0.0)
+Z_AXIS = (0.0, 0.0, 1.0)
+X_AND_Y_AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
+
+# What the declarations of several keys share.
 ANISOTROPY: dict[str, Any] = {"unit": "J/m³", "usual": (20, 2e8)}
-DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT}
+DMI: dict[str, Any] = {"unit": "J/m²", "usual": (1e-8, 0.05)}
+CURRENT_DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT_TABLE}
 COUPLING: dict[str, Any] = {"unit": "J/m²", "usual": (1e-9, 0.3)}
-OF_T: dict[str, Any] = {"range": NON_NEGATIVE, "takes_temperature": True}
-EXPONENT: dict[str, Any] = {"range": within(0, 60, "must lie between 0 and 60")}
-Z, ZERO, XY = (0.0, 0.0, 1.0), (0.0, 0.0, 0.0), ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
 CUBIC_AXES: dict[str, Any] = {"shapes": ((2, 3),), "range": RIGHT_ANGLE}
+OF_TEMPERATURE: dict[str, Any] = {"range": NON_NEGATIVE, "takes_temperature": True}
+
+#: The key that holds the exponent of each constant that has one.
+EXPONENTS = {"K": "K_exponent", "A": "A_exponent", "D_interfacial": "D_exponent", "D_bulk": "D_exponent"}
+#: The keys that are directions, and whose spread is an angle.
+DIRECTIONS = ("axis", "cubic_axes")
+#: As the spread of one of those, it makes all orientations equally likely.
+RANDOM = "random"
+#: A grain that is this many times as large as the sample was given in another unit.
+LARGEST_GRAIN = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelKeys:
-    lambda_r: Any = key("Relativistic damping λr: a scalar or a symmetric 3×3 matrix.", shapes=TENSOR, range=POSITIVE)
-    gamma: Any = key("The gyromagnetic ratio γ.")
-    kappa: Any = key("The longitudinal stiffness κ.", range=NON_NEGATIVE)
-    mu: Any = key("μ: positive below the Curie point, negative above it.")
-    lambda_e: Any = key("Exchange damping λe, in the same forms as λr.", 0.0, shapes=TENSOR, range=NON_NEGATIVE)
-    alpha: Any = key("Exchange α.", 1.0, range=POSITIVE)
-    beta: Any = key("Anisotropy β: negative for an easy axis.", 0.0)
-    beta2: Any = key("Fourth-order anisotropy β2.", 0.0)
-    axis: Any = key("The anisotropy axis e, of any length.", Z, shapes=VECTOR, range=DIRECTION)
-    applied_field: Any = key("The applied field B, or a table against time.", ZERO, shapes=VECTOR, table=FIELD)
-    current: Any = key(
+    """The keys of [model], which are arguments of `Model`."""
+
+    lambda_r: Coefficient = key(
+        "Relativistic damping λr: a scalar or a symmetric 3×3 matrix.", shapes=TENSOR, range=POSITIVE
+    )
+    gamma: Coefficient = key("The gyromagnetic ratio γ.")
+    kappa: Coefficient = key("The longitudinal stiffness κ.", range=NON_NEGATIVE)
+    mu: Coefficient = key("μ: positive below the Curie point, negative above it.")
+    lambda_e: Coefficient = key("Exchange damping λe, in the same forms as λr.", 0.0, shapes=TENSOR, range=NON_NEGATIVE)
+    alpha: Coefficient = key("Exchange α.", 1.0, range=POSITIVE)
+    beta: Coefficient = key("Anisotropy β: negative for an easy axis.", 0.0)
+    beta2: Coefficient = key("Fourth-order anisotropy β2.", 0.0)
+    axis: Coefficient = key("The anisotropy axis e, of any length.", Z_AXIS, shapes=VECTOR, range=DIRECTION)
+    applied_field: Coefficient = key(
+        "The applied field B, or a table against time.", ZERO, shapes=VECTOR, table=FIELD_TABLE, term="terms.Zeeman"
+    )
+    current: Coefficient = key(
         "The current j, one entry per dimension, or a table against time. Needs `zhang_li`.",
-        None, shapes=PER_DIMENSION, table=CURRENT,
-    )  # fmt: skip
-    zhang_li: Any = key("The torque's strengths `[Λ1, Λ2]`.", (0.0, 0.0), shapes=PAIR)
-    D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0)
-    D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0)
-    beta_cubic: Any = key("Cubic anisotropy, as the factor of a₁²a₂² + a₂²a₃² + a₃²a₁² in the energy.", 0.0)
-    beta_cubic2: Any = key("The same for a₁²a₂²a₃².", 0.0)
-    cubic_axes: Any = key("Two of the crystal's axes, of any length.", XY, **CUBIC_AXES)
+        None,
+        shapes=PER_DIMENSION,
+        table=CURRENT_TABLE,
+    )
+    zhang_li: Coefficient = key("The torque's strengths `[Λ1, Λ2]`.", (0.0, 0.0), shapes=PAIR)
+    D_interfacial: Coefficient = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0, term="dmi.InterfacialDMI")
+    D_bulk: Coefficient = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0, term="dmi.BulkDMI")
+    beta_cubic: Coefficient = key("Cubic anisotropy, as the factor of a₁²a₂² + a₂²a₃² + a₃²a₁² in the energy.", 0.0)
+    beta_cubic2: Coefficient = key("The same for a₁²a₂²a₃².", 0.0)
+    cubic_axes: Coefficient = key("Two of the crystal's axes, of any length.", X_AND_Y_AXES, **CUBIC_AXES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MaterialKeys:
+    """The keys of [material], which are the arguments of `Material`."""
+
     equation: str = key(
         "`llbar`, or `llb` for Garanin's equation at a temperature.", "llbar", kind="choice", choices=("llbar", "llb")
     )
-    Ms: Any = key(
+    Ms: Coefficient = key(
         "Saturation magnetisation; at 0 K for `llb`, like `A` and `K`. Constant in time. 0 is non-magnetic.",
-        unit="A/m", usual=(3e3, 1e7), range=NON_NEGATIVE, is_magnetisation=True,
-    )  # fmt: skip
-    A: Any = key("Exchange stiffness.", unit="J/m", usual=(0, 1e-9), range=POSITIVE)
-    damping: Any = key("The Gilbert constant.", usual=(0, 100), range=NON_NEGATIVE)
-    K: Any = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, **ANISOTROPY)
-    axis: Any = key("The anisotropy axis, of any length.", Z, shapes=VECTOR, range=DIRECTION)
-    K2: Any = key("Its second constant, as in −K (e·u)² − K2 (e·u)⁴.", 0.0, **ANISOTROPY)
-    K_cubic: Any = key("Cubic anisotropy: positive for easy ⟨100⟩ axes.", 0.0, **ANISOTROPY)
-    K_cubic2: Any = key("Its second constant.", 0.0, **ANISOTROPY)
-    cubic_axes: Any = key("Two of the crystal's axes, of any length.", XY, **CUBIC_AXES)
-    gamma: Any = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", range=GAMMA)
+        unit="A/m",
+        usual=(3e3, 1e7),
+        range=NON_NEGATIVE,
+        is_magnetisation=True,
+    )
+    A: Coefficient = key("Exchange stiffness.", unit="J/m", usual=(0, 1e-9), range=POSITIVE)
+    damping: Coefficient = key("The Gilbert constant.", usual=(0, 100), range=NON_NEGATIVE)
+    K: Coefficient = key("Uniaxial anisotropy: positive for an easy axis.", 0.0, **ANISOTROPY)
+    axis: Coefficient = key("The anisotropy axis, of any length.", Z_AXIS, shapes=VECTOR, range=DIRECTION)
+    K2: Coefficient = key("Its second constant, as in −K (e·u)² − K2 (e·u)⁴.", 0.0, **ANISOTROPY)
+    K_cubic: Coefficient = key("Cubic anisotropy: positive for easy ⟨100⟩ axes.", 0.0, **ANISOTROPY, sets="beta_cubic")
+    K_cubic2: Coefficient = key("Its second constant.", 0.0, **ANISOTROPY, sets="beta_cubic2")
+    cubic_axes: Coefficient = key("Two of the crystal's axes, of any length.", X_AND_Y_AXES, **CUBIC_AXES)
+    gamma: Coefficient = key("The gyromagnetic ratio.", 2.211e5, unit="m/(A s)", range=GAMMA)
     demag: bool = key("Adds the [demagnetising field](demag.md), in all regions.", False, kind="flag")
-    applied_field: Any = key(
-        "The applied field, or a table against time.", ZERO, shapes=VECTOR, unit="A/m", usual=(20, 1e9), table=FIELD
+    applied_field: Coefficient = key(
+        "The applied field, or a table against time.",
+        ZERO,
+        shapes=VECTOR,
+        unit="A/m",
+        usual=(20, 1e9),
+        table=FIELD_TABLE,
     )
-    current: Any = key(
-        "Current density, one entry per dimension, or a table against time.", None, shapes=PER_DIMENSION, **DENSITY
+    current: Coefficient = key(
+        "Current density, one entry per dimension, or a table against time.",
+        None,
+        shapes=PER_DIMENSION,
+        **CURRENT_DENSITY,
     )
-    polarization: Any = key("The current's spin polarisation. Needed with `current`.", None, range=FRACTION)
-    xi: Any = key("The non-adiabaticity of the Zhang–Li torque.", 0.0)
-    D_interfacial: Any = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²", usual=(1e-8, 0.05))
-    D_bulk: Any = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0, unit="J/m²", usual=(1e-8, 0.05))
-    chi: Any = key(
+    polarization: Coefficient = key("The current's spin polarisation. Needed with `current`.", None, range=FRACTION)
+    xi: Coefficient = key("The non-adiabaticity of the Zhang–Li torque.", 0.0)
+    D_interfacial: Coefficient = key("Interfacial Dzyaloshinskii–Moriya strength.", 0.0, **DMI, sets="D_interfacial")
+    D_bulk: Coefficient = key("Bulk Dzyaloshinskii–Moriya strength.", 0.0, **DMI, sets="D_bulk")
+    chi: Coefficient = key(
         "The longitudinal susceptibility. `llbar` needs it. For `llb`, an optional table against temperature.",
-        None, range=POSITIVE, table=("temperature", "chi"),
-    )  # fmt: skip
-    exchange_damping: Any = key("`llbar`: Baryakhtar's damping.", 0.0, unit="m²", usual=(0, 1e-12), range=NON_NEGATIVE)
-    Tc: Any = key("`llb`: the Curie temperature.", None, unit="K", usual=(1, 3000), range=KELVIN)
-    atomic_moment: Any = key(
+        None,
+        range=POSITIVE,
+        table=("temperature", "chi"),
+    )
+    exchange_damping: Coefficient = key(
+        "`llbar`: Baryakhtar's damping.", 0.0, unit="m²", usual=(0, 1e-12), range=NON_NEGATIVE
+    )
+    Tc: Coefficient = key("`llb`: the Curie temperature.", None, unit="K", usual=(1, 3000), range=KELVIN)
+    atomic_moment: Coefficient = key(
         "`llb`: the atomic moment. Not needed with a table `chi`.", None, unit="μB", usual=(0.01, 100), range=POSITIVE
     )
-    temperature: Any = key(
+    temperature: Coefficient = key(
         "The temperature, or a table against time. `llbar` has one only with `[noise]` or `[heat]`.",
-        None, unit="K", usual=(0, 1e4), range=KELVIN, table=("time", "temperature"),
-    )  # fmt: skip
-    K_exponent: Any = key("`llb`: K scales as this power of the equilibrium magnetisation.", 2.0, **EXPONENT)
-    A_exponent: Any = key("`llb`: the same for A.", 2.0, **EXPONENT)
-    D_exponent: Any = key("`llb`: the same for both kinds of DMI.", 2.0, **EXPONENT)
-    m_equilibrium: Any = key(
+        None,
+        unit="K",
+        usual=(0, 1e4),
+        range=KELVIN,
+        table=("time", "temperature"),
+    )
+    K_exponent: Coefficient = key(
+        "`llb`: K scales as this power of the equilibrium magnetisation.", 2.0, range=EXPONENT
+    )
+    A_exponent: Coefficient = key("`llb`: the same for A.", 2.0, range=EXPONENT)
+    D_exponent: Coefficient = key("`llb`: the same for both kinds of DMI.", 2.0, range=EXPONENT)
+    m_equilibrium: Coefficient = key(
         "`llb`: an optional table of the equilibrium M/Ms, or of M with its unit, against temperature.",
-        None, kind="table", table=("temperature", "m_equilibrium"),
-    )  # fmt: skip
+        None,
+        kind="table",
+        table=("temperature", "m_equilibrium"),
+    )
 
 
-def check_material(material: Any, chi_is_table: bool) -> None:
-    """Which keys go together, in a Material or in a case's table."""
+def check_material(material: MaterialKeys, chi_is_table: bool) -> None:
+    """Raises an InputError unless the keys suit the `equation` and each other, in a Material or in a case's table."""
     context = f'equation = "{material.equation}"'
     if material.equation == "llbar":
-        needed, unused = ["chi"], ["Tc", "atomic_moment", "m_equilibrium"]
+        needed = ["chi"]
+        refused = [name for name in ("Tc", "atomic_moment", "m_equilibrium") if is_given(getattr(material, name))]
+        for name in EXPONENTS.values():
+            exponent = getattr(material, name)
+            if not isinstance(exponent, int | float) or exponent != 2:
+                refused.append(name)
     else:
-        needed, unused = ["Tc", "temperature", *["atomic_moment"] * (material.chi is None)], ["exchange_damping"]
-    for name in unused:
-        if is_given(getattr(material, name)):
-            raise InputError(f"{name} does not go with {context}; remove one of the two")
-    for name in ("K_exponent", "A_exponent", "D_exponent") if material.equation == "llbar" else ():
-        if not isinstance(value := getattr(material, name), int | float) or value != 2:
-            raise InputError(f"{name} does not go with {context}; remove one of the two")
+        needed = ["Tc", "temperature"]
+        if material.chi is None:
+            needed.append("atomic_moment")
+        refused = ["exchange_damping"] if is_given(material.exchange_damping) else []
+    if refused:
+        raise InputError(f"{refused[0]} does not go with {context}; remove one of the two")
     need(material, context, *needed)
     if material.chi is not None and chi_is_table != (material.equation == "llb"):
         raise InputError("chi must be a number or a formula for llbar, and a table for llb")
@@ -116,45 +183,50 @@ def check_material(material: Any, chi_is_table: bool) -> None:
         need(material, "a current", "polarization")
 
 
-def in_dimensions(name: str, vector: Any, dim: int) -> Any:
-    """A vector with one entry for each of the mesh's dimensions. Zeros may follow them."""
+def in_dimensions(name: str, vector: Coefficient, dim: int) -> Coefficient:
+    """Returns a vector with one entry for each of the mesh's dimensions. Zeros may follow those, and are dropped."""
     entries = [vector[i] for i in range(len(vector))]
+    if len(entries) == dim:
+        return vector
     if len(entries) < dim or is_given(entries[dim:]):
-        raise InputError(f"{name}: has {len(entries)} entries, but needs one per dimension of the mesh, which is "
-                         f"{dim}D; any further ones must be 0")  # fmt: skip
-    return vector if len(entries) == dim else entries[:dim]
+        raise InputError(
+            f"{name}: has {len(entries)} entries, but needs one per dimension of the mesh, which is {dim}D; "
+            "any further ones must be 0"
+        )
+    return entries[:dim]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NoiseKeys:
+    """The keys of [noise], which are the arguments of `Noise`."""
+
     seed: int | None = key("By default one is drawn, and recorded in `run.json`.", None, kind="seed")
-    kT: Any = key(
+    kT: Coefficient = key(
         "For a `[model]`, in the units of its energy. A `[material]` has its `temperature`.", None, range=NON_NEGATIVE
     )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpinTorqueKeys:
-    current: Any = key(
-        "The current density, or a table against time. If positive, it turns u towards `axis`.", **DENSITY
+    """The keys of [spin_torque], which are arguments of `SpinTorque`."""
+
+    current: Coefficient = key(
+        "The current density, or a table against time. If positive, it turns u towards `axis`.", **CURRENT_DENSITY
     )
-    axis: Any = key("The spins' direction p, of any length.", shapes=VECTOR, range=DIRECTION)
-    polarization: Any = key("The current's spin polarisation, or the spin Hall angle.", usual=(0, 2))
-    asymmetry: Any = key("Slonczewski's Λ. It is 1 for a spin–orbit torque.", 1.0, range=POSITIVE)
-    fieldlike: Any = key("The field-like efficiency ε′.", 0.0, usual=(0, 5))
-    thickness: Any = key(
+    axis: Coefficient = key("The spins' direction p, of any length.", shapes=VECTOR, range=DIRECTION)
+    polarization: Coefficient = key("The current's spin polarisation, or the spin Hall angle.", usual=(0, 2))
+    asymmetry: Coefficient = key("Slonczewski's Λ. It is 1 for a spin–orbit torque.", 1.0, range=POSITIVE)
+    fieldlike: Coefficient = key("The field-like efficiency ε′.", 0.0, usual=(0, 5))
+    thickness: Coefficient = key(
         "That of the layer which absorbs the spins; by default `mesh.thickness`.",
-        None, unit="m", usual=(1e-11, 1e-3), range=POSITIVE,
-    )  # fmt: skip
+        None,
+        unit="m",
+        usual=(1e-11, 1e-3),
+        range=POSITIVE,
+    )
 
 
-#: The keys whose spread is an angle.
-DIRECTIONS = ("axis", "cubic_axes")
-#: As the spread of one of those, it makes all orientations equally likely.
-RANDOM = "random"
-
-
-def check_spread(table: Any) -> dict[str, float | str]:
+def check_spread(table: object) -> dict[str, float | str]:
     """Returns the spreads by key, each a float or `RANDOM`."""
     if not isinstance(table, dict):
         raise InputError("must be a table of relative standard deviations by key, as in { Tc = 0.03, axis = 2 }")
@@ -162,9 +234,14 @@ def check_spread(table: Any) -> dict[str, float | str]:
 
 
 def _one_spread(name: str, value: object) -> float | str:
-    if name in DIRECTIONS and isinstance(value, str) and value.strip().lower() == RANDOM:
-        return RANDOM
-    most, unit = (360, f'in degrees, or "{RANDOM}"') if name in DIRECTIONS else (1, "as a fraction, not a percentage")
+    if name in DIRECTIONS:
+        if isinstance(value, str) and value.strip().lower() == RANDOM:
+            return RANDOM
+        most = 360
+        unit = f'in degrees, or "{RANDOM}"'
+    else:
+        most = 1
+        unit = "as a fraction, not a percentage"
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most:
         raise InputError(f"{name}: must be a number from 0 to {most}, {unit}, but is {value!r:.60}")
     return float(value)
@@ -172,16 +249,19 @@ def _one_spread(name: str, value: object) -> float | str:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GrainKeys:
+    """The keys of [grains], which are the arguments of `Grains`."""
+
     size: float = key(
         "The grains' mean diameter, in the units of `mesh.size`.", kind="number", unit="m", range=POSITIVE
     )
     seed: int = key("The seed of their shapes and of their values.", 0, kind="seed")
     J: float = key("The coupling between them, as in `[interfaces]`.", 0.0, kind="number", **COUPLING)
-    spread: Any = key(
+    spread: Mapping[str, float | str] | None = key(
         "Relative standard deviations by key, with `axis` and `cubic_axes` in degrees: `{ K = 0.05, axis = 2 }`. "
         'Either of those two may be `"random"`, which makes all orientations equally likely.',
-        None, kind=check_spread,
-    )  # fmt: skip
+        None,
+        kind=check_spread,
+    )
     columns: bool | None = key(
         "Whether they run through a box along z. By default they do, unless it is thicker than `size`.",
         None,
@@ -190,35 +270,61 @@ class GrainKeys:
     continuous: bool | None = key("As in `[interfaces]`, for the boundaries between them.", None, kind="flag")
 
 
-def check_grains(grain: float, columns: bool | None, shape: str | None, size: Any, cells: Any) -> None:
-    """Whether they suit the keys of [mesh]."""
+def are_columns(grain: float, columns: bool | None, shape: str, size: Sequence[float]) -> bool:
+    """Returns whether grains of the diameter `grain` run through the sample along z. `columns` is their key."""
+    if shape != "box":
+        return False
+    if columns is None:
+        return size[2] <= grain
+    return columns
+
+
+def check_grains(
+    grain: float, columns: bool | None, shape: str | None, size: Sequence[float], cells: Sequence[int]
+) -> None:
+    """Raises an InputError unless grains of the diameter `grain`, with their key `columns`, suit the keys of [mesh]."""
     if shape not in ("rectangle", "disk", "box"):
         raise InputError(f"grains: need a rectangle, a disk or a box, not {f'an {shape}' if shape else 'a file'}")
     if columns is not None and shape != "box":
         raise InputError(f"grains.columns: belongs to a box, not to a {shape}; remove it")
-    dim = 2 if shape == "box" and (size[2] <= grain if columns is None else columns) else 3
-    if grain < (spacing := max(side / n for side, n in zip(size[:dim], cells))) * (1 - 1e-9):
-        raise InputError(f"grains.size: is {grain:g}, which is smaller than the cells of {spacing:g}; "
-                         "raise mesh.cells, and give both sizes in one unit")  # fmt: skip
-    if grain > 100 * max(size):
+    divided_sides = size[:2] if are_columns(grain, columns, shape, size) else size[:3]
+    spacing = max(side / count for side, count in zip(divided_sides, cells))
+    if grain < spacing * (1 - 1e-9):
+        raise InputError(
+            f"grains.size: is {grain:g}, which is smaller than the cells of {spacing:g}; "
+            "raise mesh.cells, and give both sizes in one unit"
+        )
+    if grain > LARGEST_GRAIN * max(size):
         raise InputError(f"grains.size: is {grain:g}, but the whole sample {max(size):g}; give both in one unit")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeatKeys:
-    capacity: Any = key("The lattice's heat capacity, or the only one.", unit="J/(m³ K)", usual=(1e3, 1e8), **OF_T)
-    conductivity: Any = key("Its conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e4), **OF_T)
-    source: Any = key(
+    """The keys of [heat], which are arguments of `Heat`."""
+
+    capacity: Coefficient = key(
+        "The lattice's heat capacity, or the only one.", unit="J/(m³ K)", usual=(1e3, 1e8), **OF_TEMPERATURE
+    )
+    conductivity: Coefficient = key("Its conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e4), **OF_TEMPERATURE)
+    source: Coefficient = key(
         "The absorbed power, or a table against time. It heats the electrons, if there are any.",
-        0.0, unit="W/m³", table=("time", "source"),
-    )  # fmt: skip
-    loss: Any = key("Cools the lattice towards `material.temperature`.", 0.0, unit="W/(m³ K)", range=NON_NEGATIVE)
-    electron_capacity: Any = key(
+        0.0,
+        unit="W/m³",
+        table=("time", "source"),
+    )
+    loss: Coefficient = key(
+        "Cools the lattice towards `material.temperature`.", 0.0, unit="W/(m³ K)", range=NON_NEGATIVE
+    )
+    electron_capacity: Coefficient = key(
         "Gives the electrons a temperature of their own, which the spins see. 0 leaves a region with one temperature.",
-        0.0, unit="J/(m³ K)", **OF_T,
-    )  # fmt: skip
-    electron_conductivity: Any = key("Their conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e5), **OF_T)
-    electron_coupling: Any = key(
+        0.0,
+        unit="J/(m³ K)",
+        **OF_TEMPERATURE,
+    )
+    electron_conductivity: Coefficient = key(
+        "Their conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e5), **OF_TEMPERATURE
+    )
+    electron_coupling: Coefficient = key(
         "Between the two. Needed with `electron_capacity`.",
         None,
         unit="W/(m³ K)",
@@ -227,7 +333,8 @@ class HeatKeys:
     )
 
 
-def check_heat(heat: Any) -> None:
+def check_heat(heat: HeatKeys) -> None:
+    """Raises an InputError unless the keys suit each other, in a Heat or in a case's table."""
     if not is_given(heat.capacity):
         raise InputError("capacity must be above 0")
     if is_given(heat.electron_capacity):

@@ -6,7 +6,6 @@ read the definition instead.
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,70 +19,104 @@ from ..support.parallel import together
 
 
 class Schedule:
-    """`value` follows a table against time, linearly between its rows."""
+    """A scalar that follows a table against time: linearly between its rows, and constant beyond them.
+
+    Attributes:
+        times: The table's times, which increase.
+        values: Its values at those.
+        value: The Constant that the forms see. Calling the Schedule with a time assigns to it.
+    """
 
     def __init__(self, times: np.ndarray, values: np.ndarray) -> None:
-        self.times, self.values = np.array(times, dtype=float), np.array(values, dtype=float)
+        self.times = np.array(times, dtype=float)
+        self.values = np.array(values, dtype=float)
         self.value = fd.Constant(self.at(0.0))
 
     def at(self, t: float) -> float:
+        """Returns the value at the time t."""
         return np.interp(t, self.times, self.values)
 
     def __call__(self, t: float) -> None:
         self.value.assign(self.at(t))
 
 
-class Schedules(dict[int, Any]):
-    """Turns the tables in coefficients into Constants. A table that is met again gets the same ones."""
+class Schedules:
+    """Turns the tables in coefficients into Constants. A table that is met again gets the same ones.
+
+    Attributes:
+        updates: A Schedule for each of those Constants, for `Model.updates`.
+    """
 
     def __init__(self) -> None:
         self.updates: list[Schedule] = []
+        self._by_table_id: dict[int, Coefficient] = {}
 
     def __call__(self, value: Coefficient) -> Coefficient:
-        if not is_table(value):
-            is_mixed = isinstance(value, list | tuple) and numbers(value) is None
-            return [self(entry) for entry in value] if is_mixed else value
-        if id(value) not in self:
-            times, rows = value[0], np.array(value[1], dtype=float)
-            columns = [self._follow(times, column) for column in rows.reshape(len(rows), -1).T]
-            self[id(value)] = columns if rows.ndim > 1 else columns[0]
-        return self[id(value)]
+        """Returns the coefficient, with Constants in the place of any tables in it."""
+        if is_table(value):
+            if id(value) not in self._by_table_id:
+                self._by_table_id[id(value)] = self._follow_table(*value)
+            return self._by_table_id[id(value)]
+        if isinstance(value, list | tuple) and numbers(value) is None:
+            return [self(entry) for entry in value]
+        return value
 
-    def _follow(self, times: np.ndarray, values: np.ndarray) -> Coefficient:
+    def _follow_table(self, times: np.ndarray, values: np.ndarray) -> Coefficient:
+        rows = np.array(values, dtype=float)
+        if rows.ndim == 1:
+            return self._follow_column(times, rows)
+        return [self._follow_column(times, column) for column in rows.reshape(len(rows), -1).T]
+
+    def _follow_column(self, times: np.ndarray, values: np.ndarray) -> Coefficient:
         if not values.any():
             return 0.0
-        self.updates.append(Schedule(times, values))
-        return self.updates[-1].value
+        schedule = Schedule(times, values)
+        self.updates.append(schedule)
+        return schedule.value
 
 
 class Lookup:
-    """`outputs` are `function(*inputs)`, point by point. They are discontinuous, since the inputs may be."""
+    """Fields that NumPy computes from others, point by point. Calling the Lookup with a time refreshes them.
+
+    Args:
+        space: The space whose mesh and degree the fields have.
+        function: Maps an array for each input to a tuple with an array for each output.
+        inputs: Scalar UFL expressions.
+        outputs: The number of outputs.
+
+    Attributes:
+        outputs: A Function for each. They are discontinuous, since the inputs may be.
+    """
 
     def __init__(self, space: Space, function: Callable[..., tuple], inputs: Sequence[Expr], outputs: int) -> None:
-        element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.degree, variant="equispaced")
-        self.space, self.element, self.function, self.inputs = space, element, function, inputs
-        self.outputs = [fd.Function(fd.FunctionSpace(space.mesh, element)) for _ in range(outputs)]
-        self.dependencies = Dependencies(inputs, space.comm)
-        self.is_current = False
-        self.last = np.empty(0)
-
-    @functools.cached_property
-    def _evaluate(self) -> Callable[[], fd.Function]:
-        V = fd.VectorFunctionSpace(self.space.mesh, self.element, dim=len(self.inputs))
-        return interpolator(fd.as_vector(self.inputs), fd.Function(V))
+        self.space = space
+        self.function = function
+        self.inputs = inputs
+        self.element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.degree, variant="equispaced")
+        self.outputs = [fd.Function(fd.FunctionSpace(space.mesh, self.element)) for _ in range(outputs)]
+        self._dependencies = Dependencies(inputs, space.comm)
+        self._is_current = False
+        self._last_inputs = np.empty(0)
 
     def __call__(self, t: float) -> None:
-        if self.dependencies.have_changed():
-            self.is_current = False
-        if self.is_current:
+        if self._dependencies.have_changed():
+            self._is_current = False
+        if self._is_current:
             return
-        inputs, outputs = self._evaluate().dat.data_ro, [output.dat.data_wo for output in self.outputs]
+        inputs = self._evaluate_inputs().dat.data_ro
+        # Every rank marks the outputs as written, even one whose own inputs are as they were.
+        outputs = [output.dat.data_wo for output in self.outputs]
         with together(self.space.comm):
-            if not np.array_equal(inputs, self.last):
+            if not np.array_equal(inputs, self._last_inputs):
                 for output, values in zip(outputs, self.function(*inputs.T)):
                     output[:] = values
-        self.last = inputs.copy()
-        self.is_current = True
+        self._last_inputs = inputs.copy()
+        self._is_current = True
+
+    @functools.cached_property
+    def _evaluate_inputs(self) -> Callable[[], fd.Function]:
+        V = fd.VectorFunctionSpace(self.space.mesh, self.element, dim=len(self.inputs))
+        return interpolator(fd.as_vector(self.inputs), fd.Function(V))
 
 
 def set_by(updates: Iterable[Callable[[float], None]]) -> list[Expr]:

@@ -1,44 +1,94 @@
 """Materials in SI units, and the Model that each stands for (docs/materials.md)."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import firedrake as fd
-import numpy as np
 from ufl.core.expr import Expr
 
 from ..space import Space
-from ..support.coefficients import as_ufl, is_table, is_zero, numbers, scaled, validate_keys
+from ..support.coefficients import Coefficient, as_ufl, is_table, is_zero, numbers, scaled, validate_keys
 from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
-from ..support.errors import InputError
-from .damping import AxialDamping
+from ..support.errors import AccuracyWarning, InputError
+from ..support.keys import keys
 from .grains import Grains
 from .gyromagnetic import warn_of_gamma
+from .heat import Temperatures
 from .interfaces import Interfaces
 from .jumps import Jumps
-from .keys import MaterialKeys, check_material
-from .lookups import Lookup
+from .keys import EXPONENTS, MaterialKeys, check_material
 from .model import Model
 from .noise import Noise
 from .regions import ByRegion
-from .thermal import Curves, coefficients
-from .torques import SpinTorque
+from .terms import Operator
+from .thermal import Curves
+from .torques import Source, SpinTorque
+from .vanishing import NOT_MAGNETIC, check_magnetic
+from .variants import GARANIN, VARIANTS, Variant
+
+#: Where a constant scales with a power of mₑ, mₑ² counts as at least this, so that it outlasts the Curie point.
+SMALLEST_MU = 0.01
+
+
+class HeatFlow(Protocol):
+    """What a Material needs of `llbloch.Heat`, which is not imported here since it has a solver."""
+
+    @property
+    def mesh(self) -> fd.MeshGeometry | None: ...
+
+    @property
+    def temperature(self) -> Coefficient: ...
+
+    def solve(self, magnet: Space, time: fd.Constant, temperature: Coefficient) -> Temperatures: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Material(MaterialKeys):
-    """The keys of a case file's [material]. A table is a pair of arrays: the times or temperatures, and the values."""
+    """A magnet in SI units, with u = M/Ms and H in A/m. Its arguments are the keys of a case file's [material].
+
+    Each may be a number or a UFL expression. A table is a pair of arrays: the times or temperatures, and the values.
+    With a = damping and g = gamma/(1 + a²), its Model has
+
+        weight = μ0 Ms,   γ = g,   α = 2A/(μ0 Ms),   β = −2K/(μ0 Ms),   β2 = −4 K2/(μ0 Ms),   B = applied_field,
+        j = −polarization μB current/(e Ms (1 + xi²)),   Λ1 = (1 + a xi)/(1 + a²),   Λ2 = (xi − a)/(1 + a²).
+
+    The cubic and the Dzyaloshinskii–Moriya constants are divided by μ0 Ms. variants.py gives λr, λe, κ and μ.
+
+    Args:
+        equation: "llbar" for Baryakhtar's equation, or "llb" for Garanin's, at a temperature.
+        Ms: The saturation magnetisation, in A/m. For "llb" it is that at 0 K, as are A, K and D.
+        A: The exchange stiffness, in J/m.
+        damping: The Gilbert constant.
+        K, K2: The constants of the energy −K (e·u)² − K2 (e·u)⁴, in J/m³.
+        axis: Its axis e, of any length.
+        K_cubic, K_cubic2: The constants of the cubic anisotropy, in J/m³.
+        cubic_axes: Two of the crystal's axes, of any length.
+        gamma: The gyromagnetic ratio, in m/(A s).
+        demag: Whether there is a demagnetising field.
+        applied_field: The applied field in A/m, or a table against time.
+        current: The current density in A/m², with an entry for each dimension of the mesh, or a table against time.
+        polarization: Its spin polarisation.
+        xi: The non-adiabaticity of its torque.
+        D_interfacial, D_bulk: The Dzyaloshinskii–Moriya constants, in J/m².
+        chi: The longitudinal susceptibility, which "llbar" needs. For "llb" it may be a table against temperature.
+        exchange_damping: Baryakhtar's damping, in m², for "llbar".
+        Tc: The Curie temperature, in K, for "llb".
+        atomic_moment: The atomic moment, in μB, for "llb" with no table `chi`.
+        temperature: The temperature in K, or a table against time. "llbar" has one only with noise or heat.
+        K_exponent, A_exponent, D_exponent: The powers of the equilibrium magnetisation as which these scale in "llb".
+        m_equilibrium: A table of the equilibrium M/Ms against temperature, in the place of mean field's, for "llb".
+    """
 
     def __post_init__(self) -> None:
         validate_keys(self)
         warn_of_gamma("gamma", self.gamma.values() if isinstance(self.gamma, fd.Constant) else numbers(self.gamma))
         if is_zero(self.Ms):
-            raise InputError("Ms: is 0; take non-magnetic regions out of the mesh with llbloch.magnetic_part")
+            raise InputError(f"Ms: is 0; {NOT_MAGNETIC}")
         check_material(self, is_table(self.chi))
-        if self.equation == "llb":
-            _curves(self)
+        if self.m_equilibrium is not None or is_table(self.chi):
+            Curves.of(self)  # This checks the tables.
 
     def model(
         self,
@@ -47,138 +97,191 @@ class Material(MaterialKeys):
         time: fd.Constant | None = None,
         regions: "Mapping[int, Material] | None" = None,
         noise: Noise | None = None,
-        heat: Any = None,
+        heat: HeatFlow | None = None,
         spin_torque: SpinTorque | None = None,
         interfaces: Interfaces | None = None,
         grains: Grains | None = None,
     ) -> Model:
-        """The Model in metres, seconds and joules. `time` is the Constant that the coefficients use for t.
+        """Returns the Model of a sample of this material, in metres, seconds and joules. It is collective.
 
-        `regions` gives other materials to the cells with those subdomain numbers. `heat` is a Heat.
+        Args:
+            space: The space that the model will be used on.
+            time: The Constant that the coefficients use for t, if any does.
+            regions: Other materials for the cells with these subdomain numbers.
+            noise: Thermal noise, at the material's temperature.
+            heat: A `Heat`, whose equation then gives the temperature, starting from the material's.
+            spin_torque: The torque of a current from another layer.
+            interfaces: The coupling across the cuts in the mesh. It takes the place of the grains' own.
+            grains: The grains that the mesh was made from, which give their spreads and their coupling.
         """
-        spread, time = grains.on(space) if grains else None, fd.Constant(0.0) if time is None else time
+        if time is None:
+            time = fd.Constant(0.0)
+        variant = VARIANTS[self.equation]
+        spread = grains.on(space) if grains else None
         jumps = Jumps(time)
-        field = ByRegion(space.mesh, self, regions or {}, spread=spread, jumps=jumps)
-        interfaces = interfaces or (Interfaces(space, grains.J, grains.continuous) if grains else None)
-        if grains and interfaces and grains.continuous not in (None, interfaces.continuous):
-            raise InputError("continuous: `interfaces` take the place of the grains' own, so give it to those")
-        for name in ("equation", "demag"):
-            if any(getattr(material, name) != getattr(self, name) for material in field.all):
-                raise InputError(f"{name}: all regions must share one value")
-        Ms, a = field("Ms"), field("damping")
-        g = field("gamma") / (1 + a**2)
-        if interfaces and heat and not heat.mesh:
-            raise InputError("heat: flows across interfaces, so give it the mesh from before the cuts as its `mesh`")
-        T, keys = _temperature(field, space, time, noise, heat)
-        keys["operators"] = [interfaces] if interfaces else []
-        keys |= _garanin(field, space, Ms, g * a, T) if self.equation == "llb" else _stiff(field, Ms, g, a)
-        keys |= _energies(field, Ms, keys["mu"]) | _current(field, space.dim, Ms, a)
+        materials = ByRegion(space.mesh, self, regions or {}, spread=spread, jumps=jumps)
+        if grains:
+            interfaces = _between_grains(grains, interfaces, space)
+        _check_sample(materials, interfaces, heat)
+
+        Ms = materials("Ms")
+        check_magnetic(Ms, space)
+        a = materials("damping")
+        g = materials("gamma") / (1 + a**2)
+        temperature = _temperature(materials, variant, space, time, noise, heat)
+        if noise:
+            noise = _thermal_noise(noise, temperature.spins, space)
+        relaxation = variant.relaxation(materials, space, Ms, g, a, temperature.spins)
+        energies = _energies(materials, Ms, relaxation.mu)
+        current = _current(materials, space.dim, Ms, a)
+
+        torques: list[Source] = []
         if spin_torque:
-            keys["torques"] = spin_torque.torques(space, field.schedules, Ms, g, a, self.equation == "llb", jumps)
+            torques = spin_torque.torques(space, materials.schedules, Ms, g, a, variant.has_unit_torques, jumps)
+        operators: list[Operator] = []
         if self.demag:
             from .demag.operator import Demag  # Here, since it is slow to import.
 
-            keys["operators"].insert(0, Demag(space, Ms, field("A")))
-        updates: list[Callable[[float], None]] = [*jumps.updates, *field.schedules.updates]
-        updates += [*filter(None, [keys.get("heat")]), *keys.pop("updates", [])]
+            operators.append(Demag(space, Ms, materials("A")))
+        if interfaces:
+            operators.append(interfaces)
+
+        # Every key has now been read. Each update may use what those before it have written.
+        updates: list[Callable[[float], None]] = [*jumps.updates, *materials.schedules.updates]
+        if temperature.solution:
+            updates.append(temperature.solution)
+        updates += relaxation.updates
         if spread:
             spread.check_used()
-        return Model(gamma=g, time=time, updates=updates, grains=spread, **keys)
+
+        return Model(
+            weight=MU_0 * Ms,
+            gamma=g,
+            lambda_r=relaxation.lambda_r,
+            lambda_e=relaxation.lambda_e,
+            kappa=relaxation.kappa,
+            mu=relaxation.mu,
+            **energies,
+            **current,
+            garanin=variant is GARANIN,
+            torques=torques,
+            operators=operators,
+            noise=noise,
+            heat=temperature.solution,
+            grains=spread,
+            time=time,
+            updates=updates,
+            observables=temperature.observables(),
+        )
 
 
-def _temperature(field: ByRegion, space: Space, time: fd.Constant, noise: Noise | None, heat: Any) -> tuple[Any, dict]:
-    """The one that the spins see, and the keys of the Model that follow from it."""
-    given = [material.temperature is not None for material in field.all]
-    if not (noise or heat or field.default.equation == "llb"):
-        if any(given):
+class Temperature(NamedTuple):
+    """A sample's temperature, if it has one."""
+
+    #: The one that the spins see, in K.
+    spins: Expr | None = None
+    #: The solution of the heat equation that gives it, if any does.
+    solution: Temperatures | None = None
+
+    def observables(self) -> dict[str, Expr]:
+        """Returns the temperatures whose means the history records, by the names of their columns."""
+        observables = {}
+        if self.solution:
+            observables["lattice_temperature"] = self.solution.lattice
+        if self.spins is not None:
+            observables["temperature"] = self.spins
+        return observables
+
+
+def _between_grains(grains: Grains, given: Interfaces | None, space: Space) -> Interfaces:
+    """Returns the coupling between the grains, which is their own unless another is `given`."""
+    if given is None:
+        return Interfaces(space, grains.J, grains.continuous)
+    if grains.continuous not in (None, given.continuous):
+        raise InputError("continuous: `interfaces` take the place of the grains' own, so give it to those")
+    if grains.J not in (0, given.J):
+        warnings.warn(
+            "grains.J has no effect, since `interfaces` take the place of the grains' own. Give the coupling to those.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return given
+
+
+def _check_sample(materials: ByRegion, interfaces: Interfaces | None, heat: HeatFlow | None) -> None:
+    for name in ("equation", "demag"):
+        if any(getattr(material, name) != getattr(materials.default, name) for material in materials.all):
+            raise InputError(f"{name}: all regions must share one value")
+    if interfaces and heat and not heat.mesh:
+        raise InputError("heat: flows across interfaces, so give it the mesh from before the cuts as its `mesh`")
+
+
+def _temperature(
+    materials: ByRegion, variant: Variant, space: Space, time: fd.Constant, noise: Noise | None, heat: HeatFlow | None
+) -> Temperature:
+    """Returns the materials' own temperature, or that of the heat equation which starts from it."""
+    temperatures = [material.temperature for material in materials.all]
+    if not (noise or heat or variant.needs_temperature):
+        if any(temperature is not None for temperature in temperatures):
             raise InputError('temperature does not go with equation = "llbar", unless there is noise or heat')
-        return None, {}
-    if not all(given):
+        return Temperature()
+    if any(temperature is None for temperature in temperatures):
         raise InputError(f"temperature is missing; {'heat' if heat else 'noise'} needs it")
-    T, keys = as_ufl(field("temperature")) if not heat else None, dict[str, Any](observables={})
-    if heat:
-        differs = any(material.temperature is not field.default.temperature for material in field.all)
-        if (
-            differs
-            and (heat.mesh or any(is_table(material.temperature) for material in field.all))
-            and heat.temperature is None
-        ):
+    if not heat:
+        return Temperature(spins=as_ufl(materials("temperature")))
+
+    ambient = materials.default.temperature
+    if any(temperature is not ambient for temperature in temperatures):
+        # The regions' temperatures make one coefficient only on the magnet's mesh, and with the magnet's updates.
+        if heat.temperature is None and (heat.mesh or any(map(is_table, temperatures))):
             raise InputError("temperature: differs between regions, so give each Heat its own")
-        keys["heat"] = heat.solve(space, time, field("temperature") if differs else field.default.temperature)
-        T, keys["observables"]["lattice_temperature"] = keys["heat"].spins, keys["heat"].lattice
-    keys["observables"]["temperature"] = T
-    if noise:
-        if noise.kT is not None:
-            raise InputError("noise: kT belongs to a [model]; a material has its temperature")
-        if space.dim < 3 and not space.section:
-            raise InputError(f"noise: needs each node's volume; give mesh.{'thickness' if space.dim == 2 else 'area'}")
-        keys["noise"] = Noise(seed=noise.seed, kT=fd.Constant(BOLTZMANN) * T)
-    return T, keys
+        ambient = materials("temperature")
+    solution = heat.solve(space, time, ambient)
+    return Temperature(solution.spins, solution)
 
 
-def _energies(field: ByRegion, Ms: Any, mu: Any) -> dict[str, Any]:
-    def hot(name: str, exponent: str) -> Any:
-        """u is not normalised, so each of these scales as mₑ² by itself."""
-        if is_zero(excess := field(exponent) - 2):
-            return field(name)
-        return scaled(field(name), fd.max_value(mu, 0.01) ** as_ufl(excess / 2))
-
-    return dict(
-        weight=MU_0 * Ms,
-        alpha=2 * hot("A", "A_exponent") / (MU_0 * Ms),
-        beta=scaled(hot("K", "K_exponent"), -2 / (MU_0 * Ms)),
-        axis=field("axis"),
-        beta2=scaled(field("K2"), -4 / (MU_0 * Ms)),
-        beta_cubic=scaled(field("K_cubic"), 1 / (MU_0 * Ms)),
-        beta_cubic2=scaled(field("K_cubic2"), 1 / (MU_0 * Ms)),
-        cubic_axes=field("cubic_axes"),
-        applied_field=field("applied_field"),
-        D_interfacial=scaled(hot("D_interfacial", "D_exponent"), 1 / (MU_0 * Ms)),
-        D_bulk=scaled(hot("D_bulk", "D_exponent"), 1 / (MU_0 * Ms)),
-    )
+def _thermal_noise(noise: Noise, T: Expr, space: Space) -> Noise:
+    """Returns the noise with its kT, in J."""
+    if noise.kT is not None:
+        raise InputError("noise: kT belongs to a [model]; a material has its temperature")
+    if space.dim < 3 and not space.section:
+        raise InputError(f"noise: needs each node's volume; give mesh.{'thickness' if space.dim == 2 else 'area'}")
+    return Noise(seed=noise.seed, kT=fd.Constant(BOLTZMANN) * T)
 
 
-def _current(field: ByRegion, dim: int, Ms: Any, a: Any) -> dict[str, Any]:
-    xi = field("xi")
-    drift = -field("polarization", 0.0) * MU_B / (CHARGE * Ms * (1 + xi**2))
-    strengths = [(1 + a * xi) / (1 + a**2), (xi - a) / (1 + a**2)]
-    return dict(current=scaled(field.current(dim), drift), zhang_li=strengths)
+def _energies(materials: ByRegion, Ms: Coefficient, mu: Coefficient) -> dict[str, Coefficient]:
+    """Returns the Model's keys for all terms but the longitudinal one."""
+    weight = MU_0 * Ms
+    energies = {
+        "alpha": 2 * _at_temperature(materials, "A", mu) / weight,
+        "beta": scaled(_at_temperature(materials, "K", mu), -2 / weight),
+        "axis": materials("axis"),
+        "beta2": scaled(materials("K2"), -4 / weight),
+    }
+    for name, key in keys(MaterialKeys).items():
+        if key.sets:
+            energies[key.sets] = scaled(_at_temperature(materials, name, mu), 1 / weight)
+        elif name in ("cubic_axes", "applied_field"):
+            energies[name] = materials(name)
+    return energies
 
 
-def _stiff(field: ByRegion, Ms: Any, g: Any, a: Any) -> dict[str, Any]:
-    """The damping and the longitudinal term of `llbar`."""
-    lambda_e = scaled(field("exchange_damping"), g)
-    return dict(lambda_r=as_ufl(g * a), lambda_e=lambda_e, kappa=Ms / (2 * field("chi")), mu=1.0)
+def _at_temperature(materials: ByRegion, name: str, mu: Coefficient) -> Coefficient:
+    """Returns a constant of the energy. One that has an exponent n is multiplied by mₑ^(n − 2), where mₑ² = μ.
+
+    u is not normalised, so each of those scales as mₑ² by itself.
+    """
+    excess = materials(EXPONENTS[name]) - 2 if name in EXPONENTS else 0
+    if is_zero(excess):
+        return materials(name)
+    return scaled(materials(name), fd.max_value(mu, SMALLEST_MU) ** as_ufl(excess / 2))
 
 
-def _garanin(field: ByRegion, space: Space, Ms: Any, damping: Any, T: Expr) -> dict[str, Any]:
-    """The same for `llb`."""
-    Tc = as_ufl(field("Tc"))
-    S = 3 * BOLTZMANN / (MU_0 * MU_B) * Tc / as_ufl(field("atomic_moment", 1.0))
-    # Regions with the same tables share their curves.
-    tables = list(dict.fromkeys((id(m.m_equilibrium), id(m.chi)) for m in field.all))
-    curves = {tables.index((id(m.m_equilibrium), id(m.chi))): _curves(m) for m in field.all}
-    which = as_ufl(field(lambda m: tables.index((id(m.m_equilibrium), id(m.chi)))))
-    inputs = [which, T, Tc, S, as_ufl(Ms)]
-    if field.spread and any(m.m_equilibrium is not None or m.chi is not None for m in field.all):
-        # A table is stretched to each grain's Curie point.
-        inputs[1:3] = T / Tc * (nominal := as_ufl(field(lambda m: m.Tc))), nominal
-    lookup = Lookup(space, partial(coefficients, curves), inputs, outputs=2)
-    return dict(
-        lambda_r=garanin_damping(as_ufl(damping), T / Tc),
-        kappa=fd.max_value(lookup.outputs[0], 0),
-        mu=lookup.outputs[1],
-        garanin=True,
-        updates=[lookup],
-    )
-
-
-def _curves(material: Material) -> Curves:
-    tables = material.m_equilibrium, material.chi
-    return Curves(*(None if table is None else tuple(np.array(table, dtype=float)) for table in tables))
-
-
-def garanin_damping(strength: Expr, theta: Expr) -> AxialDamping:
-    along = strength * 2 * theta / 3
-    across = strength * fd.max_value(1 - theta / 3, 2 * theta / 3)
-    return AxialDamping(along, across)
+def _current(materials: ByRegion, dim: int, Ms: Coefficient, a: Coefficient) -> dict[str, Coefficient]:
+    """Returns the Model's keys for the Zhang–Li torque. Its `current` is the spins' drift velocity, in m/s."""
+    xi = materials("xi")
+    drift_per_current = -materials("polarization", missing=0.0) * MU_B / (CHARGE * Ms * (1 + xi**2))
+    return {
+        "current": scaled(materials.current(dim), drift_per_current),
+        "zhang_li": [(1 + a * xi) / (1 + a**2), (xi - a) / (1 + a**2)],
+    }

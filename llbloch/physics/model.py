@@ -1,8 +1,9 @@
 """The coefficients of the equation, and the energy terms and sources that they stand for."""
 
+import functools
+import importlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +13,6 @@ from ..space import Space
 from ..support.changes import Dependencies
 from ..support.coefficients import (
     Coefficient,
-    as_matrix,
     as_ufl,
     from_values,
     is_function,
@@ -26,135 +26,112 @@ from ..support.coefficients import (
 from ..support.errors import InputError
 from ..support.keys import VECTOR, Key, keys
 from ..support.ranges import POSITIVE
+from .anisotropy import crystal_frame
 from .damping import AxialDamping
-from .directions import check_direction
-from .dmi import BulkDMI, InterfacialDMI
 from .grains import Spread
 from .heat import Temperatures
 from .jumps import Jumps
 from .keys import DIRECTIONS, ModelKeys, in_dimensions
 from .lookups import Schedule, Schedules, set_by
 from .noise import Noise
-from .terms import (
-    Anisotropy,
-    Anisotropy2,
-    CubicAnisotropy,
-    Exchange,
-    GaraninAnisotropy,
-    Longitudinal,
-    Operator,
-    Term,
-    Zeeman,
-)
+from .subclasses import check_operators, check_terms
+from .terms import Exchange, Longitudinal, Operator, Term
 from .torques import Source, zhang_li_torque
+from .vanishing import check_direction
+from .variants import BARYAKHTAR, GARANIN, Variant
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(ModelKeys):
-    """The equation, with the symbols of docs/method.md:
+    """The physics alone: the equation, in the symbols of docs/method.md and in any consistent units.
 
-        ∂t u = λr H − ∇·(λe ∇H) − γ u×H + Λ1 u×(u×(j·∇)u) + Λ2 u×(j·∇)u
-        H    = ∇·(α ∇u) + κμ u − κ|u|² u − β (e·u) e − β2 (e·u)³ e + B
+        ∂t u = λr H − ∇·(λe ∇H) − γ u×H + Λ1 u×(u×(j·∇)u) + Λ2 u×(j·∇)u + sources
+        H    = −δE/δu = ∇·(α ∇u) + κμ u − κ|u|² u − β (e·u) e − β2 (e·u)³ e + B + the fields of further terms
 
-    A coefficient is a number or a UFL expression in the coordinates and in the Constant `time`. `lambda_r` may also
-    be a function of u. `dataclasses.replace` makes a variant. Where a coefficient jumps by a condition on the
-    coordinates, each cell takes the side of its centre, as in a region.
+    A coefficient is a number, or a UFL expression in the coordinates and in the Constant `time`. Where one jumps by a
+    condition on the coordinates, each cell takes the side of its centre, as in a region. A Model cannot be changed, but
+    `dataclasses.replace` makes another. `Material.model` makes one from SI units.
+
+    Args:
+        lambda_r: The damping λr: a scalar, a symmetric 3×3 matrix, or a function of u that returns either.
+        gamma: The gyromagnetic ratio γ.
+        kappa: The longitudinal stiffness κ.
+        mu: μ, which is |u|² at equilibrium below the Curie point, and negative above it.
+        lambda_e: The exchange damping λe: a scalar or a symmetric 3×3 matrix.
+        alpha: The exchange α.
+        beta: The anisotropy β, which is negative for an easy axis.
+        beta2: The fourth-order anisotropy β2.
+        axis: The axis e of both, of any length.
+        applied_field: B, or a table of it against time, which is a pair of arrays.
+        current: j, with an entry for each dimension of the mesh, or a table of it against time.
+        zhang_li: The strengths Λ1 and Λ2 of its torque.
+        D_interfacial: The D of the energy D (u_z ∇·u − u·∇u_z).
+        D_bulk: The D of the energy D u·(∇×u).
+        beta_cubic: The factor of a₁²a₂² + a₂²a₃² + a₃²a₁² in the energy, where aᵢ is u along the crystal's axis i.
+        beta_cubic2: The factor of a₁²a₂²a₃².
+        cubic_axes: Two of the crystal's axes, of any length.
+        weight: The factor of every integral, which must not change in time. It is μ0 Ms in SI units.
+        garanin: Whether the `variant` is Garanin's, whose anisotropies leave the length along an easy axis alone, and
+            whose torques have û for u.
+        terms: Further parts of the energy that have a density.
+        sources: Functions of u, each of which returns a vector that is added to ∂t u.
+        torques: Sources that are known to leave the length of u alone.
+        operators: Parts of the energy that have no density, each made for the space that the model is used on.
+        noise: Thermal noise.
+        heat: The solution of a heat equation. It must be among the `updates` too.
+        grains: The values that the grains of a granular sample have been given.
+        time: The Constant that the coefficients use for t.
+        updates: Functions that are called with each new time, to refresh coefficients that UFL cannot express.
+        observables: Scalar fields whose volume means join the history, by the names of their columns.
     """
 
-    #: Weights every integral, and must not change in time. It is μ0 Ms in SI units.
     weight: Coefficient = 1.0
-    #: As in Garanin's equation: anisotropy leaves the length along an easy axis alone, and torques have û for u.
     garanin: bool = False
     terms: Sequence[Term] = ()
     sources: Sequence[Source] = ()
-    #: Sources that are known to leave the length of u alone.
     torques: Sequence[Source] = ()
-    #: Energies that have no density, each made for the space that the model is used on.
     operators: Sequence[Operator] = ()
     noise: Noise | None = None
-    #: The solution of a heat equation. It is among the `updates` too.
-    heat: "Temperatures | None" = None
-    #: What the grains of a granular sample have been given.
+    heat: Temperatures | None = None
     grains: Spread | None = None
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
-    #: Called with each new time, to refresh coefficients that UFL cannot express.
     updates: Sequence[Callable[[float], None]] = ()
-    #: Scalar fields whose volume means join the history.
     observables: Mapping[str, Expr] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        validate_keys(self, skip=["lambda_r"] * is_function(self.lambda_r))
-        validate("weight", self.weight, Key("", range=POSITIVE))
-        if self.noise and self.noise.kT is None:
-            raise InputError("noise: kT is missing")
-        schedules = Schedules()
-        for name in ("applied_field", "current"):
-            object.__setattr__(self, name, schedules(getattr(self, name)))
-        jumps = Jumps(self.time)
-        for name in (*keys(self), "weight"):
-            object.__setattr__(self, name, jumps(getattr(self, name)))
-        if self.noise:
-            object.__setattr__(self, "noise", replace(self.noise, kT=jumps(self.noise.kT)))
-        if jumps.updates or schedules.updates:
-            # An update of the user's own may move a jump.
-            object.__setattr__(self, "updates", [*schedules.updates, *self.updates, *jumps.updates])
-        for name in DIRECTIONS:
-            check_direction(name, getattr(self, name))
-        if not all(isinstance(term, Term) for term in self.terms):
-            raise InputError("terms: each must be an instance of a subclass of llbloch.Term")
-
     @property
-    def clocks(self) -> list[fd.Constant]:
-        """The time, and the Constants that follow a table against it."""
-        return [self.time, *(update.value for update in self.updates if isinstance(update, Schedule))]
+    def variant(self) -> Variant:
+        """Baryakhtar's or Garanin's choice of terms, damping and noise."""
+        return GARANIN if self.garanin else BARYAKHTAR
 
-    @property
-    def driven(self) -> list[Expr]:
-        """The Constants and Functions that `set_time` writes to, but for those of a user's own update."""
-        return [self.time, *set_by(self.updates), *([self.heat.seen] if self.heat else [])]
+    # The parts of the equation.
 
-    def set_time(self, t: float) -> None:
-        self.time.assign(t)
-        for update in self.updates:
-            update(t)
+    def energy_terms(self) -> list[Term]:
+        """Returns the parts of the energy that have a density. An optional one is left out if its strength is zero."""
+        # The terms share one Constant for each number.
+        coefficient = functools.cache(self._coefficient)
+        terms: list[Term] = [Exchange(coefficient("alpha")), Longitudinal(coefficient("kappa"), coefficient("mu"))]
+        terms += self._anisotropies(coefficient)
+        for name, key in keys(self).items():
+            if key.term and not is_zero(getattr(self, name)):
+                terms.append(_declared_term(key, coefficient(name), coefficient))
+        return [*terms, *self.terms]
 
-    def initial(self, space: Space, u: Any) -> fd.Function:
-        """u itself if it is a Function of the space, or else its projection at t = 0."""
-        self.time.assign(0.0)
-        if space.holds(u):
-            return u
-        self.set_time(0.0)
-        return space.project(u)
-
-    def normalised(self, u: Coefficient) -> Expr:
-        """Returns u with a length of 1, or with `garanin` its equilibrium length at t = 0, wherever it is not zero.
-
-        Args:
-            u: A Function, which gives a Function. Three numbers or UFL expressions give an expression, which serves
-                as initial data as they do.
-        """
-        validate("u", u, Key("", shapes=VECTOR))
-        if not isinstance(u, fd.Function):
-            direction = unit_or_zero(as_ufl(u))
-            if not self.garanin:
-                return direction
-            self.set_time(0.0)
-            return fd.sqrt(fd.max_value(as_ufl(self.mu), 0)) * direction
-        V, lengths = u.function_space(), np.linalg.norm(u.dat.data_ro, axis=1)
-        wanted = np.ones(len(lengths))
-        if self.garanin:
-            self.set_time(0.0)
-            # The largest at a node between regions, so that the order of the cells does not matter.
-            mu = fd.interpolate(
-                as_ufl(self.mu), fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0]), access=fd.MAX
-            )
-            wanted = np.sqrt(np.maximum(fd.assemble(mu).dat.data_ro, 0))
-        factors = np.divide(wanted, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-        return from_values(V, u.dat.data_ro * factors[:, None])
+    def source_terms(self, dim: int) -> list[Source]:
+        """Returns all that adds to ∂t u besides the damping and the precession, on a mesh of this dimension."""
+        sources = [*self.torques, *self.sources]
+        if self.current is None:
+            return sources
+        current = in_dimensions("current", self.current, dim)
+        if is_zero(current) or is_zero(self.zhang_li):
+            return sources
+        torque = zhang_li_torque(as_ufl(current), as_ufl(self.zhang_li), self.variant.has_unit_torques)
+        return [torque, *sources]
 
     def damping(self, u: Expr) -> Expr:
-        """λr at the state u."""
-        return as_ufl(self.lambda_r(u) if is_function(self.lambda_r) else self.lambda_r)
+        """Returns λr at the state u, as a scalar or a matrix."""
+        if is_function(self.lambda_r):
+            return as_ufl(self.lambda_r(u))
+        return as_ufl(self.lambda_r)
 
     def axial_damping(self, space: Space) -> AxialDamping | None:
         """Returns λr as its values along u and across it, or None if it is a matrix that does not depend on u.
@@ -165,12 +142,11 @@ class Model(ModelKeys):
             return self.lambda_r
         u = fd.Function(space.V)
         damping = self.damping(u)
-        if not Dependencies([damping], space.comm).involve([u]):
-            return None if damping.ufl_shape else AxialDamping(damping, damping)
-        if not self.garanin:
-            raise InputError("noise: cannot balance this model, since it has a damping of your own that depends on u")
-        along_x = as_matrix(self.damping(fd.as_vector([1, 0, 0])))
-        return AxialDamping(along=along_x[0, 0], across=along_x[1, 1])
+        if Dependencies([damping], space.comm).involve([u]):
+            return self.variant.damping_for_noise(self.damping)
+        if damping.ufl_shape:
+            return None
+        return AxialDamping(along=damping, across=damping)
 
     def noise_strengths(self, space: Space) -> list[Expr]:
         """Returns kT, and then kT times the damping along u and across it, or times each entry of its matrix."""
@@ -181,34 +157,134 @@ class Model(ModelKeys):
         matrix = self.damping(fd.Function(space.V))
         return [kT, *(kT * matrix[index] for index in np.ndindex(matrix.ufl_shape))]
 
-    def energy_terms(self) -> list[Term]:
-        alpha, kappa, mu = as_ufl(self.alpha), as_ufl(self.kappa), as_ufl(self.mu)
-        beta, axis = as_ufl(self.beta), unit_vector(self.axis)
-        is_hard = (beta2 := numbers(self.beta2)) is not None and beta2 >= 0
-        sixth = None if is_zero(self.beta_cubic2) else as_ufl(self.beta_cubic2)
-        cubic = CubicAnisotropy(as_ufl(self.beta_cubic), sixth, _frame(self.cubic_axes), self.garanin)
-        optional = [
-            (self.beta, GaraninAnisotropy(beta, axis) if self.garanin else Anisotropy(beta, axis, kappa * mu)),
-            (self.beta2, Anisotropy2(as_ufl(self.beta2), axis, self.garanin, bool(is_hard))),
-            ([self.beta_cubic, self.beta_cubic2], cubic),
-            (self.applied_field, Zeeman(as_ufl(self.applied_field))),
-            (self.D_interfacial, InterfacialDMI(as_ufl(self.D_interfacial), alpha)),
-            (self.D_bulk, BulkDMI(as_ufl(self.D_bulk), alpha)),
-        ]
-        present = [term for strength, term in optional if not is_zero(strength)]
-        return [Exchange(alpha), Longitudinal(kappa, mu), *present, *self.terms]
+    def _coefficient(self, name: str) -> Expr:
+        """Returns a key as a term takes it: in UFL, with `axis` of length 1 and `cubic_axes` as a 3×3 frame."""
+        if name == "axis":
+            return unit_vector(self.axis)
+        if name == "cubic_axes":
+            return crystal_frame(self.cubic_axes)
+        return as_ufl(getattr(self, name))
 
-    def source_terms(self, dim: int) -> list[Source]:
-        current = None if self.current is None else in_dimensions("current", self.current, dim)
-        if is_zero(current) or is_zero(self.zhang_li):
-            return [*self.torques, *self.sources]
-        return [zhang_li_torque(as_ufl(current), as_ufl(self.zhang_li), self.garanin), *self.torques, *self.sources]
+    def _anisotropies(self, coefficient: Callable[[str], Expr]) -> list[Term]:
+        """Returns those that are not zero, each in the form that the variant has."""
+        terms: list[Term] = []
+        if not is_zero(self.beta):
+            kappa_mu = coefficient("kappa") * coefficient("mu")
+            terms.append(self.variant.anisotropy(coefficient("beta"), coefficient("axis"), kappa_mu))
+        if not is_zero(self.beta2):
+            known = numbers(self.beta2)
+            is_hard = known is not None and bool(known >= 0)
+            terms.append(self.variant.anisotropy2(coefficient("beta2"), coefficient("axis"), convex=is_hard))
+        if not is_zero([self.beta_cubic, self.beta_cubic2]):
+            second = None if is_zero(self.beta_cubic2) else coefficient("beta_cubic2")
+            terms.append(self.variant.cubic_anisotropy(coefficient("beta_cubic"), second, coefficient("cubic_axes")))
+        return terms
+
+    # Time.
+
+    def set_time(self, t: float) -> None:
+        """Brings every coefficient to the time t. It is collective."""
+        self.time.assign(t)
+        for update in self.updates:
+            update(t)
+
+    @property
+    def clocks(self) -> list[fd.Constant]:
+        """The time, and the Constants that follow a table against it."""
+        return [self.time, *(update.value for update in self.updates if isinstance(update, Schedule))]
+
+    @property
+    def driven(self) -> list[Expr]:
+        """The Constants and Functions that `set_time` writes to, but for those of a user's own update."""
+        driven = [self.time, *set_by(self.updates)]
+        if self.heat:
+            driven.append(self.heat.seen)
+        return driven
+
+    # Initial data.
+
+    def initial(self, space: Space, u: Coefficient) -> fd.Function:
+        """Returns u itself if it is a Function of the space, or else its projection at t = 0."""
+        self.time.assign(0.0)
+        if space.holds(u):
+            return u
+        self.set_time(0.0)
+        return space.project(u)
+
+    def normalised(self, u: Coefficient) -> Expr:
+        """Returns u with a length of 1, or in Garanin's equation with √max(μ, 0) at t = 0, wherever it is not zero.
+
+        Args:
+            u: A Function, which gives a Function. Three numbers or UFL expressions give an expression, which serves
+                as initial data as they do.
+        """
+        validate("u", u, Key("", shapes=VECTOR))
+        square = self.variant.normal_square(self.mu)
+        if numbers(square) is None:
+            self.set_time(0.0)
+        if not isinstance(u, fd.Function):
+            return fd.sqrt(fd.max_value(as_ufl(square), 0)) * unit_or_zero(as_ufl(u))
+        V = u.function_space()
+        wanted = np.sqrt(np.maximum(_largest_at_nodes(square, V), 0))
+        lengths = np.linalg.norm(u.dat.data_ro, axis=1)
+        factors = np.divide(wanted, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+        return from_values(V, u.dat.data_ro * factors[:, None])
+
+    # Checking and preparing the arguments.
+
+    def __post_init__(self) -> None:
+        validate_keys(self, skip=["lambda_r"] if is_function(self.lambda_r) else [])
+        validate("weight", self.weight, Key("", range=POSITIVE))
+        if self.noise and self.noise.kT is None:
+            raise InputError("noise: kT is missing")
+        check_terms(self.terms)
+        check_operators(self.operators)
+
+        table_updates = self._follow_tables()
+        jump_updates = self._put_jumps_between_cells()
+        if table_updates or jump_updates:
+            # An update of the user's own may move a jump.
+            self._set("updates", [*table_updates, *self.updates, *jump_updates])
+        for name in DIRECTIONS:
+            check_direction(name, getattr(self, name))
+
+    def _follow_tables(self) -> list[Schedule]:
+        """Puts Constants in the place of the tables against time, and returns their updates."""
+        schedules = Schedules()
+        for name, key in keys(self).items():
+            if key.table:
+                self._set(name, schedules(getattr(self, name)))
+        return schedules.updates
+
+    def _put_jumps_between_cells(self) -> list[Callable[[float], None]]:
+        """Makes each cell lie on one side of every conditional in a coefficient, and returns the updates for that."""
+        jumps = Jumps(self.time)
+        for name in (*keys(self), "weight"):
+            self._set(name, jumps(getattr(self, name)))
+        if self.noise:
+            self._set("noise", replace(self.noise, kT=jumps(self.noise.kT)))
+        return jumps.updates
+
+    def _set(self, name: str, value: object) -> None:
+        """Assigns to a field, which a frozen dataclass allows in no other way."""
+        object.__setattr__(self, name, value)
 
 
-def _frame(axes: Coefficient) -> Expr:
-    """Three orthonormal rows. The first is along the first axis, and the second in the plane of both."""
-    if (array := numbers(axes)) is not None:
-        return as_ufl(np.linalg.qr(array.T, mode="complete")[0].T)
-    first, second = (as_ufl(axes)[i, :] for i in range(2))
-    first, third = unit_vector(first), unit_vector(fd.cross(first, second))
-    return fd.as_tensor([first, fd.cross(third, first), third])
+def _declared_term(key: Key, strength: Expr, coefficient: Callable[[str], Expr]) -> Term:
+    """Returns the term that a key declares.
+
+    Its class is a dataclass. The first field gets the key's value, and any other the model's key of that name.
+    """
+    module, _, name = key.term.rpartition(".")
+    term_class = getattr(importlib.import_module(f".{module}", __package__), name)
+    _, *others = fields(term_class)
+    return term_class(strength, **{other.name: coefficient(other.name) for other in others})
+
+
+def _largest_at_nodes(value: Coefficient, V: fd.FunctionSpace) -> np.ndarray:
+    """Returns a scalar at the nodes of V. Where it jumps, the largest is taken, so that the cells' order is moot."""
+    array = numbers(value)
+    if array is not None:
+        return array
+    scalars = fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0])
+    return fd.assemble(fd.interpolate(as_ufl(value), scalars, access=fd.MAX)).dat.data_ro

@@ -1,92 +1,164 @@
-"""Energy terms. Each states its density; the schemes get everything else from `Term`."""
+"""The parts of the energy: the base classes `Term` and `Operator`, and the terms that need no file of their own.
 
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeGuard
+The energy is E(u) = ∫ weight · Σ density(u, ∇u) dx + Σ ½⟨u, Au⟩, with a density for each Term and an A for each
+Operator. The effective field is H = −δE/δu. With a Material the weight is μ0 Ms, so a density is in A/m, like H.
+The anisotropies are in anisotropy.py, and the Dzyaloshinskii–Moriya interaction is in dmi.py.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol, TypeGuard
 
 import numpy as np
 import ufl
-from firedrake import VectorFunctionSpace
-from ufl import dot, grad, inner, max_value, min_value
-from ufl.algorithms import expand_derivatives
+from firedrake import PETSc, VectorFunctionSpace
+from ufl import dot, grad, inner, max_value
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
 
 class Term:
-    """A contribution to the energy. Subclass it, and define `density`.
+    """A part of the energy that has a density. UFL derives the field and the Jacobian from it, for every scheme.
 
-    Crank-Nicolson's energy identity holds if the density is a polynomial in u of at most `degree`.
-    Euler's inequality holds if the density is convex, if `stabilisation` makes up for it, or with `convex = False`.
+    A subclass must define `density`, and set those of the attributes below whose defaults do not hold for it:
+
+        class Bias(llbloch.Term):
+            degree = 2
+
+            def density(self, u, grad_u):
+                return 5 * (u[0] - 1) ** 2
+
+        model = llbloch.Model(..., terms=[Bias()])
+
+    The other methods have defaults that follow from the density.
+
+    Attributes:
+        degree: The density's degree as a polynomial in u. Crank–Nicolson's energy identity is exact up to it.
+        local: False if the density uses ∇u. Only local terms are lumped by nodal quadrature.
+        convex: Whether Euler may take the term at the new time. Its energy inequality then holds if the density is
+            convex, or if `stabilisation` makes up for it. With False it takes the `secant`, which keeps the
+            inequality for any polynomial.
     """
 
     degree = 4
-    #: False if the density uses `grad_u`. Only local terms are lumped by nodal quadrature.
     local = True
-    #: If False, Euler takes the secant, which keeps its inequality for any polynomial.
     convex = True
 
     @property
     def name(self) -> str:
-        """Names the column `energy_NAME` of the history."""
+        """The NAME of the history's column `energy_NAME`. By default it is that of the class, in lower case."""
         return type(self).__name__.lower()
 
     def density(self, u: Expr, grad_u: Expr) -> Expr:
-        """The energy per volume, where grad_u[i, j] is the derivative of u[i] along x[j]."""
+        """Returns the energy per volume, divided by the model's weight, as a scalar UFL expression.
+
+        With a Material that is an energy in J/m³ divided by μ0 Ms.
+
+        Args:
+            u: The magnetisation. It may be any UFL expression, and its length need not be 1.
+            grad_u: Its gradient. grad_u[i, j] is the derivative of u[i] along x[j], for each axis j of the mesh.
+        """
         raise NotImplementedError
 
     def stabilisation(self, change: Expr, inertia: Expr) -> Expr:
-        """The field that Euler subtracts from H, linear in change = uⁿ⁺¹ − uⁿ. `inertia` is 1/(2k‖λr‖)."""
-        return ufl.zero(3)
+        """Returns the field that Euler subtracts from H, to take a concave part of the density at the old time.
+
+        Args:
+            change: uⁿ⁺¹ − uⁿ, in which the result must be linear.
+            inertia: 1/(2k‖λr‖) for the step k. The step's own dissipation makes up for that much concavity.
+        """
+        return ufl.zero(change.ufl_shape)
 
     def variation(self, u: Expr, phi: Expr) -> Expr:
-        """The derivative of the density at u in the direction phi."""
-        # UFL differentiates only with respect to a coefficient, and u may be any expression.
-        (test,) = ufl.algorithms.extract_arguments(phi)
+        """Returns the derivative of the density at u in the direction of the test function phi."""
+        (test,) = extract_arguments(phi)
         mesh = test.ufl_function_space().mesh().unique()
-        v = ufl.Coefficient(VectorFunctionSpace(mesh, "CG", 1, dim=3))
-        return ufl.replace(expand_derivatives(ufl.derivative(self.density(v, grad(v)), v, phi)), {v: u})
+        # UFL differentiates only with respect to a coefficient, and u may be any expression.
+        v = ufl.Coefficient(VectorFunctionSpace(mesh, "CG", 1, dim=len(u)))
+        derivative = ufl.derivative(self.density(v, grad(v)), v, phi)
+        return ufl.replace(expand_derivatives(derivative), {v: u})
 
     def secant(self, new: Expr, old: Expr, phi: Expr) -> Expr:
-        """A variation that gives density(new) − density(old) for phi = new − old: its mean between the two."""
+        """Returns Crank–Nicolson's variation, which is density(new) − density(old) for phi = new − old.
+
+        It is the mean of the `variation` along the chord from old to new, by a Gauss rule that is exact for `degree`.
+        """
         points, weights = np.polynomial.legendre.leggauss((self.degree + 1) // 2)
-        return sum(
-            float(weight / 2) * self.variation(float((1 + s) / 2) * new + float((1 - s) / 2) * old, phi)
-            for s, weight in zip(points, weights)
-        )
+        mean = 0
+        for point, weight in zip(points, weights):
+            u = float((1 + point) / 2) * new + float((1 - point) / 2) * old
+            mean += float(weight / 2) * self.variation(u, phi)
+        return mean
 
     def backward(self, new: Expr, old: Expr, phi: Expr) -> Expr:
-        """Euler's variation. With the stabilisation, it is at least density(new) − density(old) for phi = new − old."""
-        return self.variation(new, phi) if self.convex else self.secant(new, old, phi)
+        """Returns Euler's variation.
+
+        Together with the `stabilisation`, it is at least density(new) − density(old) for phi = new − old.
+        """
+        if self.convex:
+            return self.variation(new, phi)
+        return self.secant(new, old, phi)
 
 
 class Operator(Protocol):
-    """An energy ½⟨u, Au⟩ that has no density, where A is linear and symmetric.
+    """A part of the energy that has no density, such as the demagnetising field's. It must be ½⟨u, Au⟩.
 
-    Euler's inequality needs A not to be negative, or else the attribute `convex = False`, as for a Term.
+    A is linear and symmetric, or else the energy laws fail. The model's weight is not applied to it, so with a
+    Material the energy is in joules. A subclass must have a `name` and define `__call__`:
+
+        class Spring(llbloch.Operator):
+            name = "spring"
+
+            def __call__(self, u):
+                return 0.1 * u
+
+        model = llbloch.Model(..., operators=[Spring()])
+
+    If the energy can be negative, set `convex = False` too. Euler then takes it at the mean of its two levels, and so
+    keeps its inequality. An operator that is stiff and sparse should also have the `matrix` of a `SparseOperator`.
+
+    Attributes:
+        name: The NAME of the history's column `energy_NAME`.
     """
 
     name: str
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        """⟨Au, φ⟩ for the φ of each of this rank's own nodes, from u at those nodes. It is collective."""
+        """Returns ⟨Au, φ⟩ for each node's φ, which is the gradient of the energy with respect to the values of u.
+
+        Every rank calls it together, so it may communicate.
+
+        Args:
+            u: A row for each of this rank's own nodes, with a column for each component. It must not be written to.
+                The result has the same shape.
+        """
 
 
 class SparseOperator(Operator, Protocol):
-    """One that the preconditioners take in."""
+    """An Operator that has a matrix, which the preconditioners take in."""
 
-    def matrix(self, components: int, fields: int = 1) -> Any:
-        """A PETSc matrix, for so many components at a node, which on each rank are the first of some `fields`."""
+    def matrix(self, components: int, fields: int = 1) -> PETSc.Mat:
+        """Returns A as a matrix.
+
+        Args:
+            components: The number of components at a node, on each of which A acts alike.
+            fields: The number of fields in the vectors that the matrix acts on. It acts on each rank's first.
+        """
 
 
 def is_convex(operator: Operator) -> bool:
+    """Returns whether an operator's energy is never negative, which is so unless it says otherwise."""
     return getattr(operator, "convex", True)
 
 
 def is_sparse(operator: Operator) -> TypeGuard[SparseOperator]:
+    """Returns whether an operator has a matrix."""
     return hasattr(operator, "matrix")
 
 
 @dataclass(eq=False)
 class Exchange(Term):
+    """The exchange energy α/2 |∇u|², whose field is ∇·(α ∇u). A Material has α = 2A/(μ0 Ms), in A m."""
+
     alpha: Expr
     degree = 2
     local = False
@@ -97,100 +169,36 @@ class Exchange(Term):
 
 @dataclass(eq=False)
 class Longitudinal(Term):
-    """κ/4 (|u|⁴ − 2μ|u|² + max(μ, 0)²), which holds |u|² near μ."""
+    """The energy κ/4 (|u|⁴ − 2μ|u|² + max(μ, 0)²), whose field is κ (μ − |u|²) u.
+
+    It holds |u|² near μ below the Curie point, and near 0 above it, where μ < 0. A Material's κ is in A/m.
+    """
 
     kappa: Expr
     mu: Expr
 
     def density(self, u: Expr, grad_u: Expr) -> Expr:
         # As a sum of squares it does not cancel when κ is large.
-        return self.kappa / 4 * ((dot(u, u) - max_value(self.mu, 0)) ** 2 + 2 * max_value(-self.mu, 0) * dot(u, u))
+        well = (dot(u, u) - max_value(self.mu, 0)) ** 2
+        above_curie = 2 * max_value(-self.mu, 0) * dot(u, u)
+        return self.kappa / 4 * (well + above_curie)
 
     def stabilisation(self, change: Expr, inertia: Expr) -> Expr:
-        # Moves κμu to the old time where μ > 0.
+        # Where μ > 0 the part −κμ|u|²/2 is concave, and this moves its field to the old time.
         return self.kappa * max_value(self.mu, 0) * change
 
     def secant(self, new: Expr, old: Expr, phi: Expr) -> Expr:
         # The paper's ψ. Unlike the mean along the chord, it does not see a rotation as a change of length.
-        return self.kappa * ((dot(new, new) + dot(old, old)) / 2 - self.mu) * dot((new + old) / 2, phi)
-
-
-@dataclass(eq=False)
-class Anisotropy(Term):
-    """β/2 (e·u)². An easy axis (β < 0) is concave, and the longitudinal term's `kappa_mu` offsets part of that."""
-
-    beta: Expr
-    axis: Expr
-    kappa_mu: Expr
-    degree = 2
-
-    def density(self, u: Expr, grad_u: Expr) -> Expr:
-        return self.beta / 2 * dot(self.axis, u) ** 2
-
-    def stabilisation(self, change: Expr, inertia: Expr) -> Expr:
-        offset = max_value(-self.kappa_mu, 0) + min_value(max_value(self.kappa_mu, 0), inertia)
-        return max_value(-self.beta - offset, 0) * dot(self.axis, change) * self.axis
-
-
-@dataclass(eq=False)
-class GaraninAnisotropy(Term):
-    """β/2 (e·u)² + max(−β, 0)/2 |u|², which is convex. It leaves the length along an easy axis alone, and so Tc."""
-
-    beta: Expr
-    axis: Expr
-    name = "anisotropy"
-    degree = 2
-
-    def density(self, u: Expr, grad_u: Expr) -> Expr:
-        return self.beta / 2 * dot(self.axis, u) ** 2 + max_value(-self.beta, 0) / 2 * dot(u, u)
-
-
-@dataclass(eq=False)
-class Anisotropy2(Term):
-    """β2/4 (e·u)⁴. With `garanin` it is zero along an easy axis, at any length."""
-
-    beta2: Expr
-    axis: Expr
-    garanin: bool = False
-    #: Whether β2 is known not to be negative.
-    convex: bool = False
-
-    def density(self, u: Expr, grad_u: Expr) -> Expr:
-        shift = max_value(-self.beta2, 0) / 4 * dot(u, u) ** 2 if self.garanin else 0
-        return self.beta2 / 4 * dot(self.axis, u) ** 4 + shift
-
-    def backward(self, new: Expr, old: Expr, phi: Expr) -> Expr:
-        if self.convex:
-            return self.variation(new, phi)
-        hard, easy = (replace(self, beta2=part(self.beta2, 0)) for part in (max_value, min_value))
-        return hard.variation(new, phi) + easy.secant(new, old, phi)
-
-
-@dataclass(eq=False)
-class CubicAnisotropy(Term):
-    """With aᵢ = cᵢ·u. With `garanin`, each of its two parts is zero along its easy axes, at any length."""
-
-    beta: Expr
-    beta2: Expr | None
-    axes: Expr
-    garanin: bool = False
-    name = "anisotropy_cubic"
-    convex = False
-
-    def __post_init__(self) -> None:
-        self.degree = 4 if self.beta2 is None else 6
-
-    def density(self, u: Expr, grad_u: Expr) -> Expr:
-        x, y, z = (dot(self.axes[i, :], u) ** 2 for i in range(3))
-        parts = [(self.beta, x * y + y * z + z * x, (x + y + z) ** 2 / 3)]
-        parts += [] if self.beta2 is None else [(self.beta2, x * y * z, (x + y + z) ** 3 / 27)]
-        return sum(beta * shape + (max_value(-beta, 0) * most if self.garanin else 0) for beta, shape, most in parts)
+        mean_square = (dot(new, new) + dot(old, old)) / 2
+        return self.kappa * (mean_square - self.mu) * dot((new + old) / 2, phi)
 
 
 @dataclass(eq=False)
 class Zeeman(Term):
-    field: Expr
+    """The energy −B·u of the applied field B = `strength`. A Material's is in A/m."""
+
+    strength: Expr
     degree = 1
 
     def density(self, u: Expr, grad_u: Expr) -> Expr:
-        return -dot(self.field, u)
+        return -dot(self.strength, u)

@@ -1,109 +1,212 @@
 """κ and μ of Garanin's equation against temperature, in mean field or from measured tables.
 
-Both μ and κμ vanish at the Curie point θ = T/Tc = 1. Each is therefore kept as its slope, the factor of 1 − θ,
-so that κ is a ratio of two finite numbers.
+With θ = T/Tc, the Langevin function L and the molecular field S = 3 kB Tc/(μ0 · atomic moment), in A/m, mean field has
+
+    θ < 1:  mₑ = L(3mₑ/θ),  G = (3/θ) L′(3mₑ/θ),  μ = mₑ²,  κμ = S (1 − G)/(2G)
+    θ ≥ 1:  κ = 3S/5,  κμ = −S (θ − 1)
+
+A table of mₑ gives μ = mₑ². A table of χ gives κμ = Ms/(2χ) below Tc, and κμ = −Ms/χ above it.
+
+Both μ and κμ vanish at the Curie point. Each is therefore kept as its slope, the factor of 1 − θ, so that κ is a ratio
+of two finite numbers.
 """
 
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+from ufl.core.expr import Expr
 
+from ..space import Space
+from ..support.coefficients import Coefficient, as_ufl
+from ..support.constants import BOLTZMANN, MU_0, MU_B
 from ..support.errors import InputError
+from .keys import MaterialKeys
+from .lookups import Lookup
+from .regions import ByRegion
 
 #: Temperatures in K, and the values there.
-Table = tuple[np.ndarray, np.ndarray]
+Table: TypeAlias = tuple[np.ndarray, np.ndarray]
+
 #: The mean-field slopes are linear between this many temperatures, which is right to 1e-8.
 INTERVALS = 2**15
-
-
-@functools.cache
-def _below_curie() -> np.ndarray:
-    """The slopes of μ and of κμ/S for θ ≤ 1, and their changes to the next row.
-
-    They are explicit in ξ = 3mₑ/θ, the Langevin function's argument.
-    """
-    xi = np.geomspace(1e4, 0.05, 4 * INTERVALS)
-    m = 1 / np.tanh(xi) - 1 / xi
-    theta, G = 3 * m / xi, (1 / xi - xi / np.sinh(np.minimum(xi, 300)) ** 2) / m
-    # The second is multiplied by θ, to take out its pole at 0. The ends are the limits.
-    curves = np.r_[1, m**2 / (1 - theta), 5 / 3], np.r_[1.5, theta * (1 - G) / (2 * G) / (1 - theta), 1]
-    slopes = np.array([np.interp(np.arange(INTERVALS + 2) / INTERVALS, np.r_[0, theta, 1], c) for c in curves])
-    return np.concatenate([slopes[:, :-1], np.diff(slopes)])
-
-
-def mean_field_slopes(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """μ/(1 − θ) and κμ/(S (1 − θ))."""
-    theta = np.minimum(theta, 1.0)
-    position = theta * INTERVALS
-    row = position.astype(int)
-    mu, kappa_mu, mu_change, kappa_mu_change = _below_curie().take(row, axis=1)
-    position -= row
-    return mu + position * mu_change, (kappa_mu + position * kappa_mu_change) / theta
+#: A measured M/Ms may be a little above 1. One above this was not divided by Ms.
+LARGEST_M = 1.1
+#: A table that is zero further than this fraction from Tc has another Curie point.
+CURIE_MISMATCH = 0.02
+#: Temperatures that differ by less than this fraction are the same but for rounding.
+ROUNDING = 1e-9
+#: The two sides of the Curie point, as the sign of T − Tc.
+BELOW = -1
+ABOVE = 1
 
 
 @dataclass(frozen=True)
 class Curves:
-    """The measured tables of one material, either of which may be missing."""
+    """The measured tables of one material. Mean field stands in for either that is None.
+
+    Attributes:
+        m_equilibrium: The equilibrium M/Ms against temperature.
+        chi: The longitudinal susceptibility against temperature.
+    """
 
     m_equilibrium: Table | None = None
     chi: Table | None = None
 
     def __post_init__(self) -> None:
-        if self.m_equilibrium is not None and not ((self.m_equilibrium[1] >= 0) & (self.m_equilibrium[1] <= 1.1)).all():
-            raise InputError("m_equilibrium: values must lie between 0 and 1; divide the magnetisation by Ms")
-        if self.chi is not None and not (self.chi[1][self.chi[0] > 0] > 0).all():
-            raise InputError("chi: values must be above 0")
+        if self.m_equilibrium is not None:
+            _, m = self.m_equilibrium
+            if not ((m >= 0) & (m <= LARGEST_M)).all():
+                raise InputError("m_equilibrium: values must lie between 0 and 1; divide the magnetisation by Ms")
+        if self.chi is not None:
+            temperatures, chi = self.chi
+            if not (chi[temperatures > 0] > 0).all():
+                raise InputError("chi: values must be above 0")
+
+    @classmethod
+    def of(cls, material: MaterialKeys) -> "Curves":
+        """Returns the curves of a Material with `equation = "llb"`."""
+        return cls(_as_table(material.m_equilibrium), _as_table(material.chi))
+
+    @property
+    def are_measured(self) -> bool:
+        """Whether there is any table."""
+        return self.m_equilibrium is not None or self.chi is not None
 
     def coefficients(self, T: np.ndarray, Tc: np.ndarray, S: np.ndarray, Ms: np.ndarray) -> tuple[np.ndarray, ...]:
-        """κ and μ, for NumPy's numbers or arrays."""
+        """Returns κ, in A/m, and μ. The arguments are NumPy's numbers, or arrays that broadcast together.
+
+        Args:
+            T: The temperature, in K.
+            Tc: The Curie temperature, in K.
+            S: The molecular field, in A/m. A table `chi` takes its place.
+            Ms: The magnetisation at 0 K, in A/m.
+        """
         theta = T / Tc
-        if not (good := (theta > 0) & (theta < np.inf)).all():
-            raise InputError(f"temperature: is {np.extract(~good, T + 0 * Tc)[0]:g}, but must be above 0 K")
-        mu_slope, slope = mean_field_slopes(theta)
-        slope, below = S * slope, theta < 1
-        if self.m_equilibrium is not None or self.chi is not None:
+        is_valid = (theta > 0) & (theta < np.inf)
+        if not is_valid.all():
+            invalid = np.extract(~is_valid, np.broadcast_to(T, np.shape(theta)))
+            raise InputError(f"temperature: is {invalid[0]:g}, but must be above 0 K")
+        mu_slope, relative_slope = mean_field_slopes(theta)
+        kappa_mu_slope = S * relative_slope
+
+        is_below = theta < 1
+        if self.are_measured:
             T, Tc, mu_slope = (np.array(array) for array in np.broadcast_arrays(T, Tc, mu_slope))
         if self.m_equilibrium is not None:
             temperatures, m = self.m_equilibrium
-            mu_slope[below] = _slope("m_equilibrium", temperatures, m**2, T[below], Tc[below])
+            mu_slope[is_below] = _measured_slope("m_equilibrium", (temperatures, m**2), T[is_below], Tc[is_below])
         if self.chi is not None:
-            known = self.chi[1] > 0
-            inverse = _slope("chi", self.chi[0][known], 1 / self.chi[1][known], T, Tc)
-            slope = Ms * inverse / np.where(below, 2, 1)
-        return slope / mu_slope, mu_slope * (1 - theta)
+            temperatures, chi = self.chi
+            rows = chi > 0
+            inverse_slope = _measured_slope("chi", (temperatures[rows], 1 / chi[rows]), T, Tc)
+            kappa_mu_slope = Ms * inverse_slope / np.where(is_below, 2, 1)
+        return kappa_mu_slope / mu_slope, mu_slope * (1 - theta)
+
+
+def longitudinal_lookup(materials: ByRegion, space: Space, T: Expr, Tc: Expr, Ms: Coefficient) -> Lookup:
+    """Returns the Lookup whose outputs are κ and μ, for a sample's Materials and their T and Tc in K and Ms in A/m."""
+    # Regions with the same tables share their curves, which are numbered from 0.
+    numbers: dict[tuple[int, int], int] = {}
+
+    def number_of(material: MaterialKeys) -> int:
+        return numbers.setdefault((id(material.m_equilibrium), id(material.chi)), len(numbers))
+
+    curves = {number_of(material): Curves.of(material) for material in materials.all}
+    which = as_ufl(materials(number_of))
+    S = 3 * BOLTZMANN / (MU_0 * MU_B) * Tc / as_ufl(materials("atomic_moment", missing=1.0))
+    if materials.spread and any(own.are_measured for own in curves.values()):
+        # A table belongs to the material's own Curie point, and is stretched to each grain's. A key that is read by a
+        # function has no spread.
+        nominal_Tc = as_ufl(materials(lambda material: material.Tc))
+        T = T / Tc * nominal_Tc
+        Tc = nominal_Tc
+    inputs = [which, T, Tc, S, as_ufl(Ms)]
+    return Lookup(space, functools.partial(coefficients, curves), inputs, outputs=2)
 
 
 def coefficients(curves: Mapping[int, Curves], which: np.ndarray, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-    """κ and μ from curves[which], for numbers or for arrays of the inputs of `Curves.coefficients`."""
+    """Returns κ and μ from curves[which], for numbers or for arrays of the inputs of `Curves.coefficients`."""
     if len(curves) == 1:
         return curves[0].coefficients(*inputs)
     which, *arrays = np.broadcast_arrays(which, *inputs)
-    kappa, mu = np.empty(which.shape), np.empty(which.shape)
+    kappa = np.empty(which.shape)
+    mu = np.empty(which.shape)
     for number, own in curves.items():
         here = np.abs(which - number) < 0.5
         kappa[here], mu[here] = own.coefficients(*(array[here] for array in arrays))
     return kappa, mu
 
 
-def _slope(name: str, temperatures: np.ndarray, values: np.ndarray, T: np.ndarray, Tc: np.ndarray) -> np.ndarray:
-    """A quantity that vanishes at Tc, over |1 − θ|. It is linear between the rows, and from the nearest row to Tc."""
-    result = np.empty_like(T)
-    for side in (-1, 1):
-        here = (T >= Tc) == (side > 0)  # noqa: SIM300
-        if not here.any():
-            continue
-        if np.ptp(Tc[here]) > 1e-9 * Tc[here][0]:
-            raise InputError(f"{name}: a table belongs to one Curie point, so Tc cannot vary; use [regions]")
-        distance, wanted = side * (temperatures / Tc[here][0] - 1), side * (T[here] / Tc[here] - 1)
-        if (values[distance > 0.02] == 0).any():
-            raise InputError(f"{name}: the table has its Curie point away from Tc = {Tc[here][0]:g} K; check both")
-        rows = (distance > 1e-9) & (values > 0)
-        distance, known = distance[rows][::side], values[rows][::side]
-        if not rows.any() or wanted.max() > distance[-1] + 1e-9:
-            worst = T[here][wanted.argmax()]
-            raise InputError(f"{name}: the table has no data at {worst:g} K, which the run reaches; extend it")
-        wanted = np.maximum(wanted, distance[0])
-        result[here] = np.interp(wanted, distance, known) / wanted
-    return result
+def mean_field_slopes(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns μ/(1 − θ) and κμ/(S (1 − θ)) in mean field. Above the Curie point both keep their values at θ = 1."""
+    theta = np.minimum(theta, 1.0)
+    position = theta * INTERVALS
+    row = position.astype(int)
+    mu, kappa_mu, mu_change, kappa_mu_change = _mean_field_table().take(row, axis=1)
+    # What is left is the fraction of the way to the next row.
+    position -= row
+    return mu + position * mu_change, (kappa_mu + position * kappa_mu_change) / theta
+
+
+@functools.cache
+def _mean_field_table() -> np.ndarray:
+    """Returns the slope of μ, θ times the slope of κμ/S, and the changes of both to the next θ, at θ = n/INTERVALS.
+
+    The factor θ takes out a pole at 0 K. All are explicit in the Langevin function's argument ξ = 3mₑ/θ, so no
+    equation has to be solved.
+    """
+    # These run from θ = 0.0003 to 0.9998. Beyond 300, sinh² would overflow, and its inverse is nothing.
+    xi = np.geomspace(1e4, 0.05, 4 * INTERVALS)
+    m = 1 / np.tanh(xi) - 1 / xi
+    theta = 3 * m / xi
+    G = (1 / xi - xi / np.sinh(np.minimum(xi, 300)) ** 2) / m
+
+    # The first and the last entries are the limits at θ = 0 and θ = 1.
+    thetas = np.r_[0, theta, 1]
+    mu_slope = np.r_[1, m**2 / (1 - theta), 5 / 3]
+    kappa_mu_slope = np.r_[1.5, theta * (1 - G) / (2 * G) / (1 - theta), 1]
+
+    grid = np.arange(INTERVALS + 2) / INTERVALS
+    slopes = np.array([np.interp(grid, thetas, mu_slope), np.interp(grid, thetas, kappa_mu_slope)])
+    return np.concatenate([slopes[:, :-1], np.diff(slopes)])
+
+
+def _as_table(pair: Coefficient) -> Table | None:
+    if pair is None:
+        return None
+    temperatures, values = np.array(pair, dtype=float)
+    return temperatures, values
+
+
+def _measured_slope(name: str, table: Table, T: np.ndarray, Tc: np.ndarray) -> np.ndarray:
+    """Returns a tabulated quantity that vanishes at Tc, divided by |1 − θ|. `name` is the table's key."""
+    slope = np.empty_like(T)
+    is_above = Tc <= T
+    for side, here in ((BELOW, ~is_above), (ABOVE, is_above)):
+        if here.any():
+            slope[here] = _slope_on_one_side(name, table, T[here], Tc[here], side)
+    return slope
+
+
+def _slope_on_one_side(name: str, table: Table, T: np.ndarray, Tc: np.ndarray, side: int) -> np.ndarray:
+    """The quantity is linear between the rows, and from the nearest row to its zero at Tc."""
+    temperatures, values = table
+    curie_point = Tc[0]
+    if np.ptp(Tc) > ROUNDING * curie_point:
+        raise InputError(f"{name}: a table belongs to one Curie point, so Tc cannot vary; use [regions]")
+    # A distance is |1 − θ| on this side, and negative on the other.
+    distances = side * (temperatures / curie_point - 1)
+    wanted = side * (T / Tc - 1)
+    if (values[distances > CURIE_MISMATCH] == 0).any():
+        raise InputError(f"{name}: the table has its Curie point away from Tc = {curie_point:g} K; check both")
+
+    # The rows on this side, from Tc outwards.
+    rows = np.flatnonzero((distances > ROUNDING) & (values > 0))[::side]
+    if len(rows) == 0 or wanted.max() > distances[rows[-1]] + ROUNDING:
+        farthest = T[wanted.argmax()]
+        raise InputError(f"{name}: the table has no data at {farthest:g} K, which the run reaches; extend it")
+    wanted = np.maximum(wanted, distances[rows[0]])
+    return np.interp(wanted, distances[rows], values[rows]) / wanted

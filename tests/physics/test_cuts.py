@@ -174,6 +174,7 @@ def test_an_interface_of_a_case_takes_the_key(tmp_path, continuous):
 
 
 @pytest.mark.parametrize("path", ["explicit", "implicit"])
+@pytest.mark.mpi
 def test_two_ranks_agree_with_one(tmp_path, path):
     write_strip(tmp_path / "strip.msh")
     (tmp_path / "case.toml").write_text(f"""

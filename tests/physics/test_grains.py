@@ -1,4 +1,5 @@
 import functools
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -168,6 +169,7 @@ def test_a_model_with_grains_meets_crank_nicolsons_identity():
     assert history.energy_interfaces.iloc[-1] > 1e-4 and defect(history).abs().max() < 1e-8
 
 
+@pytest.mark.mpi
 def test_recording_resumes_on_two_ranks_and_draws_its_grains(tmp_path):
     settings = {"mesh.size": [28e-9, 21e-9], "mesh.cells": [8, 6], "mesh.periodic": ["y"], "output.fields_every": 1e-12}
     settings |= {"output.history_every": 1e-12}
@@ -202,3 +204,19 @@ def test_recording_resumes_on_two_ranks_and_draws_its_grains(tmp_path):
 def test_bad_input_is_refused_by_its_cause(changes, cause):
     with pytest.raises(llbloch.InputError, match=cause):
         last(case("recording", **QUIET | changes, time__end=1e-15).simulation())
+
+
+def test_a_coupling_that_has_no_effect_gets_a_warning():
+    material = llbloch.Material(**COLD)
+    grains = llbloch.Grains(size=1.0, J=1e-3)
+    space = llbloch.Space(llbloch.magnetic_part(grains.mesh("rectangle", [3, 2], [6, 4]), cut=True))
+    with pytest.warns(llbloch.AccuracyWarning, match="grains.J has no effect, since `interfaces`"):
+        material.model(space, grains=grains, interfaces=llbloch.Interfaces(space, 2e-3))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", llbloch.AccuracyWarning)
+        material.model(space, grains=grains, interfaces=llbloch.Interfaces(space, grains.J))
+
+    one = llbloch.Grains(size=10.0, J=1e-3)
+    space = llbloch.Space(llbloch.magnetic_part(one.mesh("rectangle", [3, 2], [6, 4]), cut=True))
+    with pytest.warns(llbloch.AccuracyWarning, match="J has no effect, since the sample is a single grain"):
+        material.model(space, grains=one)

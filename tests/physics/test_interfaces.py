@@ -90,6 +90,7 @@ def test_heat_crosses_an_interface(tmp_path):
     assert 349 < T.min() < T.max() < 351
 
 
+@pytest.mark.mpi
 def test_files_keep_both_sides_on_any_ranks(tmp_path):
     write_strip(tmp_path / "strip.msh")
     (tmp_path / "case.toml").write_text("""

@@ -247,6 +247,7 @@ def test_a_shape_of_release_0_2_resumes_as_it_was_cut_and_starts_new_runs(tmp_pa
     assert means(resumed) == pytest.approx(means(last(run.replace({"time.end": "4 ps"}).simulation())), abs=2e-5)
 
 
+@pytest.mark.mpi
 def test_two_ranks_see_the_same_shape_and_the_same_jumps(tmp_path):
     (tmp_path / "dot.toml").write_text(f"""
         mesh = {{shape = "rectangle", size = [40e-9, 40e-9], origin = [-20e-9, -20e-9], cells = [8, 8]}}

@@ -173,3 +173,27 @@ def test_iterations_do_not_grow_with_the_mesh_for_the_chiral_film():
 def test_warnings(overrides, message):
     with pytest.warns(llbloch.AccuracyWarning, match=message):
         case("wall_current", **overrides).simulation()
+
+
+@pytest.mark.parametrize("quadrature", ["exact", "nodal"])
+def test_an_ms_that_is_zero_in_a_part_is_refused(quadrature):
+    space = llbloch.Space(fd.UnitIntervalMesh(4), 1, quadrature)
+    (x,) = fd.SpatialCoordinate(space.mesh)
+    by_cell = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0))
+    by_cell.dat.data[1:] = MS
+
+    def model(Ms):
+        return llbloch.Material(Ms=Ms, A=A, damping=0.1, chi=1e-5).model(space)
+
+    with pytest.raises(llbloch.InputError, match=r"Ms: must be above 0 .* \(at x = 0.875\).*magnetic_part"):
+        model(fd.conditional(x < 0.75, MS, 0))
+    for Ms in (by_cell, fd.Constant(0.0)):
+        with pytest.raises(llbloch.InputError, match="Ms: must be above 0"):
+            model(Ms)
+    model(2 * fd.Constant(MS))
+    # Only nodal quadrature reads Ms at the end of the interval.
+    if quadrature == "exact":
+        model(MS * x)
+    else:
+        with pytest.raises(llbloch.InputError, match=r"at x = 0.125"):
+            model(MS * x)

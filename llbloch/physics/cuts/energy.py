@@ -70,8 +70,10 @@ class CutEnergy(Operator):
         self.space = space
         self.facets = facets
         self.name = term.name
-        # At the three unit vectors the slope gives C. The generic vector shows whether that is all there is to it.
-        slopes = weight * fd.as_tensor([slope(term, space, fd.Constant(u)) for u in (*np.eye(3), GENERIC_U)])
+        self.components = space.V.value_size
+        # At the unit vectors the slope gives C. The generic vector shows whether that is all there is to it.
+        probes = [*np.eye(self.components), GENERIC_U]
+        slopes = weight * fd.as_tensor([slope(term, space, fd.Constant(u)) for u in probes])
         #: What C is computed from.
         self.dependencies = Dependencies([slopes], space.comm)
         self._slopes = NormalPart(space, facets, slopes)
@@ -88,18 +90,19 @@ class CutEnergy(Operator):
         blocks = np.einsum("fkl,fkab->fklab", facets.mass / 2, self._normal_coefficient())
         facet, k, l, a, b = np.nonzero(blocks)  # noqa: E741
         values = blocks[facet, k, l, a, b]
-        rows = np.tile(3 * facets.nodes[facet, k] + a, 2)
-        columns = np.concatenate([3 * facets.across[facet, l] + b, 3 * facets.nodes[facet, l] + b])
+        width = self.components
+        rows = np.tile(width * facets.nodes[facet, k] + a, 2)
+        columns = np.concatenate([width * facets.across[facet, l] + b, width * facets.nodes[facet, l] + b])
         values = np.concatenate([values, -values])
         # The energy is uᵀBu with these entries, so the operator is B plus its transpose.
         entries = np.concatenate([rows, columns]), np.concatenate([columns, rows]), np.tile(values, 2)
-        return from_entries(self.space.comm, 3 * self.space.owned, *entries)
+        return from_entries(self.space.comm, width * self.space.owned, *entries)
 
     def _normal_coefficient(self) -> np.ndarray:
         """Returns C·n as [facet, node, component of u, component of the jump]."""
         slopes = self._slopes()
-        coefficient = slopes[:, :, :3]
-        defect = slopes[:, :, 3] - np.einsum("a,fkab->fkb", GENERIC_U, coefficient)
+        coefficient = slopes[:, :, :-1]
+        defect = slopes[:, :, -1] - np.einsum("a,fkab->fkb", GENERIC_U, coefficient)
         sizes = np.array([np.abs(defect).max(initial=0), np.abs(slopes).max(initial=0)])
         largest_defect, largest = self.space.comm.allreduce(sizes, op=np.maximum)
         if largest_defect > 100 * NEGLIGIBLE * largest:

@@ -30,14 +30,14 @@ def with_gradient(function: Callable[[Expr], Expr], space: Space, u: Expr, gradi
 
 def uses_gradient(function: Callable[[Expr], Expr], space: Space) -> bool:
     """Returns whether function(u) differentiates u."""
-    marker = fd.Constant(np.zeros((3, space.dim)))
+    marker = fd.Constant(np.zeros((space.V.value_size, space.dim)))
     expression = with_gradient(function, space, fd.Coefficient(space.V), marker)
     return Dependencies([expression], space.comm).involve([marker])
 
 
 def sensitivity(function: Callable[[Expr], Expr], space: Space, u: Expr) -> Expr:
     """Returns the derivative of function(u) with respect to ∇u, where u is uniform."""
-    gradient = ufl.variable(fd.Constant(np.zeros((3, space.dim))))
+    gradient = ufl.variable(fd.Constant(np.zeros((space.V.value_size, space.dim))))
     return expand_derivatives(ufl.diff(with_gradient(function, space, u, gradient), gradient))
 
 
@@ -51,7 +51,7 @@ class LiftedJump:
     def __init__(self, space: Space, facets: CutFacets) -> None:
         self.facets = facets
         element = fd.FiniteElement("DG", space.mesh.ufl_cell(), space.full_degree, variant="equispaced")
-        tensors = fd.TensorFunctionSpace(space.mesh, element, shape=(3, space.dim))
+        tensors = fd.TensorFunctionSpace(space.mesh, element, shape=(space.V.value_size, space.dim))
         self.function = fd.Function(tensors, name="lifted_jump")
         self._places = cell_nodes(tensors)[facets.cell]
 
@@ -63,11 +63,11 @@ class LiftedJump:
 
         both_sides = np.stack([facets.nodes, facets.across])
         self._gather = HaloExchange(space.comm, space.owned, both_sides.ravel())
-        self._sides = np.empty((*both_sides.shape, 3))
+        self._sides = np.empty((*both_sides.shape, space.V.value_size))
 
     def update(self, u: np.ndarray) -> None:
         """Computes G from u at this rank's own nodes. It is collective."""
-        self._gather.fetch(np.ascontiguousarray(u), self._sides.reshape(-1, 3))
+        self._gather.fetch(np.ascontiguousarray(u), self._sides.reshape(-1, u.shape[1]))
         own, across = self._sides
         lifted = self._lift @ (across - own)
         values = self.function.dat.data_wo.reshape(-1, *self.function.ufl_shape)
