@@ -8,7 +8,8 @@ from typing import Any
 
 import wrapt
 
-# Imported on first use, since Firedrake takes seconds to import and hands sys.argv to PETSc.
+#: The module of each public name. It is imported at the name's first use, since Firedrake takes seconds to import and
+#: hands sys.argv to PETSc.
 _HOMES = {
     "Model": "physics.model",
     "Material": "physics.material",
@@ -26,6 +27,7 @@ _HOMES = {
     "CrankNicolson": "schemes.crank_nicolson",
     "Adaptive": "schemes.adaptive",
     "Solver": "solvers.presets",
+    "FusedCycle": "problem.compiled.cycle",
     "Simulation": "simulation",
     "State": "simulation",
     "relax": "analysis.equilibrium",
@@ -53,10 +55,13 @@ wrapt.register_post_import_hook(lambda _: importlib.import_module("llbloch.suppo
 
 
 def __getattr__(name: str) -> Any:
+    """Returns what a public name stands for, which may be any class or function."""
     if name not in _HOMES:
         raise AttributeError(f"module 'llbloch' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"llbloch.{_HOMES[name]}"), name)
+    module = importlib.import_module(f"llbloch.{_HOMES[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:
+    """Returns the public names, whether or not they have been imported yet."""
     return [*__all__, "__version__"]

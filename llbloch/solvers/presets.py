@@ -1,14 +1,20 @@
-"""PETSc options, as plain dictionaries. docs/performance.md explains them."""
+"""The choice of solver, and the PETSc options of each preset as plain dictionaries.
+
+implicit/options.py puts them together for a problem, and docs/performance.md explains them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 from ..support.backends import COMPILED, require_backend
 from ..support.errors import InputError
 
+#: The values of PETSc options, by their names without the dash.
+Options: TypeAlias = dict[str, object]
+
 #: Full Newton steps, since a line search stalls in the curved valley |u|² = μ of a stiff material.
-NEWTON = {
+NEWTON: Options = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",
     "snes_rtol": 1e-8,
@@ -17,7 +23,9 @@ NEWTON = {
     "snes_max_it": 20,
 }
 
-FIELDSPLIT = NEWTON | {
+# The preset "fieldsplit".
+
+FIELDSPLIT: Options = NEWTON | {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-3,
     "ksp_max_it": 90,
@@ -26,8 +34,16 @@ FIELDSPLIT = NEWTON | {
     "llbloch_blocks": "auto",
 }
 
-# What solves a block, under the prefix fieldsplit_0_ (z) or fieldsplit_1_ (u).
-MULTIGRID = {
+#: The prefixes of the solvers of its two blocks. Each gets one of the next four sets of options.
+Z_BLOCK = "fieldsplit_0_"
+U_BLOCK = "fieldsplit_1_"
+BLOCKS = Z_BLOCK, U_BLOCK
+
+#: What solves both blocks by default on the compiled backend. It does what the other three do, faster.
+FUSED_CYCLE = "llbloch.FusedCycle"
+FUSED: Options = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": FUSED_CYCLE}
+#: PETSc's own multigrid, on the grids of implicit/coarsening.py.
+MULTIGRID: Options = {
     "ksp_type": "preonly",
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
@@ -35,47 +51,56 @@ MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-#: Without exchange damping the first block is a mass matrix, which needs no coarse grids.
-MASS = {"ksp_type": "preonly", "pc_type": "sor"}
-LUMPED_MASS = {"ksp_type": "preonly", "pc_type": "pbjacobi"}
+#: Without exchange damping the z block is a mass matrix, which needs no coarse grids.
+MASS: Options = {"ksp_type": "preonly", "pc_type": "sor"}
+LUMPED_MASS: Options = {"ksp_type": "preonly", "pc_type": "pbjacobi"}
 
 #: Finds the coarse grids of a mesh that is no lattice.
-AGGREGATION = {
+AGGREGATION: Options = {
     "coarsening_pc_type": "gamg",
     "coarsening_pc_gamg_threshold": 0.05,
     "coarsening_pc_gamg_threshold_scale": 0.5,
 }
 
-DIRECT = NEWTON | {"ksp_type": "preonly", "pc_type": "lu"}
+#: Added for a step that has defeated the preset.
+SAFE: Options = {"llbloch_blocks": "coupled", "ksp_max_it": 240, "ksp_gmres_restart": 60}
+
+# The preset "direct".
+
+DIRECT: Options = NEWTON | {"ksp_type": "preonly", "pc_type": "lu"}
 
 #: What factorises, by the package that PETSc needs for it, the best first. SuiteSparse serves only one rank.
-FACTORISATIONS: dict[str, dict[str, Any]] = {
+FACTORISATIONS: dict[str, Options] = {
     "mumps": {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60},
     "superlu_dist": {"pc_factor_mat_solver_type": "superlu_dist"},
     "pastix": {"pc_factor_mat_solver_type": "pastix"},
     "suitesparse": {"pc_factor_mat_solver_type": "umfpack"},
 }
-#: PETSc's own LU does not pivot, so GMRES mends what a shifted pivot costs. Under MPI each rank repeats it.
-OWN_LU = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "pc_factor_shift_type": "nonzero"}
-REPEATED_LU = {
+#: PETSc's own LU does not pivot, so GMRES mends what a shifted pivot costs.
+OWN_LU: Options = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "pc_factor_shift_type": "nonzero"}
+#: The same under MPI, where each rank repeats it.
+REPEATED_LU: Options = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-10,
     "pc_type": "redundant",
     "redundant_pc_factor_shift_type": "nonzero",
 }
 
-#: The factors leave out the demagnetising field, so they only precondition.
-AROUND_LU = {"ksp_type": "fgmres", "ksp_rtol": 1e-5, "ksp_max_it": 200, "ksp_gmres_restart": 100}
+#: Added with a dense operator, such as the demagnetising field. The factors leave it out, so they only precondition.
+AROUND_LU: Options = {"ksp_type": "fgmres", "ksp_rtol": 1e-5, "ksp_max_it": 200, "ksp_gmres_restart": 100}
 
-#: Added to the direct preset: LU factors of an earlier Jacobian precondition GMRES.
-REUSED_FACTORS = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "snes_lag_preconditioner": 10,
-                  "snes_lag_preconditioner_persists": True}  # fmt: skip
+#: A user may add these, so that the LU factors of an earlier Jacobian precondition GMRES.
+REUSED_FACTORS: Options = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-6,
+    "snes_lag_preconditioner": 10,
+    "snes_lag_preconditioner_persists": True,
+}
 
-#: Added to the fieldsplit preset for a step that has defeated it.
-SAFE = {"llbloch_blocks": "coupled", "ksp_max_it": 240, "ksp_gmres_restart": 60}
+# Either preset.
 
-#: An L-stable method of order 3. A failed solve shortens the step, so it need not be tried for long.
-INTEGRATOR = {
+#: Added by the adaptive scheme: an L-stable method of order 3.
+INTEGRATOR: Options = {
     "ts_type": "arkimex",
     "ts_arkimex_type": "3",
     "ts_arkimex_fully_implicit": True,
@@ -85,7 +110,7 @@ INTEGRATOR = {
     "ts_max_snes_failures": "unlimited",
     "ts_max_step_rejections": 30,
     "ts_error_if_step_fails": False,
-    "snes_max_it": 10,
+    "snes_max_it": 10,  # A failed solve shortens the step, so it need not be tried for long.
     "snes_atol": 0.0,  # What rounding allows depends on the step, and is added to it.
 }
 
@@ -94,23 +119,31 @@ PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}
 DIRECT_BELOW = {1: 1000, 2: 150, 3: 60}
 
 
-def block_options(has_lambda_e: bool, quadrature: str) -> dict[str, Any]:
-    first = MULTIGRID if has_lambda_e else LUMPED_MASS if quadrature == "nodal" else MASS
-    return {
-        f"fieldsplit_{i}_{name}": value for i, block in enumerate([first, MULTIGRID]) for name, value in block.items()
-    }
+def in_blocks(options: Mapping[str, object], *prefixes: str) -> Options:
+    """Returns the options under the prefix of each of these blocks."""
+    return {prefix + name: value for prefix in prefixes for name, value in options.items()}
 
 
 @dataclass(frozen=True)
 class Solver:
-    """A preset, `fieldsplit` or `direct`, and PETSc options that override it.
+    """How a simulation solves its equations: a preset of PETSc options, changes to it, and the backend.
 
-    With no preset, small problems get `direct` and all others `fieldsplit`.
+    For example, `Solver("fieldsplit", {"fieldsplit_1_pc_type": "gamg"})` gives the u block to algebraic multigrid.
+    `Simulation.petsc_options` shows the options that result, and docs/performance.md explains them.
+
+    Args:
+        preset: "fieldsplit" solves each Newton step by FGMRES with a multigrid cycle on each of two blocks, and
+            "direct" by an LU factorisation. By default a small problem gets "direct", unless the options tune the
+            iteration, and any other gets "fieldsplit". Naming one puts the adaptive scheme on its implicit path.
+        options: PETSc options, by their names without the dash, and `llbloch_path` and `llbloch_blocks`. They override
+            the preset's, and those on the command line or in PETSC_OPTIONS override them. True or None sets a flag.
+            One that PETSc does not read gets a warning.
+        backend: What evaluates the `Problem`. "reference" is plain Firedrake, with PETSc's own multigrid. "compiled"
+            gives the same results faster.
     """
 
     preset: str | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
-    #: That of the `Problem`: "compiled" or "reference".
+    options: Mapping[str, object] = field(default_factory=dict)
     backend: str = COMPILED
 
     def __post_init__(self) -> None:

@@ -10,20 +10,28 @@ from firedrake import PETSc
 
 from .errors import InputError, RunError
 
-#: PETSc's error codes for no support, a wrong argument, one out of range, incompatible ones and an unknown type.
+#: PETSc's error codes that blame an option: no support, a wrong argument, one out of range, incompatible ones, an
+#: unknown type, and a factorisation that this PETSc lacks.
 OPTION_ERRORS = {56, 62, 63, 75, 86, 92}
+#: Matches the name of a monitor or a viewer.
+REPORT = re.compile("monitor|view|converged_r")
 
 
 @contextlib.contextmanager
-def inserted(options: Mapping[str, Any], unused: set[str] | None = None) -> Iterator[None]:
-    """PETSc reads the options of inner solvers as late as their first use, so a solve must run inside this too.
+def inserted(options: Mapping[str, object], unused: set[str] | None = None) -> Iterator[None]:
+    """Puts options into the database for the length of a `with` block, except those that it already has.
 
-    The names that PETSc reads meanwhile are removed from `unused`.
+    PETSc reads the options of inner solvers as late as their first use, so a solve must run inside the block too.
+    An error of PETSc's leaves the block as an InputError or a RunError, or as whatever one of our callbacks raised.
+
+    Args:
+        options: The values, by their names without the dash. True or None sets a flag.
+        unused: A set of names, from which those that PETSc reads meanwhile are removed.
     """
     database = PETSc.Options()
     # A monitor or viewer is a flag, and would take "true" or "false" for the name of its output.
-    off = {name for name, value in options.items() if value is False and re.search("monitor|view|converged_r", name)}
-    lent = [name for name in options if name not in off and not database.hasName(name)]
+    switched_off = {name for name, value in options.items() if value is False and REPORT.search(name)}
+    lent = [name for name in options if name not in switched_off and not database.hasName(name)]
     for name in lent:
         database[name] = None if options[name] is True else options[name]
     try:
@@ -32,28 +40,53 @@ def inserted(options: Mapping[str, Any], unused: set[str] | None = None) -> Iter
         raise _explained(error) from None
     finally:
         if unused:
-            unused -= off | set(filter(database.used, unused))
+            unused -= switched_off | {name for name in unused if database.used(name)}
         for name in lent:
             del database[name]
 
 
-def _explained(error: PETSc.Error) -> BaseException:
-    if cause := error.__cause__:  # It began in one of our callbacks.
-        return _explained(cause) if isinstance(cause, PETSc.Error) else cause
-    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
-    if error.ierr in OPTION_ERRORS:
-        return InputError(f"solver.options: PETSc refuses an option ({lines[-1]}); check those in the case and on the "
-                          "command line")  # fmt: skip
-    return RunError(f"PETSc failed: {lines[-1]}")
+@contextlib.contextmanager
+def replaced(options: Mapping[str, object]) -> Iterator[None]:
+    """Gives other values to options that are in the database, for the length of a `with` block."""
+    database = PETSc.Options()
+    before = {name: database.getString(name) for name in options}
+    for name, value in options.items():
+        database[name] = value
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            database[name] = value
 
 
-def in_force(options: Mapping[str, Any]) -> dict[str, Any]:
+def in_force(options: Mapping[str, object]) -> dict[str, Any]:
+    """Returns the options that PETSc would see inside `inserted(options)`."""
     return {**options, **PETSc.Options().getAll()}
 
 
-def warn_of_unused(unused: set[str]) -> None:
-    """Warns once. PETSc itself reports misspelt options only from the command line."""
+def warn_of_unused_options(unused: set[str]) -> None:
+    """Warns of these names, and empties the set so that the warning comes once.
+
+    PETSc itself reports misspelt options only if they come from the command line.
+    """
     if unused:
+        # A case's option that belongs to no solver has this prefix, which keeps it from PETSc.
         names = ", ".join(sorted(name.removeprefix("unknown_") for name in unused))
         warnings.warn(f"PETSc did not use these options; check their spelling: {names}", stacklevel=2)
         unused.clear()
+
+
+def _explained(error: PETSc.Error) -> BaseException:
+    """Returns the exception to raise in place of PETSc's."""
+    cause = error.__cause__
+    if isinstance(cause, PETSc.Error):
+        return _explained(cause)
+    if cause:  # It began in one of our callbacks.
+        return cause
+    last_line = str(error).splitlines()[-1]
+    message = re.sub(r"^\[\d+\] ", "", last_line)  # It starts with the rank.
+    if error.ierr in OPTION_ERRORS:
+        return InputError(
+            f"solver.options: PETSc refuses an option ({message}); check those in the case and on the command line"
+        )
+    return RunError(f"PETSc failed: {message}")

@@ -1,4 +1,4 @@
-"""Sparse matrices whose entries may come from any rank."""
+"""Builds, converts and applies PETSc's sparse matrices. All but `own_rows` is collective."""
 
 import numpy as np
 import scipy.sparse
@@ -7,9 +7,17 @@ from mpi4py import MPI
 
 
 def from_entries(comm: MPI.Comm, owned: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PETSc.Mat:
-    """A square matrix, of which this rank owns `owned` rows. Repeated entries add up."""
+    """Returns a square matrix with these entries, which may lie in the rows of any rank. Repeated entries add up.
+
+    Args:
+        comm: The ranks that share the matrix.
+        owned: The number of rows that this rank owns.
+        rows: Each entry's row, numbered through all ranks. It is broadcast against the next two.
+        columns: Each entry's column, likewise.
+        values: Each entry's value.
+    """
     matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(((owned, None), (owned, None)), 1)
+    matrix.setSizes(((owned, None), (owned, None)), bsize=1)
     matrix.setType("aij")
     rows, columns, values = (array.ravel() for array in np.broadcast_arrays(rows, columns, values))
     matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
@@ -17,42 +25,65 @@ def from_entries(comm: MPI.Comm, owned: int, rows: np.ndarray, columns: np.ndarr
     return matrix
 
 
+def own_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """Returns a copy of this rank's rows of a matrix. Its columns are numbered through all ranks."""
+    starts, columns, values = matrix.getValuesCSR()
+    owned_rows, _ = matrix.getLocalSize()
+    _, all_columns = matrix.getSize()
+    return scipy.sparse.csr_array((values, columns, starts), shape=(owned_rows, all_columns))
+
+
+def from_own_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, owned_columns: int, block_size: int = 1) -> PETSc.Mat:
+    """Returns the matrix of which each rank gives its own rows, and which acts on `owned_columns` of its entries."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    sizes = (rows.shape[0], None), (owned_columns, None)
+    return PETSc.Mat().createAIJ(sizes, bsize=block_size, csr=csr, comm=comm)
+
+
 def for_each_component(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
-    """The same matrix for vectors with so many components at a node, with no stored zeros."""
-    (rows, _), (columns, width) = matrix.sizes
-    scalar = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(rows, width))
-    P = scipy.sparse.kron(scalar, scipy.sparse.identity(components), format="csr")
-    P.eliminate_zeros()
-    csr = P.indptr.astype(PETSc.IntType), P.indices.astype(PETSc.IntType), P.data
-    sizes = (components * rows, None), (components * columns, None)
-    return PETSc.Mat().createAIJ(sizes, bsize=components, csr=csr, comm=matrix.comm)
+    """Returns the matrix that acts as a scalar one does on each of the components at a node. It stores no zeros."""
+    rows = scipy.sparse.kron(own_rows(matrix), scipy.sparse.identity(components), format="csr")
+    rows.eliminate_zeros()
+    _, owned_columns = matrix.getLocalSize()
+    return from_own_rows(matrix.comm, rows, components * owned_columns, block_size=components)
 
 
 class Product:
-    """Multiplies the components of a vector at each node, taken as one column."""
+    """Multiplies a square matrix with an array that has a row for each node, which it takes as one long vector."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix, (self.x, self.y) = matrix, matrix.createVecs()
-        self.given, self.found = self.x.array.reshape(-1, 3), self.y.array.reshape(-1, 3)
+        self.matrix = matrix
+        self._factor, self._product = matrix.createVecs()
+        self._factor_values = self._factor.array
+        self._product_values = self._product.array
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        self.given[:] = u
-        self.matrix.mult(self.x, self.y)
-        return self.found.copy()
+        """Returns the product, as a new array of the shape of u."""
+        self._factor_values[:] = u.ravel()
+        self.matrix.mult(self._factor, self._product)
+        return self._product_values.reshape(u.shape).copy()
 
 
 class Sum:
-    """A matrix that is assembled again and again, plus a multiple of a fixed one."""
+    """A matrix that is assembled again and again, plus a multiple of a fixed one.
+
+    Attributes:
+        matrix: The sum, as of the last `update`. With no fixed matrix it is the changing one itself.
+    """
 
     def __init__(self, changing: PETSc.Mat, fixed: PETSc.Mat | None) -> None:
-        self.changing, self.fixed, self.matrix = changing, fixed, changing
+        self.changing = changing
+        self.fixed = fixed
+        self.matrix = changing
         if fixed:
+            # The sum gets room for the entries of both, once and for all.
             changing.assemble()
             self.matrix = changing.duplicate(copy=True)
             self.matrix.axpy(1, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
     def update(self, factor: float) -> None:
+        """Sets `matrix` to the changing matrix as it now is, plus `factor` times the fixed one."""
         if self.fixed:
             self.matrix.zeroEntries()
-            for scale, part in ((1, self.changing), (factor, self.fixed)):
-                self.matrix.axpy(scale, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            self.matrix.axpy(1, self.changing, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            self.matrix.axpy(factor, self.fixed, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

@@ -1,4 +1,5 @@
 import dataclasses
+import sys
 
 import firedrake as fd
 import numpy as np
@@ -6,7 +7,15 @@ import pytest
 from helpers import DIRECT, FIELDSPLIT, case, defect, last, nodal, simulation, unit_space
 
 import llbloch
+from llbloch.studies import tuning
 from llbloch.studies.tuning import winner
+
+SCALAR = {"llbloch_blocks": "scalar"}
+FUSED = {
+    f"fieldsplit_{block}_{name}": value
+    for block in (0, 1)
+    for name, value in (("pc_type", "python"), ("pc_python_type", "llbloch.FusedCycle"))
+}
 
 
 def difference(a, b):
@@ -51,6 +60,124 @@ def test_the_fused_cycle_is_petscs_own(mesh, degree, changes, capfd):
         assert ("fused cycle" in capfd.readouterr().out) == (not options)
     assert states[0].linear_iterations == states[1].linear_iterations
     assert difference(*states) < 1e-11
+
+
+def viewed(capfd, options, backend="compiled", **changes):
+    """The options in force in a short run, what -snes_view prints of it, and its last state."""
+    solver = llbloch.Solver("fieldsplit", {"snes_view": None, "llbloch_blocks": "scalar", **options}, backend)
+    run = simulation(unit_space(2), llbloch.Euler(0.01), 0.02, solver, **changes)
+    state = last(run)
+    return run.petsc_options, capfd.readouterr().out, state
+
+
+@pytest.mark.filterwarnings("error:PETSc did not use")
+@pytest.mark.parametrize("options", [{}, FUSED, {"ksp_rtol": 1e-4}], ids=["default", "named", "another option"])
+def test_the_preset_names_the_fused_cycle(options, capfd):
+    in_force, view, _ = viewed(capfd, options)
+    assert FUSED.items() <= in_force.items()
+    assert "fused cycle" in view and "type: mg" not in view
+
+
+@pytest.mark.filterwarnings("error:PETSc did not use")
+@pytest.mark.parametrize(
+    "options, named, printed",
+    [
+        ({"fieldsplit_1_pc_type": "mg"}, "mg", "type is KASKADE"),
+        ({"fieldsplit_1_pc_type": "gamg"}, "gamg", "type: gamg"),
+        ({"fieldsplit_1_pc_type": "sor"}, "sor", "type: sor"),
+        ({"fieldsplit_1_pc_mg_type": "multiplicative"}, "mg", "type is MULTIPLICATIVE"),
+        ({"fieldsplit_1_mg_levels_pc_type": "jacobi"}, "mg", "type: jacobi"),
+        ({"llbloch_blocks": "coupled"}, "mg", "CoupledBlocks"),
+    ],
+    ids=str,
+)
+def test_an_option_for_a_block_brings_petscs_own_solvers(options, named, printed, capfd):
+    in_force, view, _ = viewed(capfd, options)
+    assert (in_force["fieldsplit_0_pc_type"], in_force["fieldsplit_1_pc_type"]) == ("mg", named)
+    assert "FusedCycle" not in str(in_force) + view
+    assert printed in view
+
+
+def test_an_option_on_the_command_line_does_so_too():
+    database = fd.PETSc.Options()
+    database["fieldsplit_1_pc_mg_type"] = "multiplicative"
+    try:
+        run = simulation(unit_space(2), llbloch.Euler(0.01), 0.02)
+    finally:
+        del database["fieldsplit_1_pc_mg_type"]
+    assert run.petsc_options["fieldsplit_1_pc_type"] == "mg"
+
+
+class Jacobi:
+    """A user's own preconditioner of a block."""
+
+    def apply(self, pc, residual, correction):
+        correction.pointwiseDivide(residual, pc.getOperators()[1].getDiagonal())
+
+
+def test_a_class_of_ones_own_replaces_the_fused_cycle(capfd):
+    *_, expected = viewed(capfd, {})
+    _, view, state = viewed(capfd, {"fieldsplit_1_pc_python_type": f"{__name__}.Jacobi"})
+    assert "Jacobi" in view and "fused cycle" not in view
+    assert difference(state, expected) < 1e-8
+
+
+@pytest.mark.filterwarnings("error:PETSc did not use")
+@pytest.mark.parametrize(
+    "options, kappa, blocks",
+    [({"llbloch_blocks": "auto"}, 1e3, "CoupledBlocks"), ({}, 1e3, "ScalarBlocks")],
+    ids=["coupled", "stiff"],
+)
+def test_the_fused_cycle_hands_over_to_petscs_own(options, kappa, blocks, capfd):
+    before = fd.PETSc.Options().getAll()
+    u = nodal(unit_space(2), lambda x, y: (np.sin(0.1 * x), 0, np.cos(0.1 * x)))
+    _, view, state = viewed(capfd, options | FUSED, kappa=kappa, initial=u)
+    *_, expected = viewed(capfd, options | {"fieldsplit_1_pc_type": "mg"}, kappa=kappa, initial=u)
+    assert blocks in view and "type: mg" in view and "fused cycle" not in view
+    assert (state.linear_iterations, difference(state, expected)) == (expected.linear_iterations, 0)
+    assert fd.PETSc.Options().getAll() == before
+
+
+def test_the_fused_cycle_follows_a_change_of_the_step():
+    scheme = llbloch.Euler(lambda t: 1e-5 + 3 * t)
+    fused, own = (
+        simulation(unit_space(2), scheme, 0.01, llbloch.Solver("fieldsplit", options)).history()
+        for options in (SCALAR, SCALAR | {"fieldsplit_1_pc_type": "mg"})
+    )
+    assert fused.linear_iterations.tolist() == own.linear_iterations.tolist()
+
+
+def test_the_fused_cycle_refuses_any_other_matrix():
+    solver = llbloch.Solver("fieldsplit", {"pc_type": "python", "pc_python_type": "llbloch.FusedCycle"})
+    with pytest.raises(llbloch.InputError, match="only the two blocks"):
+        simulation(unit_space(1), llbloch.Euler(0.1), 0.1, solver).history()
+
+
+def test_the_reference_backend_needs_no_compiled_code(monkeypatch, capfd):
+    *_, expected = viewed(capfd, {})
+    monkeypatch.setitem(sys.modules, "llbloch.problem.compiled.cycle", None)
+    called = set()
+    sys.setprofile(lambda frame, event, argument: called.add(frame.f_code.co_filename))
+    try:
+        in_force, view, state = viewed(capfd, {}, "reference")
+    finally:
+        sys.setprofile(None)
+    assert [name for name in called if "problem/compiled" in name] == []
+    assert in_force["fieldsplit_0_pc_type"] == in_force["fieldsplit_1_pc_type"] == "mg"
+    assert "python" not in in_force.values() and "type: mg" in view
+    assert state.linear_iterations == expected.linear_iterations
+    assert difference(state, expected) < 1e-11
+
+
+@pytest.mark.parametrize(
+    "switch, value",
+    [("guess.DEPTH", 0), ("coarsening.USE_LATTICE", False), ("system.USE_ROUGH_QUADRATURE", False)],
+)
+def test_switching_off_an_accelerator_keeps_the_answer(switch, value, monkeypatch):
+    arguments = unit_space(2), llbloch.Euler(0.01), 0.05, llbloch.Solver("fieldsplit", SCALAR)
+    expected = last(simulation(*arguments))
+    monkeypatch.setattr(f"llbloch.solvers.implicit.{switch}", value)
+    assert 0 < difference(last(simulation(*arguments)), expected) < 1e-8
 
 
 def test_long_thin_cells_do_not_slow_multigrid():
@@ -129,6 +256,22 @@ def test_tuning_rejects_what_fails_or_changes_the_answer():
 def test_tune_keeps_the_default_unless_another_is_really_faster(other, expected):
     assert winner({"default": [10, 11, 9, 10], "other": other}) == expected
     assert winner({"other": other, "worse": [20] * 4}) == "other"
+
+
+@pytest.mark.parametrize("own, extra", [("reference", "compiled"), ("compiled", "reference")])
+def test_tuning_keeps_the_reference_backend(own, extra, monkeypatch):
+    backends = set()
+
+    def recording(*arguments):
+        variant = llbloch.Simulation(*arguments)
+        backends.add(variant.problem.backend_name)
+        return variant
+
+    monkeypatch.setattr(tuning, "Simulation", recording)
+    monkeypatch.setattr(tuning, "CHOICES", {"fieldsplit": FIELDSPLIT})
+    run = simulation(unit_space(2), llbloch.Euler(0.01), 1, llbloch.Solver(backend=own))
+    llbloch.tune(run, steps=1, extra={"extra": llbloch.Solver(backend=extra)})
+    assert backends == {own, "reference"}
 
 
 def test_tune_tries_both_paths():

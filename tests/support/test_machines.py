@@ -14,7 +14,7 @@ from helpers import DIRECT, ENVIRONMENT, EXAMPLES, case, command, last, simulati
 import llbloch
 from llbloch.runs.folder import Folder
 from llbloch.runs.stopping import seconds
-from llbloch.solvers.implicit import newton
+from llbloch.solvers.implicit import options
 from llbloch.support import internals, processors
 from llbloch.support.limits import cgroup_limits
 
@@ -56,6 +56,7 @@ assert compile_c("int answer(void) {{ return 42; }}", firedrake.COMM_WORLD).answ
 """
 
 
+@pytest.mark.mpi
 def test_no_processor_loads_the_code_of_another(tmp_path):
     def libraries_after(imports, *kinds):
         launch = ["mpiexec", "-n", str(len(kinds)), sys.executable, "-c", ON_PROCESSORS.format(imports), *kinds]
@@ -82,8 +83,8 @@ def test_the_public_ways_give_the_same_answers(monkeypatch):
 
 @pytest.mark.parametrize("packages", [[], ["suitesparse"]], ids=str)
 def test_the_direct_preset_without_mumps(monkeypatch, packages):
-    expected, has = last(simulation(unit_space(1), llbloch.Euler(0.01), 0.02, DIRECT)).energy, newton.has_package
-    monkeypatch.setattr(newton, "has_package", lambda name: name in packages and has(name))
+    expected, has = last(simulation(unit_space(1), llbloch.Euler(0.01), 0.02, DIRECT)).energy, options.has_package
+    monkeypatch.setattr(options, "has_package", lambda name: name in packages and has(name))
     run = simulation(unit_space(1), llbloch.Euler(0.01), 0.02, DIRECT)
     assert "mumps" not in str(run.petsc_options)
     assert last(run).energy == pytest.approx(expected, rel=1e-9)
@@ -125,6 +126,7 @@ def test_durations():
             seconds(text)
 
 
+@pytest.mark.mpi
 def test_sigusr1_and_the_wall_time_stop_mpiexec_with_a_checkpoint(tmp_path):
     arguments = "run", EXAMPLES / "film_switch.toml", "--out", tmp_path, "--resume", "--set", "time.end=1e-6"
     reached = [0]

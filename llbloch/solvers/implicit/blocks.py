@@ -1,152 +1,239 @@
-"""The preconditioner's two blocks and the change of variables around them (docs/method.md).
+"""The preconditioner's two blocks, and the change of variables around them (docs/method.md).
 
-With ε = kλe and a = k(λr − γ[u]×) + √(ε/α), a residual (f, g) gives
+M is the mass matrix, K the stiffness matrix and N the Jacobian of the local terms. With ε = kλe and
+a = k(λr − γ[u]×) + √(ε/α), a residual f of the field equation and g of the motion give
 
     z = (aM + εK)⁻¹ ((ε/α) a⁻¹f − g),    δu = (αK + N + a⁻¹M)⁻¹ (f + Mz),    δH = a⁻¹δu − z
 
-which is a multiplicative fieldsplit in (z, δu). All of it is scaled to order one by a typical `a` and mass.
+which is a multiplicative fieldsplit in (z, δu). All of it is scaled to order one by a typical a and a typical mass.
 """
+
+import abc
+import pkgutil
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc, dot, grad, inner
 from ufl.core.expr import Expr
 
-from ...problem.compiled.cycle import Cycle, Rows, load_library
 from ...support.coefficients import as_matrix, as_ufl
 from ...support.internals import Assembler, diagonal_block, interpolator
 from ...support.sparse import Sum, for_each_component
-from .system import System, halves
+from ..presets import FUSED_CYCLE
+from .coarsening import prolongations
+from .system import FIELD, MOTION, H, System, U
+
+#: With no damping, a is singular along u. So its isotropic part is kept above
+#: k|γ| / (MAX_SKEWNESS + STIFFNESS_MARGIN k|γ|κ), which is too little for the stiff N to feel.
+MAX_SKEWNESS = 1e3
+STIFFNESS_MARGIN = 10
 
 
-class Blocks:
-    """`matrix` is [[aM + εK, 0], [−M, αK + N + a⁻¹M]], as of the last `update`."""
+class BlockForms(NamedTuple):
+    """The UFL of one kind of blocks. The last two are applied node by node."""
+
+    #: aM + εK
+    z_block: fd.Form
+    #: αK + N + a⁻¹M
+    u_block: fd.Form
+    #: a⁻¹
+    a_inverse: Expr
+    #: ε/α
+    epsilon_over_alpha: Expr
+
+
+class Blocks(abc.ABC):
+    """The matrix of the fieldsplit, and the change of variables. Every method is collective.
+
+    Attributes:
+        matrix: [[aM + εK, 0], [−M, αK + N + a⁻¹M]], as of the last `update`.
+        k: The step that it was built for then.
+        components: The number of components at a node in the assembled blocks, which is 1 in scalar ones.
+    """
 
     def __init__(self, system: System) -> None:
-        self.system, self.problem = system, system.problem
-        self.a0, self.mass0 = fd.Constant(1.0), fd.Constant(system.typical[0])
-        self.alpha = system.theta * self.problem.alpha
-        self.epsilon = system.k * as_matrix(self.problem.lambda_e)
-        self.root = fd.sqrt(fd.tr(self.epsilon) / 3 / self.alpha)
-        # With no damping, `a` is singular along u. It gets a little, but too little for the stiff N to feel.
-        gamma, stiffness = abs(self.problem.gamma), as_ufl(self.problem.model.kappa)
-        least = system.k * gamma / (1e3 + 10 * system.k * gamma * stiffness)
-        self.root = fd.max_value(self.root, least - system.k * fd.tr(self.problem.mobility(system.carrier)) / 3)
-        z_block, u_block, a_inverse, smoothing = self.forms()
-        self.assemblers = [
-            Assembler(1 / self.mass0 * form, mat_type="aij") for form in (1 / self.a0 * z_block, self.a0 * u_block)
-        ]
-        self.diagonal = [assembler.allocate() for assembler in self.assemblers]
-        v, phi = fd.TrialFunction(system.space.scalar), fd.TestFunction(system.space.scalar)
-        mass = fd.assemble(-self.problem.weight / self.mass0 * v * phi * system.space.dx).petscmat
-        coupling = for_each_component(mass, 3 if a_inverse.ufl_shape else 1)
-        self.u_block = Sum(self.diagonal[1].petscmat, system.problem.operators.matrix(3 if a_inverse.ufl_shape else 1))
-        rows = [[self.diagonal[0].petscmat, None], [coupling, self.u_block.matrix]]
-        self.matrix = self.nest(rows)
-        self.rhs, self.solution = (PETSc.Vec().createMPI(self.matrix.sizes[0], comm=system.comm) for _ in range(2))
-        nodal = self.a0 * a_inverse, smoothing * a_inverse / self.a0
-        element, mesh = system.space.scalar.ufl_element(), system.space.mesh
-        T = fd.TensorFunctionSpace(mesh, element, shape=(2, *a_inverse.ufl_shape))
-        self.nodal = interpolator(fd.as_tensor(nodal), fd.Function(T))
+        self.system = system
+        self.problem = system.problem
+        self._a_scale = fd.Constant(1.0)
+        self._mass_scale = fd.Constant(system.typical.mass)
+        self._alpha = system.theta * self.problem.alpha
+        self._epsilon = system.k * as_matrix(self.problem.lambda_e)
+        forms = self._forms()
+        self.components = self.problem.components if forms.a_inverse.ufl_shape else 1
+
+        self._z_assembler = Assembler(1 / self._mass_scale * (1 / self._a_scale * forms.z_block), mat_type="aij")
+        self._u_assembler = Assembler(1 / self._mass_scale * (self._a_scale * forms.u_block), mat_type="aij")
+        self._z_block = self._z_assembler.allocate()
+        self._u_block = self._u_assembler.allocate()
+        self._u_block_with_operators = Sum(self._u_block.petscmat, self.problem.operators.matrix(self.components))
+        self.matrix = self._nest(self._z_block.petscmat, self._minus_mass(), self._u_block_with_operators.matrix)
+        layout, _ = self.matrix.sizes
+        self._right_hand_side = PETSc.Vec().createMPI(layout, comm=system.comm)
+        self._solution = PETSc.Vec().createMPI(layout, comm=system.comm)
+
+        # One interpolation gives both factors that are applied node by node.
+        factors = self._a_scale * forms.a_inverse, forms.epsilon_over_alpha * forms.a_inverse / self._a_scale
+        element = system.space.scalar.ufl_element()
+        pairs = fd.TensorFunctionSpace(system.space.mesh, element, shape=(2, *forms.a_inverse.ufl_shape))
+        self._factors_at_nodes = interpolator(fd.as_tensor(factors), fd.Function(pairs))
         self.update()
 
-    def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
-        """aM + εK, αK + N + a⁻¹M, a⁻¹ and ε/α."""
-        raise NotImplementedError
-
-    def nest(self, rows: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
-        return PETSc.Mat().createNest(rows, comm=self.system.comm)
-
     def update(self) -> None:
-        self.k = float(self.system.k)
-        self.a = self.system.response(self.k)
-        self.a0.assign(self.a)
-        self.a_inverse, self.smoothing = np.ascontiguousarray(self.nodal().dat.data_ro.swapaxes(0, 1))
-        for assembler, matrix in zip(self.assemblers, self.diagonal):
-            assembler.assemble(tensor=matrix)
-        self.u_block.update(self.system.theta * self.a / self.system.typical[0])
+        """Builds the blocks for the system's present step and w."""
+        system = self.system
+        self.k = float(system.k)
+        self._a = system.response(self.k)
+        self._a_scale.assign(self._a)
+        self._own_row_scales = system.scales_for(self.k)
+        factors = self._factors_at_nodes().dat.data_ro
+        #: a⁻¹ and (ε/α) a⁻¹ at each node, scaled.
+        self._a_inverse, self._smoothing = np.ascontiguousarray(factors.swapaxes(0, 1))
+        self._z_assembler.assemble(tensor=self._z_block)
+        self._u_assembler.assemble(tensor=self._u_block)
+        self._u_block_with_operators.update(system.theta * self._a / system.typical.mass)
+        # This tells PETSc to set the solvers of the blocks up again.
         self.matrix.assemble()
 
-    def apply(self, fieldsplit: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        scales = np.array([self.a, self.k]) / self.system.typical[0] / self.system.row_scales
-        self.solve(fieldsplit, scales, halves(x.array_r), halves(y.array_w))
+    def apply(self, fieldsplit: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """Sets the correction (δu, δH) from the system's residual, by a `fieldsplit` that solves with `matrix`."""
+        # The system may have scaled its rows for another step than the blocks were built for.
+        scales = self._own_row_scales / self.system.row_scales
+        self._solve(fieldsplit, scales, self.system.halves(residual.array_r), self.system.halves(correction.array_w))
 
-    def solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, change: np.ndarray) -> None:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _forms(self) -> BlockForms:
+        """Returns the UFL of the blocks, before it is scaled."""
+
+    @abc.abstractmethod
+    def _solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
+        """Does what `apply` does, on arrays [half, node, component]. Each half of the residual has a scale."""
+
+    def _nest(self, z_block: PETSc.Mat, coupling: PETSc.Mat, u_block: PETSc.Mat) -> PETSc.Mat:
+        return PETSc.Mat().createNest([[z_block, None], [coupling, u_block]], comm=self.system.comm)
+
+    def _minus_mass(self) -> PETSc.Mat:
+        space = self.system.space
+        v = fd.TrialFunction(space.scalar)
+        phi = fd.TestFunction(space.scalar)
+        scalar_matrix = fd.assemble(-self.problem.weight / self._mass_scale * v * phi * space.dx).petscmat
+        return for_each_component(scalar_matrix, self.components)
+
+    def _isotropic_damping(self) -> Expr:
+        """Returns the isotropic part of kλr."""
+        return self.system.k * fd.tr(self.problem.mobility(self.system.carrier)) / self.problem.components
+
+    def _shift(self) -> Expr:
+        """Returns the √(ε/α) in a, or more where a would otherwise be nearly singular."""
+        root = fd.sqrt(fd.tr(self._epsilon) / self.problem.components / self._alpha)
+        k = self.system.k
+        gamma = abs(self.problem.gamma)
+        kappa = as_ufl(self.problem.model.kappa)
+        least_a = k * gamma / (MAX_SKEWNESS + STIFFNESS_MARGIN * k * gamma * kappa)
+        return fd.max_value(root, least_a - self._isotropic_damping())
 
 
 class ScalarBlocks(Blocks):
-    """Drops N and the gyroscopic part of a. One pair of scalar matrices then serves all components and all steps."""
+    """Drops N and the gyroscopic part of a. One pair of scalar matrices then serves all components and all steps.
 
-    def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
-        space, weight = self.system.space, self.problem.weight
-        v, phi = fd.TrialFunction(space.scalar), fd.TestFunction(space.scalar)
-        a = self.system.k * fd.tr(self.problem.mobility(self.system.carrier)) / 3 + self.root
-        epsilon = fd.tr(self.epsilon) / 3
-        mass, stiffness = weight * v * phi, weight * inner(grad(v), grad(phi))
-        z_block = a * mass * space.dx + epsilon * stiffness * space.dx_gradient
-        u_block = self.alpha * stiffness * space.dx_gradient + mass / a * space.dx
-        return z_block, u_block, 1 / a, epsilon / self.alpha
+    The fieldsplit takes one component after the other.
+    """
 
-    def solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, change: np.ndarray) -> None:
-        for i in range(3):
-            rhs = self.rhs.array_w.reshape(2, -1)
-            np.multiply(scales[0], residual[0, :, i], out=rhs[1])
-            rhs[0] = self.smoothing * rhs[1] - scales[1] * residual[1, :, i]
-            fieldsplit.apply(self.rhs, self.solution)
-            z, du = self.solution.array_r.reshape(2, -1)
-            change[0, :, i] = du
-            change[1, :, i] = (self.a_inverse * du - z) / self.a
+    def _forms(self) -> BlockForms:
+        space = self.system.space
+        v = fd.TrialFunction(space.scalar)
+        phi = fd.TestFunction(space.scalar)
+        mass = self.problem.weight * v * phi
+        stiffness = self.problem.weight * inner(grad(v), grad(phi))
+        a = self._isotropic_damping() + self._shift()
+        epsilon = fd.tr(self._epsilon) / self.problem.components
+        return BlockForms(
+            z_block=a * mass * space.dx + epsilon * stiffness * space.dx_gradient,
+            u_block=self._alpha * stiffness * space.dx_gradient + mass / a * space.dx,
+            a_inverse=1 / a,
+            epsilon_over_alpha=epsilon / self._alpha,
+        )
+
+    def _solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
+        for component in range(self.problem.components):
+            for_z, for_u = self._right_hand_side.array_w.reshape(2, -1)
+            np.multiply(scales[FIELD], residual[FIELD, :, component], out=for_u)
+            for_z[:] = self._smoothing * for_u - scales[MOTION] * residual[MOTION, :, component]
+            fieldsplit.apply(self._right_hand_side, self._solution)
+            z, du = self._solution.array_r.reshape(2, -1)
+            correction[U, :, component] = du
+            correction[H, :, component] = (self._a_inverse * du - z) / self._a
 
 
 class FusedBlocks(ScalarBlocks):
-    """The same, for all components at once. Its `cycles` solve the two blocks."""
-
-    def nest(self, rows: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
-        (z_block, _), (coupling, u_block) = rows
-        self.scalars, self.cycles, self.library = (z_block, u_block), list[Cycle](), load_library(self.system.comm)
-        sizes = ((3 * self.system.space.owned, None),) * 2
-        # The cycles hold the diagonal blocks, so the fieldsplit needs only their sizes.
-        z_block, coupling, u_block = (
-            PETSc.Mat().createPython(sizes, context, comm=self.system.comm).setUp()
-            for context in (object(), Rows(coupling, self.library), object())
-        )
-        return super().nest([[z_block, None], [coupling, u_block]])
+    """The scalar blocks, in the form in which the fused cycle takes all components at once."""
 
     def update(self) -> None:
         super().update()
-        self.a_inverse, self.smoothing = (np.repeat(a[:, None], 3, axis=1) for a in (self.a_inverse, self.smoothing))
-        for cycle in self.cycles:
-            cycle.update()
+        # NumPy is slow to broadcast along so short an axis.
+        self._a_inverse = np.repeat(self._a_inverse[:, None], self.problem.components, axis=1)
+        self._smoothing = np.repeat(self._smoothing[:, None], self.problem.components, axis=1)
 
-    def solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, change: np.ndarray) -> None:
-        # In place, since each new array would cost as much as a sweep.
-        rhs = halves(self.rhs.array_w)
-        np.multiply(scales[:, None, None], residual, out=rhs[::-1])
-        np.subtract(np.multiply(self.smoothing, rhs[1], out=change[0]), rhs[0], out=rhs[0])
-        fieldsplit.apply(self.rhs, self.solution)
-        z, change[0] = halves(self.solution.array_r)
-        np.subtract(np.multiply(self.a_inverse, change[0], out=change[1]), z, out=change[1])
-        change[1] *= 1 / self.a
+    def _nest(self, z_block: PETSc.Mat, coupling: PETSc.Mat, u_block: PETSc.Mat) -> PETSc.Mat:
+        # The cycle is found by its name, as PETSc finds it, so nothing else here needs the compiled backend.
+        cycle = pkgutil.resolve_name(FUSED_CYCLE)
+        components = self.problem.components
+        comm = self.system.comm
+        u_grids = prolongations(self.system.space, components=1)
+        # Without exchange damping the z block is a mass matrix, which needs no coarse grids.
+        z_grids = u_grids if self.problem.has_lambda_e else None
+        return super()._nest(
+            cycle.matrix(z_block, components, comm, z_grids),
+            cycle.matrix(coupling, components, comm),
+            cycle.matrix(u_block, components, comm, u_grids),
+        )
+
+    def _solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
+        # All is done in place, since each new array would cost as much as a sweep.
+        for_z, for_u = self.system.halves(self._right_hand_side.array_w)
+        np.multiply(scales[FIELD], residual[FIELD], out=for_u)
+        scaled_motion = np.multiply(scales[MOTION], residual[MOTION], out=correction[U])
+        np.multiply(self._smoothing, for_u, out=for_z)
+        for_z -= scaled_motion
+
+        fieldsplit.apply(self._right_hand_side, self._solution)
+
+        z, du = self.system.halves(self._solution.array_r)
+        correction[U] = du
+        dH = np.multiply(self._a_inverse, du, out=correction[H])
+        dH -= z
+        dH *= 1 / self._a
 
 
 class CoupledBlocks(Blocks):
-    """The full 3×3 blocks, cut from the scheme's own Jacobian, for weak damping and stiff materials."""
+    """The blocks that couple the components, for weak damping and stiff materials. They are cut from the Jacobian."""
 
-    def forms(self) -> tuple[fd.Form, fd.Form, Expr, Expr]:
-        system, inner = self.system, self.problem.inner
-        J_uu, J_HH = (diagonal_block(system.jacobian_form, i) for i in range(2))
-        a_inverse = fd.inv(system.k * self.problem.mobility(system.carrier) + self.root * fd.Identity(3))
-        chi, z = J_HH.arguments()
-        phi, v = J_uu.arguments()
-        z_block = system.k * J_HH + inner(self.root * z, chi)
-        return z_block, J_uu + inner(dot(a_inverse, v), phi), a_inverse, self.epsilon / self.alpha
+    def _forms(self) -> BlockForms:
+        system = self.system
+        problem = self.problem
+        field_by_u = diagonal_block(system.jacobian_form, U)
+        motion_by_H = diagonal_block(system.jacobian_form, H)
+        phi, v = field_by_u.arguments()
+        chi, z = motion_by_H.arguments()
+        shift = self._shift()
+        a_inverse = fd.inv(system.k * problem.mobility(system.carrier) + shift * fd.Identity(problem.components))
+        return BlockForms(
+            z_block=system.k * motion_by_H + problem.inner(shift * z, chi),
+            u_block=field_by_u + problem.inner(dot(a_inverse, v), phi),
+            a_inverse=a_inverse,
+            epsilon_over_alpha=self._epsilon / self._alpha,
+        )
 
-    def solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, change: np.ndarray) -> None:
-        rhs = halves(self.rhs.array_w)
-        np.multiply(scales[0], residual[0], out=rhs[1])
-        rhs[0] = np.einsum("nij,nj->ni", self.smoothing, rhs[1]) - scales[1] * residual[1]
-        fieldsplit.apply(self.rhs, self.solution)
-        z, du = halves(self.solution.array_r)
-        change[0] = du
-        change[1] = (np.einsum("nij,nj->ni", self.a_inverse, du) - z) / self.a
+    def _solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
+        for_z, for_u = self.system.halves(self._right_hand_side.array_w)
+        np.multiply(scales[FIELD], residual[FIELD], out=for_u)
+        for_z[:] = _at_each_node(self._smoothing, for_u) - scales[MOTION] * residual[MOTION]
+        fieldsplit.apply(self._right_hand_side, self._solution)
+        z, du = self.system.halves(self._solution.array_r)
+        correction[U] = du
+        correction[H] = (_at_each_node(self._a_inverse, du) - z) / self._a
+
+
+def _at_each_node(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Returns the product of each node's matrix with its vector."""
+    return np.einsum("nij,nj->ni", matrices, vectors)

@@ -1,95 +1,162 @@
 """Solves a step whose length is given, with ever safer methods until one converges."""
 
-from collections.abc import Iterator
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import PETSc
 
 from ...support.errors import RunError
 from ...support.limits import can_factorise
-from ...support.petsc_options import in_force, inserted, warn_of_unused
-from ..presets import SAFE, Solver
-from .newton import Newton, Reason, choose_preset, preset_options
-from .system import System, halves, load
+from ...support.petsc_options import in_force, inserted, warn_of_unused_options
+from ..presets import SAFE, Options, Solver
+from .newton import Newton, Reason
+from .options import direct_options, preset_options
+from .system import System, U
 
-#: Continuation gives up after this many solves, or at this fraction of the step.
-MAX_SOLVES, MIN_FRACTION = 80, 1e-3
+#: Continuation gives up after this many solves, or once its stride is this fraction of the step.
+MAX_SOLVES = 80
+MIN_STRIDE = 1e-3
+#: The factors by which its stride changes after a solve that converges, and after one that fails.
+STRIDE_GROWTH = 2
+STRIDE_SHRINKING = 0.25
+
+
+class Work(NamedTuple):
+    """What a step has cost, over all attempts at it."""
+
+    nonlinear_iterations: int
+    linear_iterations: int
+    retries: int
+
+
+class ConfiguredNewton(NamedTuple):
+    """A Newton solver, with the options that must be inserted while it runs."""
+
+    newton: Newton
+    options: Options
 
 
 class FallbackSolver:
-    """Tries the preset from the guess; then continuation, with the safest form of the preset; then with LU."""
+    """Solves the system of each step. Every method is collective. It tries these in turn:
+
+    1. The preset, from the guess.
+    2. Continuation, with the safest form of the preset.
+    3. Continuation with LU, if a linear solve of the fieldsplit has failed and the factors fit in memory.
+
+    Attributes:
+        options: The PETSc options in force for the first of those.
+    """
 
     def __init__(self, system: System, solver: Solver) -> None:
-        self.system, self.user = system, dict(solver.options)
-        self.lent = preset_options(system.problem, choose_preset(system.space, solver)) | self.user
-        self.options = in_force(self.lent)
-        self.x = system.layout.duplicate()
-        self.unused = set(self.user)
-        self.fast = self._newton(self.lent)
-        self.reserves: dict[str, Newton] = {}
+        self.system = system
+        self._users_options = dict(solver.options)
+        self._unused = set(solver.options)
+        self._x = system.layout.duplicate()
+        self._usual = self._configured(preset_options(system.problem, solver))
+        self.options = in_force(self._usual.options)
+        #: Why each attempt at the present step has failed, and the iterations of all attempts at it.
+        self._failures: list[str] = []
+        self._nonlinear_iterations = 0
+        self._linear_iterations = 0
 
-    def solve(self, start: np.ndarray, guess: np.ndarray) -> tuple[int, int, int]:
-        """Leaves the solution of the step from start = (u, H) in system.w. Returns the iterations and the retries."""
-        self.failures: list[str] = []
-        self.work = np.zeros(2, dtype=int)
-        solved = self._attempt(self.fast, self.lent, start, guess)
-        if not (solved or any(self._continue(*reserve, start) for reserve in self._safer())):
-            raise RunError(" or ".join(dict.fromkeys(self.failures)))
-        return int(self.work[0]), int(self.work[1]), len(self.failures)
+    def solve(self, start: np.ndarray, guess: np.ndarray) -> Work:
+        """Leaves the solution of the step in `system.w`, or raises a RunError with the reasons why it found none.
 
-    def _safer(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        space, iterative = self.system.space, self.fast.preconditioner is not None
-        yield "safe", self.lent | (SAFE if iterative else {}) | self.user
-        is_linear = any(failure.startswith("DIVERGED_LINEAR_SOLVE") for failure in self.failures)
-        if iterative and is_linear and can_factorise(space.dim, space.scalar.dim(), space.comm):
-            yield "direct", preset_options(self.system.problem, "direct") | self.user
+        Args:
+            start: (u, H) at the start of the step, with the indices [half, node, component].
+            guess: A guess of the same at its end.
+        """
+        self._failures = []
+        self._nonlinear_iterations = 0
+        self._linear_iterations = 0
+        solved = self._attempt(self._usual, start, guess)
+        if not solved:
+            solved = self._solve_by_continuation(self._safe, start)
+        if not solved and self._factorising_may_help():
+            solved = self._solve_by_continuation(self._direct, start)
+        if not solved:
+            distinct_failures = dict.fromkeys(self._failures)
+            raise RunError(" or ".join(distinct_failures))
+        return Work(self._nonlinear_iterations, self._linear_iterations, retries=len(self._failures))
 
-    def _attempt(self, newton: Newton, options: dict[str, Any], start: np.ndarray, guess: np.ndarray) -> bool:
-        halves(self.x.array_w)[:] = guess
-        load(self.x, self.system.w)
-        newton.begin_step(start[0], float(self.system.k))
-        with inserted(options, self.unused):
-            newton.snes.solve(None, self.x)
-        if newton.iterations[0]:
-            warn_of_unused(self.unused)
-        load(self.x, self.system.w)
-        self.work += newton.iterations
+    @functools.cached_property
+    def _safe(self) -> ConfiguredNewton:
+        if self._usual.newton.preconditioner:
+            return self._configured(self._usual.options | SAFE)
+        return self._configured(self._usual.options)
+
+    @functools.cached_property
+    def _direct(self) -> ConfiguredNewton:
+        return self._configured(direct_options(self.system.problem))
+
+    def _configured(self, preset: Options) -> ConfiguredNewton:
+        """Returns a new solver with these options, and the user's on top of them."""
+        system = self.system
+        options = preset | self._users_options
+        with inserted(options, self._unused):
+            snes = PETSc.SNES().create(system.comm)
+            newton = Newton(system, snes)
+            snes.setFunction(lambda _, x, f: system.residual(x, f), self._x.duplicate())
+            snes.setJacobian(lambda _, x, J, P: newton.linearise(x), newton.jacobian, newton.preconditioning_matrix)
+            newton.configure(snes)
+        return ConfiguredNewton(newton, options)
+
+    def _factorising_may_help(self) -> bool:
+        space = self.system.space
+        if not self._usual.newton.preconditioner:
+            return False
+        if not any(failure.startswith("DIVERGED_LINEAR_SOLVE") for failure in self._failures):
+            return False
+        return can_factorise(space.dim, space.scalar.dim(), space.comm)
+
+    def _attempt(self, configured: ConfiguredNewton, start: np.ndarray, guess: np.ndarray) -> bool:
+        """Runs Newton's method from the guess, leaves its result in `system.w`, and returns whether it converged."""
+        system = self.system
+        newton = configured.newton
+        system.halves(self._x.array_w)[:] = guess
+        system.load(self._x, system.w)
+        newton.begin_step(start[U], float(system.k))
+        with inserted(configured.options, self._unused):
+            newton.snes.solve(None, self._x)
+        # Until there has been a linear solve, PETSc has not come to read all options.
+        if newton.nonlinear_iterations:
+            warn_of_unused_options(self._unused)
+        system.load(self._x, system.w)
+
+        self._nonlinear_iterations += newton.nonlinear_iterations
+        self._linear_iterations += newton.linear_iterations
         reason = newton.snes.getConvergedReason()
         if reason < 0:
-            self.failures.append(newton.failure())
+            self._failures.append(newton.failure())
         if reason == Reason.DIVERGED_LINEAR_SOLVE and newton.preconditioner:
-            newton.preconditioner.give_up_scalar()
+            newton.preconditioner.give_up_scalar_blocks()
         return reason > 0
 
-    def _continue(self, name: str, options: dict[str, Any], start: np.ndarray) -> bool:
-        """Solves the step for a growing fraction of k, each time from the last solution.
+    def _solve_by_continuation(self, configured: ConfiguredNewton, start: np.ndarray) -> bool:
+        """Solves the step for a growing fraction of k, each time from the last solution. Returns whether it got to k.
 
         The final system is the same. A line search would not do: it stalls in the curved valley |u|² = μ.
         """
-        if name not in self.reserves:
-            self.reserves[name] = self._newton(options)
-        newton, k = self.reserves[name], float(self.system.k)
-        done, stride, solution, slope = 0.0, 1.0, start, np.zeros_like(start)
+        k = float(self.system.k)
+        reached = 0.0
+        stride = 1.0
+        solution = start
+        # The guess follows the slope of u against the fraction, and keeps H as it is.
+        slope = np.zeros_like(start)
         for _ in range(MAX_SOLVES):
-            fraction = min(done + stride, 1.0)
+            fraction = min(reached + stride, 1.0)
+            advance = fraction - reached
             self.system.k.assign(k * fraction)
-            if self._attempt(newton, options, start, solution + (fraction - done) * slope):
-                found = halves(self.x.array_r).copy()
-                slope[0] = (found[0] - solution[0]) / (fraction - done)
-                done, stride, solution = fraction, 2 * stride, found
+            if self._attempt(configured, start, solution + advance * slope):
+                found = self.system.halves(self._x.array_r).copy()
+                slope[U] = (found[U] - solution[U]) / advance
+                solution = found
+                reached = fraction
+                stride *= STRIDE_GROWTH
             else:
-                stride = (fraction - done) / 4
-            if done == 1 or stride < MIN_FRACTION:
+                stride = STRIDE_SHRINKING * advance
+            if reached == 1 or stride < MIN_STRIDE:
                 break
         self.system.k.assign(k)
-        return done == 1
-
-    def _newton(self, options: dict[str, Any]) -> Newton:
-        system = self.system
-        with inserted(options, self.unused):
-            newton = Newton(system, PETSc.SNES().create(system.comm))
-            newton.snes.setFunction(lambda snes, x, f: system.residual(x, f), self.x.duplicate())
-            newton.snes.setJacobian(lambda snes, x, J, P: newton.linearise(x), newton.J, newton.P)
-            newton.configure(newton.snes)
-        return newton
+        return reached == 1

@@ -1,11 +1,22 @@
-"""A first guess for each step."""
+"""A first guess for the solution of each step."""
 
 import math
 
 import numpy as np
 from mpi4py import MPI
 
+from .system import U
+
+#: The number of earlier changes that the fit combines. With 0, each step starts from the last solution.
 DEPTH = 3
+#: A step continues the last one if it starts within this fraction of itself from that one's end, and if it is within
+#: this factor of that one's length.
+TIME_SLACK = 1e-6
+STEP_RANGE = 1.25
+#: The fit leaves out any direction whose singular value in the Gram matrix is below this fraction of the largest.
+SINGULAR = 1e-12
+#: A predicted change of u that is this many times as large as the last one is not trusted.
+MAX_GROWTH = 2
 
 
 class Predictor:
@@ -16,19 +27,38 @@ class Predictor:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
-        self.changes: list[np.ndarray] = []
-        self.last = np.empty(0)
-        self.t = self.k = math.nan
+        #: The changes of (u, H) in the last steps, the latest first.
+        self._changes: list[np.ndarray] = []
+        #: The arguments of the last guess.
+        self._start = np.empty(0)
+        self._t = math.nan
+        self._k = math.nan
 
-    def guess(self, now: np.ndarray, t: float, k: float) -> np.ndarray:
-        """The (u, H) that a step k from `now` will reach."""
-        follows = abs(t - self.t - self.k) < 1e-6 * k and 0.8 < k / self.k < 1.25
-        self.changes = [now - self.last, *self.changes[:DEPTH]] if follows else []
-        self.last, self.t, self.k = now, t, k
-        if len(self.changes) < 2:
-            return now
-        gram = self.comm.allreduce(np.array([[np.vdot(a[0], b[0]) for a in self.changes] for b in self.changes]))
-        weights = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0], rcond=1e-12)[0]
-        if not weights @ gram[:-1, :-1] @ weights < 4 * gram[0, 0]:
-            return now
-        return sum((weight * change for weight, change in zip(weights, self.changes)), now)
+    def guess(self, start: np.ndarray, t: float, k: float) -> np.ndarray:
+        """Returns a guess of the (u, H) that a step k reaches from (u, H) = `start` at the time t. It is collective."""
+        self._record(start, t, k)
+        if len(self._changes) < 2:
+            return start
+
+        of_u = [change[U] for change in self._changes]
+        on_rank = np.array([[np.vdot(first, second) for first in of_u] for second in of_u])
+        gram = self.comm.allreduce(on_rank)
+        # The normal equations of the fit of change 0 by the changes 1, 2, ...
+        weights, *_ = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0], rcond=SINGULAR)
+        # The same weights on the changes 0, 1, ... give the next one.
+        predicted_square = weights @ gram[:-1, :-1] @ weights
+        if not predicted_square < MAX_GROWTH**2 * gram[0, 0]:
+            return start
+        return sum((weight * change for weight, change in zip(weights, self._changes)), start)
+
+    def _record(self, start: np.ndarray, t: float, k: float) -> None:
+        """Notes the change in the last step, or forgets all changes if this step does not continue that one."""
+        follows_last = abs(t - self._t - self._k) < TIME_SLACK * k
+        is_as_long = 1 / STEP_RANGE < k / self._k < STEP_RANGE
+        if follows_last and is_as_long:
+            self._changes = [start - self._start, *self._changes[:DEPTH]]
+        else:
+            self._changes = []
+        self._start = start
+        self._t = t
+        self._k = k

@@ -1,152 +1,223 @@
-"""The fieldsplit preconditioner: which blocks it uses, and when it rebuilds them."""
+"""The fieldsplit preconditioner: which blocks it uses, and when it rebuilds them. blocks.py has the symbols."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import PETSc
 
-from ...problem.compiled.cycle import Cycle
+from ...support.arrays import dots
 from ...support.errors import InputError
-from ..presets import block_options
+from ..presets import BLOCKS
 from .blocks import Blocks, CoupledBlocks, FusedBlocks, ScalarBlocks
 from .coarsening import prolongations
-from .system import System, halves
+from .options import blocks_naming_fused_cycle, handed_over
+from .system import FIELD, MOTION, H, System, U
 
-#: Scalar blocks serve while N, and the gyroscopic term, are at most these multiples of the terms that they keep.
-STIFFNESS_LIMIT, SKEWNESS_LIMIT = 1.0, 0.6
-#: Beyond this multiple, multigrid takes whole V-cycles.
+#: The values of the option llbloch_blocks.
+CHOICES = "auto", "scalar", "coupled"
+#: Scalar blocks serve while N is at most this multiple of a⁻¹M,
+STIFFNESS_LIMIT = 1.0
+#: and the gyroscopic part of a is at most this multiple of its isotropic part.
+SKEWNESS_LIMIT = 0.6
+#: The way back from coupled blocks has this fraction of those limits, so that no case switches to and fro.
+WAY_BACK = 0.5
+#: Where N is more than this multiple of a⁻¹M, multigrid takes whole V-cycles, which the fused cycle cannot.
 STIFF = 10.0
+
 #: Blocks serve steps up to this factor longer or shorter than the one they were built for.
 STEP_RANGE = 1.6
+#: Coupled blocks serve until the change of u has changed the u block by about this fraction of a⁻¹M.
+MAX_DRIFT = 0.5
 #: A solve is slow if it needs this many times the iterations per decade of the first one on fresh blocks.
 SLOW = 1.6
+#: Only a solve of at least this many iterations is judged. It counts as having gained between these many decades.
+FEWEST_ITERATIONS = 4
+FEWEST_DECADES = 0.1
+MOST_DECADES = 16
 #: The terms are measured again after a slow solve, or after this many builds.
 REMEASURE = 10
 
 
-def _is_tuned(system: System) -> bool:
-    """Whether any option asks for other than the fused cycles do. PETSc's own solvers then take each component."""
-    usual = block_options(system.problem.has_lambda_e, system.space.quadrature)
-    given = {name: value for name, value in PETSc.Options().getAll().items() if "fieldsplit_" in name}
-    return given != {name: str(value) for name, value in usual.items()} | {"pc_fieldsplit_type": "multiplicative"}
+class TermSizes(NamedTuple):
+    """The mean sizes of the Jacobian's terms without derivatives, relative to M."""
+
+    #: N
+    local: float
+    #: The isotropic part of the mobility λr − γ[u]×, and the rest of it.
+    damping: float
+    gyroscopic: float
 
 
 class Preconditioner:
-    """A PETSc Python preconditioner, which changes variables around a fieldsplit that has the user's options."""
+    """A PETSc Python preconditioner, which changes variables around a fieldsplit that has the user's options.
+
+    Create it and use it with the PETSc options inserted. Every method is collective.
+
+    Attributes:
+        blocks: The blocks in use, from the first `refresh` on.
+    """
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.choice = PETSc.Options().getString("llbloch_blocks", "auto")
-        if self.choice not in ("auto", "scalar", "coupled"):
-            raise InputError(f"llbloch_blocks: {self.choice!r} is unknown; choose from auto, scalar, coupled")
         self.blocks: Blocks | None = None
-        self.stale, self.builds = True, 0
+        self._choice = PETSc.Options().getString("llbloch_blocks", "auto")
+        if self._choice not in CHOICES:
+            raise InputError(f"llbloch_blocks: {self._choice!r} is unknown; choose from {', '.join(CHOICES)}")
+        self._naming_fused_cycle = blocks_naming_fused_cycle()
+        #: Whether a slow or a failed solve has shown that the blocks must be rebuilt.
+        self._stale = True
+        self._builds = 0
+
+        # `refresh` sets these.
+        #: PETSc's fieldsplit on the blocks.
+        self._fieldsplit: PETSc.PC
+        self._sizes: TermSizes
+        #: The size of N relative to a⁻¹M.
+        self._stiffness: float
+        self._u_when_built: np.ndarray
+        #: The iterations per decade of the first solve on the blocks, which is infinite until there has been one.
+        self._fresh_cost: float
 
     def refresh(self) -> None:
-        """Called at each new Jacobian."""
-        u = self.system.w.dat[0].data_ro
-        if self.blocks and not self.stale and not self._outdated(u):
+        """Rebuilds the blocks if they no longer suit the system. Newton calls it at each new Jacobian."""
+        u = self.system.w.dat[U].data_ro
+        if self.blocks and not self._stale and not self._is_outdated(self.blocks, u):
             return
-        if self.stale or self.builds % REMEASURE == 0:
-            self.sizes = self._measure()
-        self.builds += 1
-        # The sizes of N relative to a⁻¹M, and of the gyroscopic part of a relative to the rest of it.
-        (N, damping, gyroscopic), k = self.sizes, float(self.system.k)
-        self.stiffness = N * self.system.response(k)
-        skew, rest = k * gyroscopic, k * damping + k**0.5 * self.system.typical[2]
-        # The way back is harder, so that a borderline case does not switch to and fro.
-        margin = 0.5 if isinstance(self.blocks, CoupledBlocks) else 1.0
-        mild = self.stiffness <= margin * STIFFNESS_LIMIT and skew <= margin * SKEWNESS_LIMIT * rest
-        scalar = self.choice == "scalar" or (self.choice == "auto" and mild)
-        fused = self.stiffness <= STIFF and not _is_tuned(self.system)
-        kind = (FusedBlocks if fused else ScalarBlocks) if scalar else CoupledBlocks
+        if self._stale or self._builds % REMEASURE == 0:
+            self._sizes = self._measure()
+        self._builds += 1
+        self._stiffness = self._sizes.local * self.system.response(float(self.system.k))
+
+        kind = self._kind_of_blocks()
         if self.blocks and type(self.blocks) is kind:
             self.blocks.update()
         else:
             self.blocks = kind(self.system)
-            self.fieldsplit = self._fieldsplit(self.blocks, components=1 if scalar else 3)
-        self.u_built, self.stale, self.fresh_cost = u.copy(), False, math.inf
+            self._fieldsplit = self._new_fieldsplit(self.blocks)
+        self._stale = False
+        self._u_when_built = u.copy()
+        self._fresh_cost = math.inf
 
     def observe(self, iterations: int, reduction: float) -> None:
-        """Called after each linear solve."""
-        if iterations >= 4:
-            cost = iterations / max(-math.log10(max(reduction, 1e-16)), 0.1)
-            self.stale |= cost > SLOW * self.fresh_cost
-            if self.fresh_cost == math.inf:
-                self.fresh_cost = cost
+        """Notes whether a linear solve was slow, which took so many iterations to reduce its residual so far."""
+        if iterations < FEWEST_ITERATIONS:
+            return
+        decades = -math.log10(max(reduction, 10.0**-MOST_DECADES))
+        cost = iterations / max(decades, FEWEST_DECADES)
+        if cost > SLOW * self._fresh_cost:
+            self._stale = True
+        if self._fresh_cost == math.inf:
+            self._fresh_cost = cost
 
-    def give_up_scalar(self) -> None:
-        """Called after a failed linear solve."""
-        self.stale = True
-        if self.choice == "auto":
-            self.choice = "coupled"
+    def give_up_scalar_blocks(self) -> None:
+        """Has the blocks rebuilt after a failed linear solve, as coupled ones unless the user has chosen the kind."""
+        self._stale = True
+        if self._choice == "auto":
+            self._choice = "coupled"
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The Jacobian's action, as exact as the choice of blocks calls for."""
+    def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Sets y to the product of the Jacobian with x, as exactly as the kind of blocks calls for."""
         self.system.apply_jacobian(x, y, rough=not isinstance(self.blocks, CoupledBlocks))
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """Applies the preconditioner. PETSc calls it."""
         assert self.blocks
-        self.blocks.apply(self.fieldsplit, x, y)
+        self.blocks.apply(self._fieldsplit, residual, correction)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describes the blocks and their solvers, for -snes_view."""
         if self.blocks:
             viewer.printfASCII(f"{type(self.blocks).__name__} in the variables (z, u):\n")
-            self.fieldsplit.view(viewer)
+            self._fieldsplit.view(viewer)
 
-    def _fieldsplit(self, blocks: Blocks, components: int) -> PETSc.PC:
-        pc = PETSc.PC().create(self.system.comm)
-        pc.setOperators(blocks.matrix)
-        pc.setType("fieldsplit")
-        pc.setFieldSplitIS(*zip("01", blocks.matrix.getNestISs()[0]))
-        pc.setFromOptions()
-        pc.setUp()
-        if isinstance(blocks, FusedBlocks):
-            matrices = prolongations(self.system.space, 1)
-            for ksp, matrix in zip(pc.getFieldSplitSubKSP(), blocks.scalars):
-                blocks.cycles.append(Cycle(matrix, matrices if ksp.pc.type == "mg" else None, blocks.library))
-                ksp.pc.setType("python")
-                ksp.pc.setPythonContext(blocks.cycles[-1])
-        elif cycles := [ksp.pc for ksp in pc.getFieldSplitSubKSP() if ksp.pc.type == "mg"]:
-            matrices = prolongations(self.system.space, components)
-            for cycle in cycles:
-                cycle.setMGLevels(len(matrices) + 1)
-                # Smoothing only on the way up halves the cost, and takes hardly more iterations unless N is stiff.
-                cycle.setMGType(cycle.MGType.MULTIPLICATIVE if self.stiffness > STIFF else cycle.MGType.KASKADE)
-                for level, matrix in enumerate(matrices, 1):
-                    cycle.setMGInterpolation(level, matrix)
-                cycle.setFromOptions()
-        return pc
+    def _kind_of_blocks(self) -> type[Blocks]:
+        """Returns the cheapest kind that suits the options and the sizes of the terms."""
+        if self._choice == "coupled" or (self._choice == "auto" and not self._terms_are_mild()):
+            return CoupledBlocks
+        if self._naming_fused_cycle == BLOCKS and self._stiffness <= STIFF:
+            return FusedBlocks
+        return ScalarBlocks
 
-    def _outdated(self, u: np.ndarray) -> bool:
-        assert self.blocks
-        if not 1 / STEP_RANGE < float(self.system.k) / self.blocks.k < STEP_RANGE:
+    def _terms_are_mild(self) -> bool:
+        """Returns whether the terms that scalar blocks drop are small enough beside those that they keep."""
+        k = float(self.system.k)
+        gyroscopic = k * self._sizes.gyroscopic
+        isotropic = k * self._sizes.damping + k**0.5 * self.system.typical.smoothing
+        margin = WAY_BACK if isinstance(self.blocks, CoupledBlocks) else 1.0
+        return self._stiffness <= margin * STIFFNESS_LIMIT and gyroscopic <= margin * SKEWNESS_LIMIT * isotropic
+
+    def _new_fieldsplit(self, blocks: Blocks) -> PETSc.PC:
+        """Returns PETSc's fieldsplit on these blocks, with the solvers that the options name for them."""
+        fieldsplit = PETSc.PC().create(self.system.comm)
+        fieldsplit.setOperators(blocks.matrix)
+        fieldsplit.setType("fieldsplit")
+        (z_rows, u_rows), _ = blocks.matrix.getNestISs()
+        fieldsplit.setFieldSplitIS(("0", z_rows), ("1", u_rows))
+
+        # The fused cycle can take only FusedBlocks. On any others, PETSc's own solvers stand in for it.
+        to_hand_over = () if isinstance(blocks, FusedBlocks) else self._naming_fused_cycle
+        with handed_over(self.system.problem, to_hand_over):
+            fieldsplit.setFromOptions()
+            fieldsplit.setUp()
+            multigrids = [ksp.pc for ksp in fieldsplit.getFieldSplitSubKSP() if ksp.pc.type == "mg"]
+            if multigrids:
+                grids = prolongations(self.system.space, blocks.components)
+                for multigrid in multigrids:
+                    self._set_up_multigrid(multigrid, grids)
+        return fieldsplit
+
+    def _set_up_multigrid(self, multigrid: PETSc.PC, grids: list[PETSc.Mat]) -> None:
+        """Gives PETSc's `mg` the prolongations and a kind of cycle, and then lets it read all its options."""
+        multigrid.setMGLevels(len(grids) + 1)
+        # Smoothing only on the way up halves the cost, and takes hardly more iterations unless N is stiff.
+        cycles = PETSc.PC.MGType
+        multigrid.setMGType(cycles.MULTIPLICATIVE if self._stiffness > STIFF else cycles.KASKADE)
+        for level, prolongation in enumerate(grids, start=1):
+            multigrid.setMGInterpolation(level, prolongation)
+        multigrid.setFromOptions()
+        multigrid.setUp()  # The smoothers read theirs only now.
+
+    def _is_outdated(self, blocks: Blocks, u: np.ndarray) -> bool:
+        """Returns whether the step or u has changed too much since the blocks were built."""
+        if not 1 / STEP_RANGE < float(self.system.k) / blocks.k < STEP_RANGE:
             return True
-        if isinstance(self.blocks, ScalarBlocks):
+        if isinstance(blocks, ScalarBlocks):
             return False
         # A stiff N is 2κuuᵀ + κ(|u|² − μ), which turning u or changing its length soon puts out of date.
-        squares = [np.einsum("ni,ni->n", v, v) for v in (u, self.u_built, u - self.u_built)]
-        local = np.array([array.max(initial=0) for array in (squares[1], squares[2], abs(squares[0] - squares[1]))])
-        size, turn, stretch = self.system.comm.allreduce(local, op=np.maximum)
-        return (1 + self.stiffness) * max(turn, stretch / 2) > 0.5 * size
+        old_square = dots(self._u_when_built, self._u_when_built)
+        change = u - self._u_when_built
+        by_node = old_square, dots(change, change), abs(dots(u, u) - old_square)
+        on_rank = np.array([values.max(initial=0) for values in by_node])
+        size, turn, stretch = self.system.comm.allreduce(on_rank, op=np.maximum)
+        return (1 + self._stiffness) * max(turn, stretch / 2) > MAX_DRIFT * size
 
-    def _measure(self) -> tuple[float, float, float]:
-        """The mean sizes of N, of the isotropic damping and of the rest of the mobility.
+    def _measure(self) -> TermSizes:
+        """Returns the sizes of the terms at the system's present w."""
+        components = self.system.problem.components
+        by_u = self._action_on_uniform_fields(U)
+        by_H = self._action_on_uniform_fields(H)
+        mobility = by_H[MOTION]
+        isotropic = np.trace(mobility, axis1=1, axis2=2)[:, None, None] * np.eye(components) / components
+        terms = by_H[FIELD], by_u[FIELD], isotropic, mobility - isotropic
+        on_rank = np.array([np.linalg.norm(term, axis=(1, 2)).sum() for term in terms])
+        mass, local, damping, gyroscopic = self.system.comm.allreduce(on_rank)
+        return TermSizes(local / mass, damping / mass, gyroscopic / mass)
 
-        K vanishes on uniform fields, so the Jacobian's action on them leaves just these terms.
+    def _action_on_uniform_fields(self, unknown: int) -> np.ndarray:
+        """Returns the unscaled Jacobian's action on each uniform unit field of U or of H, as [half, node, row, column].
+
+        K vanishes on uniform fields, so this leaves each node's share of the terms without derivatives.
         """
         system = self.system
-        x, y = system.layout.duplicate(), system.layout.duplicate()
-        J = np.empty((2, 2, halves(x.array_r).shape[1], 3, 3))
-        for column in range(2):
-            for j in range(3):
-                x.zeroEntries()
-                halves(x.array)[column, :, j] = 1
-                self.mult(None, x, y)
-                J[:, column, :, :, j] = halves(y.array_r) / system.row_scales[:, None, None]
+        x = system.layout.duplicate()
+        y = system.layout.duplicate()
+        columns = []
+        for component in range(system.problem.components):
+            x.zeroEntries()
+            system.halves(x.array)[unknown, :, component] = 1
+            self.apply_jacobian(x, y)
+            columns.append(system.halves(y.array_r) / system.row_scales[:, None, None])
         x.destroy()
         y.destroy()
-        isotropic = np.trace(J[1, 1], axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
-        sizes = [np.linalg.norm(part, axis=(1, 2)).sum() for part in (J[0, 0], J[0, 1], isotropic, J[1, 1] - isotropic)]
-        N, M, damping, rest = system.comm.allreduce(np.array(sizes))
-        return N / M, damping / M, rest / M
+        return np.stack(columns, axis=-1)

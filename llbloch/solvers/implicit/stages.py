@@ -13,45 +13,71 @@ from collections.abc import Callable
 import firedrake as fd
 from firedrake import PETSc
 
-from .newton import Newton, Reason
-from .system import System, halves, load
+from .newton import Newton, Norms, Reason
+from .system import MOTION, System, U
+
+#: The types of TS that make the first move.
+FIND_ALGEBRAIC_ROWS = "arkimex", "dirk"
 
 
 class Stages:
-    """Create it with the options inserted."""
+    """The callbacks by which a TS solves the stages of a step. Create it with the PETSc options inserted.
 
-    def __init__(self, system: System, w_dot: fd.Function, ts: PETSc.TS, test: Callable[..., int]) -> None:
-        """`test` is the stopping test of a stage's solve."""
-        self.system, self.w_dot, self.stage_test = system, w_dot, test
-        self.newton, self.solves_for_rate = Newton(system, ts.getSNES()), False
+    Args:
+        system: The equations, in w and `w_dot`.
+        w_dot: The Function that stands for ∂t w in them.
+        ts: The integrator, which gets the callbacks and then reads its options.
+        test: The stopping test of a stage's solve.
+
+    Attributes:
+        newton: What solves the stages.
+    """
+
+    def __init__(
+        self, system: System, w_dot: fd.Function, ts: PETSc.TS, test: Callable[[PETSc.SNES, int, Norms], int]
+    ) -> None:
+        self.system = system
+        self.w_dot = w_dot
+        self.newton = Newton(system, ts.getSNES())
+        self._stage_test = test
+        #: Whether the last residual belonged to the second move.
+        self._solves_for_rate = False
         ts.setIFunction(self._residual, system.layout.duplicate())
-        ts.setIJacobian(self._jacobian, self.newton.J, self.newton.P)
+        ts.setIJacobian(self._jacobian, self.newton.jacobian, self.newton.preconditioning_matrix)
         self.newton.configure(ts)
         self.newton.snes.setConvergenceTest(self._test)
 
     def begin_step(self, t: float, clamp: Callable[[float], float]) -> None:
-        """`clamp` maps a time to the one at which the coefficients are taken."""
-        self.t, self.clamp = t, clamp
+        """Starts a step at t. `clamp` maps a time within it to the one at which the coefficients are taken."""
+        self._start_time = t
+        self._clamp = clamp
         self.system.problem.set_time(clamp(t))
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, f: PETSc.Vec) -> None:
-        finds_rows = t == self.t and ts.getType() in ("arkimex", "dirk")
-        self.solves_for_rate = x_dot == self.newton.snes.getSolution()
-        self.system.problem.set_time(self.clamp(self.t if self.solves_for_rate else t))
-        load(x_dot, self.w_dot)
-        self.system.residual(x, f)
-        if finds_rows or self.solves_for_rate:
-            halves(f.array)[:] = halves(f.array_r)[::-1].copy()
+        system = self.system
+        finds_algebraic_rows = t == self._start_time and ts.getType() in FIND_ALGEBRAIC_ROWS
+        self._solves_for_rate = x_dot == self.newton.snes.getSolution()
+        if self._solves_for_rate:
+            t = self._start_time
+        system.problem.set_time(self._clamp(t))
+        system.load(x_dot, self.w_dot)
+        system.residual(x, f)
+        if finds_algebraic_rows or self._solves_for_rate:
+            # The motion goes into the place of u, and the field equation into that of H.
+            system.halves(f.array)[:] = system.halves(f.array_r)[::-1].copy()
 
-    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        if not self.solves_for_rate:
-            return self.stage_test(snes, iteration, norms)
-        defect = halves(snes.getFunction()[0].array_r)[0] / self.system.row_scales[1]
-        halves(snes.getSolution().array)[0] += self.system.problem.solve_mass(defect)
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: Norms) -> int:
+        """Tests a stage's solve. In the second move it finds ∂t u itself, by a solve with the mass matrix."""
+        if not self._solves_for_rate:
+            return self._stage_test(snes, iteration, norms)
+        system = self.system
+        residual, _ = snes.getFunction()
+        motion = system.halves(residual.array_r)[U] / system.row_scales[MOTION]
+        system.halves(snes.getSolution().array)[U] += system.problem.solve_mass(motion)
         return Reason.CONVERGED_ITS
 
     def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
         self.system.k.assign(1 / shift)
         if self.newton.preconditioner and self.newton.ksp.getConvergedReason() < 0:
-            self.newton.preconditioner.give_up_scalar()
+            self.newton.preconditioner.give_up_scalar_blocks()
         self.newton.linearise(x)

@@ -1,0 +1,43 @@
+"""Keeps the length of u at nodes with no damping, where nothing would pull back the integrator's error in it."""
+
+from collections.abc import Iterable
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+
+from ...problem.problem import Problem
+from ...support.coefficients import as_matrix
+from ...support.internals import Assembler
+from .system import System, U
+
+
+def only_damping_changes_lengths(problem: Problem) -> bool:
+    """Returns whether the equation keeps the length of u at every node where λr is zero."""
+    return problem.space.quadrature == "nodal" and not problem.has_lambda_e and not problem.model.sources
+
+
+class LengthKeeper:
+    """Restores the lengths after each step of a system for which `only_damping_changes_lengths`."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        damping = fd.tr(as_matrix(system.problem.model.damping(system.carrier)))
+        self._damping_at_nodes = Assembler(damping * fd.TestFunction(system.space.scalar) * system.space.dx)
+
+    def restore(self, x: PETSc.Vec, old: np.ndarray, times: Iterable[float]) -> None:
+        """Gives the u in x the length of `old`, at each node with no damping at any of the times. It is collective."""
+        system = self.system
+        system.load(x, system.w)
+        undamped = np.ones(len(old), dtype=bool)
+        for time in times:
+            system.problem.set_time(time)
+            undamped &= self._damping_at_nodes.assemble().dat.data_ro == 0
+            if not system.comm.allreduce(int(undamped.any())):
+                return
+
+        u = system.halves(x.array)[U]
+        old_length = np.linalg.norm(old, axis=1)
+        length = np.linalg.norm(u, axis=1)
+        factor = np.divide(old_length, length, out=np.ones(len(u)), where=undamped & (length > 0))
+        u *= factor[:, None]
