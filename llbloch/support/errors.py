@@ -1,4 +1,4 @@
-"""The two ways in which a run ends badly. The command line turns them into exit statuses 2 and 1."""
+"""The errors and the warning of llbloch. The command line exits with 2 on an InputError, and with 1 on a RunError."""
 
 
 class InputError(ValueError):

@@ -1,4 +1,8 @@
-"""Every call into Firedrake that its manual does not promise, each with a public but slower way to fall back on."""
+"""Every use of Firedrake that its manual does not promise. After an upgrade of Firedrake, look here first.
+
+A private function that only saves time has a public but slower way to fall back on. The private attributes at the end
+have none. Importing this module checks Firedrake's build, and makes PyOP2 keep each processor's compiled code apart.
+"""
 
 import ctypes
 import functools
@@ -7,9 +11,9 @@ import os
 import re
 import subprocess
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from importlib import metadata
-from typing import Any
+from typing import Any, TypeAlias
 
 import FIAT
 import firedrake as fd
@@ -22,22 +26,38 @@ from ufl.core.expr import Expr
 from . import processors
 from .errors import RunError
 
-#: Before it, PyOP2 put -ffast-math after our -fno-fast-math.
-OLDEST = 2026, 4, 1
+#: The oldest Firedrake that serves. Before it, PyOP2 put -ffast-math after our -fno-fast-math.
+OLDEST = (2026, 4, 1)
+#: Fast math would reorder sums that must cancel exactly, and lose the NaN by which a failed step is known.
+C_FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-fopenmp-simd")
+
+#: What a linear or a bilinear form is assembled into.
+Tensor: TypeAlias = "fd.Cofunction | fd.Matrix"
+
+
+# The installation.
 
 
 def check_build(version: str, scalar: type) -> None:
-    if tuple(map(int, re.findall(r"\d+", version)[:3])) < OLDEST:
+    """Raises a RunError unless a Firedrake of this version, with this type for PETSc's numbers, can run llbloch."""
+    numbers = [int(number) for number in re.findall(r"\d+", version)]
+    if tuple(numbers[: len(OLDEST)]) < OLDEST:
         oldest = ".".join(map(str, OLDEST))
         raise RunError(f"This is Firedrake {version}, but llbloch needs {oldest} or later. Upgrade it.")
     if np.dtype(scalar) != np.float64:
         raise RunError(f"This Firedrake is built for {np.dtype(scalar)} numbers, but llbloch needs the real build.")
 
 
-check_build(next((found.version for found in metadata.distributions(name="firedrake")), "9999"), fd.PETSc.ScalarType)
+def _firedrake_version() -> str:
+    """Returns the installed version. A Firedrake that records none is taken to be new enough."""
+    try:
+        return metadata.version("firedrake")
+    except metadata.PackageNotFoundError:
+        return ".".join(map(str, OLDEST))
 
 
-def _private(module: str, name: str) -> Any:
+def _private(module: str, name: str) -> Callable[..., Any] | None:
+    """Returns a function or a class of Firedrake's or PyOP2's, or None if this version lacks it."""
     try:
         return getattr(importlib.import_module(module), name, None)
     except ImportError:
@@ -69,30 +89,49 @@ def _key_compiled_code_by_processor() -> bool:
     return True
 
 
+check_build(_firedrake_version(), fd.PETSc.ScalarType)
 _CACHE_KNOWS_PROCESSOR = _key_compiled_code_by_processor()
 
 
+# Private functions, each with a public way to fall back on.
+
+
 class Assembler:
-    """Assembles one form again and again."""
+    """Assembles one form again and again.
 
-    def __init__(self, form: fd.Form, **options: Any) -> None:
-        self.form, self.options = form, options
-        # The public `assemble` analyses the form anew each time, which on a small mesh takes most of a step.
-        prepare = _private("firedrake.assemble", "get_assembler")
-        self.prepared = prepare and prepare(form, **options)
+    The public `assemble` analyses the form anew each time, which on a small mesh takes most of a step.
 
-    def allocate(self) -> Any:
-        return self.prepared.allocate() if self.prepared else self.assemble()
+    Args:
+        form: A linear or a bilinear form.
+        options: Those of `firedrake.assemble`, such as `mat_type`.
+    """
 
-    def assemble(self, **tensor: Any) -> Any:
-        return self.prepared.assemble(**tensor) if self.prepared else fd.assemble(self.form, **tensor, **self.options)
+    def __init__(self, form: fd.Form, **options: object) -> None:
+        self.form = form
+        self.options = options
+        get_assembler = _private("firedrake.assemble", "get_assembler")
+        self._prepared = get_assembler(form, **options) if get_assembler else None
+
+    def allocate(self) -> Tensor:
+        """Returns a new tensor that `assemble` can fill."""
+        if self._prepared is None:
+            return self.assemble()
+        return self._prepared.allocate()
+
+    def assemble(self, tensor: "Tensor | None" = None) -> Tensor:
+        """Returns the form with the present values of its coefficients, in `tensor` if one is given."""
+        if self._prepared is None:
+            return fd.assemble(self.form, tensor=tensor, **self.options)
+        return self._prepared.assemble(tensor=tensor)
 
 
 def interpolator(expression: Expr, target: fd.Function) -> Callable[[], fd.Function]:
-    """Does the symbolic work once, which `Function.interpolate` repeats at every call."""
-    expression, prepare = expand_derivatives(expression), _private("firedrake", "get_interpolator")
-    build = prepare and getattr(prepare(fd.interpolate(expression, target.function_space())), "_get_callable", None)
-    loop = build(tensor=target) if build else lambda: target.interpolate(expression)
+    """Returns a function that interpolates the expression's present values into `target`, and returns that.
+
+    It does the symbolic work once, which `Function.interpolate` repeats at every call.
+    """
+    expression = expand_derivatives(expression)
+    loop = _interpolation_loop(expression, target)
 
     def evaluate() -> fd.Function:
         loop()
@@ -101,47 +140,50 @@ def interpolator(expression: Expr, target: fd.Function) -> Callable[[], fd.Funct
     return evaluate
 
 
+def _interpolation_loop(expression: Expr, target: fd.Function) -> Callable[[], object]:
+    get_interpolator = _private("firedrake", "get_interpolator")
+    if get_interpolator:
+        prepared = get_interpolator(fd.interpolate(expression, target.function_space()))
+        if hasattr(prepared, "_get_callable"):
+            return prepared._get_callable(tensor=target)
+    return functools.partial(target.interpolate, expression)
+
+
 def diagonal_block(form: fd.Form, i: int) -> fd.Form:
-    """The block (i, i) of a bilinear form on a mixed space."""
-    if splitter := _private("firedrake.formmanipulation", "ExtractSubBlock"):
+    """Returns the block (i, i) of a bilinear form on a mixed space."""
+    splitter = _private("firedrake.formmanipulation", "ExtractSubBlock")
+    if splitter:
         return splitter().split(form, (i, i))
-    form, parts = expand_derivatives(form), {}
-    for argument in form.arguments():
-        spaces = list(argument.function_space())
-        part = fd.Argument(spaces[i].collapse(), argument.number())
-        entries = [part[c] if j == i else 0 for j, space in enumerate(spaces) for c in range(space.value_size)]
-        parts[argument] = ufl.as_vector(entries)
-    return ufl.replace(form, parts)
+    form = expand_derivatives(form)
+    return ufl.replace(form, {argument: _only_part(argument, i) for argument in form.arguments()})
+
+
+def _only_part(argument: fd.Argument, i: int) -> Expr:
+    """Returns a vector shaped as a mixed argument, with an argument on its space i in that place, and else zeros."""
+    entries: list[Expr | int] = []
+    for j, space in enumerate(argument.function_space()):
+        if j == i:
+            part = fd.Argument(space.collapse(), argument.number())
+            entries += [part[component] for component in range(space.value_size)]
+        else:
+            entries += [0] * space.value_size
+    return ufl.as_vector(entries)
 
 
 def compile_c(source: str, comm: MPI.Comm) -> ctypes.CDLL:
-    """It is collective. PyOP2 also keeps the library for later runs."""
-    # Fast math would reorder sums that must cancel exactly, and lose the NaN by which a failed step is known.
-    flags: Sequence[str] = (
-        "-fno-fast-math",
-        "-fno-math-errno",
-        "-fno-trapping-math",
-        "-ffp-contract=fast",
-        "-fopenmp-simd",
-    )
+    """Returns a library compiled from C source. It is collective. PyOP2 also keeps the library for later runs."""
     load = _private("pyop2.compilation", "load")
     if load and _CACHE_KNOWS_PROCESSOR:
-        return load(source, "c", flags, ("-lm",), comm)
+        return load(source, "c", C_FLAGS, ("-lm",), comm)
+    compiler = os.environ.get("CC", "cc")
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            os.environ.get("CC", "cc"),
-            "-O3",
-            "-shared",
-            "-fPIC",
-            *flags,
-            "-xc",
-            "-",
-            "-o",
-            f"{folder}/c.so",
-            "-lm",
-        ]
+        library = f"{folder}/c.so"
+        command = [compiler, "-O3", "-shared", "-fPIC", *C_FLAGS, "-xc", "-", "-o", library, "-lm"]
         subprocess.run(command, input=source, text=True, check=True)
-        return ctypes.CDLL(f"{folder}/c.so")
+        return ctypes.CDLL(library)
+
+
+# Private attributes.
 
 
 def owned_nodes(V: fd.FunctionSpace) -> int:

@@ -10,38 +10,73 @@ from mpi4py import MPI
 
 from .errors import InputError
 
+#: The most that PETSc's 32-bit indices can number.
 MAX_UNKNOWNS = 2**31 - 1
+#: Three components each of u and H. A size is checked before there is a Problem to ask.
+UNKNOWNS_PER_NODE = 6
+#: An unknown takes a fixed number of bytes, and more for each node of a cell, since those lengthen its matrix row.
+BYTES_PER_UNKNOWN = 400
+BYTES_PER_CELL_NODE = 400
+GIB = 2**30
 
 
 def memory(comm: MPI.Comm) -> float:
-    """The bytes of all hosts together, or of their containers or jobs."""
-    size = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *cgroup_limits(Path("/"))])
-    return sum(dict(comm.allgather((MPI.Get_processor_name(), size))).values())
+    """Returns the bytes of all hosts together, or of their containers or jobs. It is collective."""
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    own = min([physical, *cgroup_limits(Path("/"))])
+    by_host = dict(comm.allgather((MPI.Get_processor_name(), own)))
+    return sum(by_host.values())
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:
-    """Those of this process's control group and its parents, in both versions."""
+    """Yields the limits in bytes of this process's control groups and their parents, in both versions of cgroups.
+
+    Args:
+        root: The folder that holds proc/ and sys/.
+    """
     groups = ["0::/", "0:memory:/"]  # A container may hide its own path.
     with contextlib.suppress(OSError):
         groups += (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, path in (group.split(":", 2) for group in groups):
-        if controllers and "memory" not in controllers.split(","):
+
+    for group in groups:
+        _, controllers, path = group.split(":", 2)
+        if not controllers:  # Version 2 has one tree for all controllers.
+            file_name = "memory.max"
+        elif "memory" in controllers.split(","):
+            file_name = "memory.limit_in_bytes"
+        else:
             continue
-        mount, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        for folder in (own := Path(path.lstrip("/")), *own.parents):
+        tree = root / "sys/fs/cgroup" / controllers
+        own = Path(path.lstrip("/"))
+        for folder in (own, *own.parents):
+            # A group with no limit has no such file, or the word "max" in it.
             with contextlib.suppress(OSError, ValueError):
-                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+                yield int((tree / folder / file_name).read_text())
 
 
 def check_size(dim: int, cells: float, degree: int, comm: MPI.Comm) -> None:
-    unknowns = 6 * cells * degree**dim / math.factorial(dim)
-    needed, available = unknowns * (400 + 400 * math.comb(degree + dim, dim)), memory(comm)
+    """Raises an InputError if so many simplices, with elements of this degree, would not fit. It is collective."""
+    # A box of dim! simplices has degree^dim nodes of its own.
+    unknowns = UNKNOWNS_PER_NODE * cells * degree**dim / math.factorial(dim)
+    nodes_per_cell = math.comb(degree + dim, dim)
+    needed = unknowns * (BYTES_PER_UNKNOWN + BYTES_PER_CELL_NODE * nodes_per_cell)
+    available = memory(comm)
     if needed > available or unknowns > MAX_UNKNOWNS:
-        raise InputError(f"{unknowns:.2g} unknowns need about {needed / 2**30:.3g} GiB, past the limit of "
-                         f"{available / 2**30:.3g} GiB of memory or {MAX_UNKNOWNS:.2g} unknowns; "
-                         "use fewer cells or a lower degree")  # fmt: skip
+        raise InputError(
+            f"{unknowns:.2g} unknowns need about {needed / GIB:.3g} GiB, past the limit of {available / GIB:.3g} GiB "
+            f"of memory or {MAX_UNKNOWNS:.2g} unknowns; use fewer cells or a lower degree"
+        )
 
 
 def can_factorise(dim: int, nodes: int, comm: MPI.Comm) -> bool:
-    """Whether LU factors, with the fill of nested dissection, take less than half of the memory."""
-    return {1: 4e3 * nodes, 2: 1.5e3 * nodes * math.log2(nodes), 3: 5e3 * nodes ** (4 / 3)}[dim] < memory(comm) / 2
+    """Returns whether the LU factors for so many nodes take less than half of the memory. It is collective."""
+    return _bytes_of_factors(dim, nodes) < memory(comm) / 2
+
+
+def _bytes_of_factors(dim: int, nodes: int) -> float:
+    """Returns an estimate from the fill of nested dissection, which grows as n, n log n and n^(4/3)."""
+    if dim == 1:
+        return 4e3 * nodes
+    if dim == 2:
+        return 1.5e3 * nodes * math.log2(nodes)
+    return 5e3 * nodes ** (4 / 3)

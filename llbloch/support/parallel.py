@@ -1,4 +1,4 @@
-"""Keeps the ranks together when something goes wrong on only some of them."""
+"""Small collective operations, among them those that keep the ranks together when only some of them fail."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -14,14 +14,19 @@ T = TypeVar("T")
 
 @contextlib.contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raises on every rank the first rank's error from the block, which must make no collective call after it."""
+    """Makes every rank raise if the block raises an InputError, a RunError or an OSError on any.
+
+    All raise the error of the first rank that has one. The block must make no collective call after a statement that
+    may fail, since the other ranks would wait in it for ever.
+    """
     error: Exception | None = None
     try:
         yield
     except (InputError, RunError, OSError) as local:
         error = local
     if comm.size > 1 and comm.allreduce(error is not None, op=MPI.LOR):
-        error = next(error for error in comm.allgather(error) if error)
+        by_rank = comm.allgather(error)
+        error = next(failure for failure in by_rank if failure)
     if error:
         raise error
 
@@ -44,11 +49,14 @@ def gathered(comm: MPI.Comm, values: Sequence[float]) -> np.ndarray:
 
 
 def ordered(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
-    """The place of each row among those of all ranks, sorted by the last column first."""
-    every, parts = comm.gather(keys), None
-    if every:
-        parts = np.split(np.lexsort(np.concatenate(every).T).argsort(), np.cumsum(list(map(len, every)))[:-1])
-    return comm.scatter(parts)
+    """Returns the place of each of this rank's rows among those of all ranks, sorted by the last column first."""
+    keys_by_rank = comm.gather(keys)
+    places_by_rank = None
+    if keys_by_rank is not None:  # Only rank 0 has them.
+        order = np.lexsort(np.concatenate(keys_by_rank).T)
+        ends = np.cumsum([len(part) for part in keys_by_rank])
+        places_by_rank = np.split(order.argsort(), ends[:-1])
+    return comm.scatter(places_by_rank)
 
 
 def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T:

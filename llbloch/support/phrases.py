@@ -6,4 +6,6 @@ from collections.abc import Sequence
 def listed(names: Sequence[str]) -> str:
     """Returns the names as a sentence has them: "a, b and c"."""
     *others, last = names
-    return f"{', '.join(others)} and {last}" if others else last
+    if not others:
+        return last
+    return f"{', '.join(others)} and {last}"

@@ -5,12 +5,11 @@ import hashlib
 import platform
 from pathlib import Path
 
-#: The entries of /proc/cpuinfo that decide what -march=native means. The others vary from core to core, or in time.
-DECISIVE = {
-    *("vendor_id", "cpu family", "model", "flags"),  # x86
-    *("CPU implementer", "CPU architecture", "CPU part", "Features"),  # ARM
-    *("cpu", "isa"),  # POWER and RISC-V
-}
+# The entries of /proc/cpuinfo that decide what -march=native means. The others vary from core to core, or in time.
+X86 = {"vendor_id", "cpu family", "model", "flags"}
+ARM = {"CPU implementer", "CPU architecture", "CPU part", "Features"}
+POWER_AND_RISC_V = {"cpu", "isa"}
+DECISIVE = X86 | ARM | POWER_AND_RISC_V
 
 
 @functools.cache
