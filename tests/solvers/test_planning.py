@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from llbloch.case.formulas import FUNCTIONS, Formula
 from llbloch.problem.pointwise.graph import Graph, below
 from llbloch.problem.pointwise.values import operation
-from llbloch.solvers.planning.features import corners
-from llbloch.solvers.planning.intervals import enclose
+from llbloch.solvers.planning.intervals import Bounds, enclose
+from llbloch.solvers.planning.tables import corners
 
 
 def grow(texts):
@@ -43,7 +43,7 @@ def test_the_graph_has_a_formulas_values_and_its_bounds_hold_them(text, start, w
                 values[node] = (
                     t if node.op == "time" else np.float64(node.payload[0] if node.op == "constant" else node.payload)
                 )
-                bounds[node] = np.min(values[node]), np.max(values[node])
+                bounds[node] = Bounds(np.min(values[node]), np.max(values[node]))
             finite &= np.abs(values[node]) < 1e6
     found, (low, high) = np.broadcast_to(values[root], t.shape)[finite], bounds[root]
     assert found == pytest.approx(formula(t[:, None], t)[finite], rel=1e-6, abs=1e-6)

@@ -1,57 +1,105 @@
-"""Interval arithmetic: bounds on an operation's value, from bounds on its operands. NaN stands for no value."""
+"""Interval arithmetic: bounds on an operation's value, from bounds on its operands.
+
+A bound is a number, or an array with an entry for each of many spans. NaN stands for no value, and a condition is 0
+or 1.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import itertools
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ...problem.pointwise.graph import Node
 from ...problem.pointwise.values import operation
 
-#: The low and the high bound. A condition is 0 or 1.
-Bounds = tuple[Any, Any]
-EVEN = {"abs", "square", "cosh"}
+Numbers: TypeAlias = float | np.ndarray
+
+#: The operations that may turn where their first operand is zero.
+TURNING_AT_ZERO = {"abs", "square", "cosh", "power"}
 #: Outside these ranges of the operand there is no value, and the bounds of an operand may be too wide.
 DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "power": (0, np.inf), "arcsin": (-1, 1), "arccos": (-1, 1)}
 
 
-def hull(*values: Any) -> Bounds:
-    return functools.reduce(np.fmin, values), functools.reduce(np.fmax, values)
+class Bounds(NamedTuple):
+    """The least and the greatest that a value can be."""
+
+    low: Numbers
+    high: Numbers
+
+    @property
+    def spans_zero(self) -> np.ndarray:
+        """Whether the value may have either sign."""
+        return np.logical_and(self.low < 0, self.high > 0)
+
+
+def hull(*values: Numbers) -> Bounds:
+    """Returns the narrowest bounds that hold all the values, leaving out any NaN."""
+    return Bounds(functools.reduce(np.fmin, values), functools.reduce(np.fmax, values))
 
 
 def enclose(node: Node, *operands: Bounds) -> Bounds:
-    op, function, (low, high) = node.op, operation(node), operands[0]
-    if op == "where":
-        (a_low, a_high), (b_low, b_high) = operands[1:]
-        a, b = high > 0, low < 1  # Whether each branch may be taken.
-        return hull(*(np.where(may, end, np.nan) for may, end in ((a, a_low), (a, a_high), (b, b_low), (b, b_high))))
-    if op in ("equal", "not_equal"):
-        other_low, other_high = operands[1]
-        may, must = (low <= other_high) & (other_low <= high), (low == other_high) & (other_low == high)
-        return (1.0 * must, 1.0 * may) if op == "equal" else (1.0 - may, 1.0 - must)
-    if op in DOMAINS and not (op == "power" and np.all(operands[1][0] % 1 == 0)):
-        low, high = np.clip(low, *DOMAINS[op]), np.clip(high, *DOMAINS[op])
-    # All else is monotonic in each operand, but for the turning points and the poles below.
-    ends = [1.0 * function(a, *b) for a in (low, high) for b in (zip(operands[1]) if len(operands) > 1 else [()])]
-    spans_zero = (low < 0) & (high > 0)
-    if op in EVEN or op == "power":
-        ends.append(np.where(spans_zero, function(0.0, *(bound[0] for bound in operands[1:])), np.nan))
-    elif op in ("sin", "cos"):
-        top = np.pi / 2 if op == "sin" else 0
-        ends += [_where_reached(low, high, top, 2 * np.pi, 1), _where_reached(low, high, top + np.pi, 2 * np.pi, -1)]
-    elif op == "tan":
-        ends += _both_signs(lambda sign: _where_reached(low, high, np.pi / 2, np.pi, sign * np.inf))
-    elif op == "divide":
-        ends += _both_signs(lambda sign: np.where((operands[1][0] < 0) & (operands[1][1] > 0), sign * np.inf, np.nan))
-    elif op == "arctan2":
-        ends += _both_signs(lambda sign: np.where(spans_zero & (operands[1][0] < 0), sign * np.pi, np.nan))
-    return hull(*ends)
+    """Returns bounds on the value of a node, from those on each of its operands."""
+    if node.op == "where":
+        return _either_branch(*operands)
+    if node.op == "equal":
+        return _equality(*operands)
+    if node.op == "not_equal":
+        equality = _equality(*operands)
+        return Bounds(1.0 - equality.high, 1.0 - equality.low)
+
+    # All else is monotonic in each operand, but for its turning points and its poles.
+    operands = (_within_domain(node, *operands), *operands[1:])
+    function = operation(node)
+    # The factor turns a condition into a number.
+    at_corners = [1.0 * function(*corner) for corner in itertools.product(*operands)]
+    return hull(*at_corners, *_inner_extremes(node, *operands))
 
 
-def _where_reached(low: Any, high: Any, point: float, period: float, value: float) -> np.ndarray:
-    return np.where(np.floor((high - point) / period) > np.floor((low - point) / period), value, np.nan)
+def _either_branch(condition: Bounds, if_true: Bounds, if_false: Bounds) -> Bounds:
+    candidates = [np.where(condition.high > 0, bound, np.nan) for bound in if_true]
+    candidates += [np.where(condition.low < 1, bound, np.nan) for bound in if_false]
+    return hull(*candidates)
 
 
-def _both_signs(function: Callable[[int], np.ndarray]) -> list[np.ndarray]:
-    return [function(1), function(-1)]
+def _equality(a: Bounds, b: Bounds) -> Bounds:
+    must_hold = (a.low == b.high) & (b.low == a.high)
+    may_hold = (a.low <= b.high) & (b.low <= a.high)
+    return Bounds(1.0 * must_hold, 1.0 * may_hold)
+
+
+def _within_domain(node: Node, first: Bounds, *others: Bounds) -> Bounds:
+    """Returns the bounds on the first operand, cut down to where the operation has a value."""
+    is_whole_power = node.op == "power" and np.all(others[0].low % 1 == 0)
+    if node.op not in DOMAINS or is_whole_power:
+        return first
+    least, greatest = DOMAINS[node.op]
+    return Bounds(np.clip(first.low, least, greatest), np.clip(first.high, least, greatest))
+
+
+def _inner_extremes(node: Node, first: Bounds, *others: Bounds) -> list[np.ndarray]:
+    """Returns the values at the operation's turning points, poles and jumps. Each is NaN where it is out of reach."""
+    if node.op in TURNING_AT_ZERO:
+        at_zero = operation(node)(0.0, *(other.low for other in others))
+        return [np.where(first.spans_zero, at_zero, np.nan)]
+    if node.op in ("sin", "cos"):
+        crest = np.pi / 2 if node.op == "sin" else 0
+        has_crest = _reaches(first, crest, period=2 * np.pi)
+        has_trough = _reaches(first, crest + np.pi, period=2 * np.pi)
+        return [np.where(has_crest, 1, np.nan), np.where(has_trough, -1, np.nan)]
+    if node.op == "tan":
+        return _both_signs(np.inf, where=_reaches(first, np.pi / 2, period=np.pi))
+    if node.op == "divide":
+        return _both_signs(np.inf, where=others[0].spans_zero)
+    if node.op == "arctan2":  # It jumps across the negative x axis.
+        return _both_signs(np.pi, where=first.spans_zero & (others[0].low < 0))
+    return []
+
+
+def _reaches(bounds: Bounds, point: float, period: float) -> np.ndarray:
+    """Returns whether the bounds hold the point, or any other that is a whole number of periods away."""
+    return np.floor((bounds.high - point) / period) > np.floor((bounds.low - point) / period)
+
+
+def _both_signs(value: float, where: np.ndarray) -> list[np.ndarray]:
+    return [np.where(where, value, np.nan), np.where(where, -value, np.nan)]
