@@ -52,6 +52,7 @@ def test_a_loss_and_a_table_with_fixed_steps_of_second_order(tmp_path):
     assert np.log2(changes[0] / changes[1]) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.mpi
 def test_a_substrate_takes_heat_and_a_run_resumes_on_two_ranks(tmp_path):
     write_strip(tmp_path / "strip.msh")
     (path := tmp_path / "case.toml").write_text("""

@@ -1,196 +1,175 @@
-"""A heat equation's solution as a function of time. It takes its own steps, ahead of the spins'."""
+"""Gives the spins the temperatures of a heat equation, which takes its own steps ahead of theirs."""
 
-import bisect
 import dataclasses
-import functools
-import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from ufl.core.expr import Expr
 
 from ...meshing.cells import subdomains
 from ...meshing.nodes import Nodes, matching_vertices
-from ...physics.heat import HeatEquation, has_electrons
+from ...physics.heat import ELECTRONS, LATTICE, HeatEquation, electron_mask
 from ...physics.keys import HeatKeys, check_heat
 from ...physics.lookups import set_by
 from ...physics.regions import ByRegion
 from ...space import Space
 from ...support.changes import Dependencies
-from ...support.coefficients import as_ufl, from_values, is_zero, validate_keys
+from ...support.coefficients import Coefficient, as_ufl, from_values, validate_keys
 from ...support.halo import HaloExchange
 from ..planning.plan import StepPlan
-from .stepper import HeatStepper, Start
-
-#: A step of the spins spans at most this many of the heat's, which are dense wherever anything happens.
-SPAN = 12
-#: This many steps are kept. Going back further starts again from t = 0.
-KEPT = 3 * SPAN
+from .stepper import HeatLevel
+from .trajectory import Trajectory
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Heat(HeatKeys):
-    """The keys of a case file's [heat]. A capacity or a conductivity may be a function of its temperature."""
+    """A heat equation, with the keys of a case file's [heat] in SI units. docs/heat.md has the equation.
 
-    #: The initial and the ambient temperature; by default the material's.
-    temperature: Any = None
-    #: Other keys for the cells with those subdomain numbers.
+    A capacity or a conductivity may be a function of its temperature, such as `lambda T: 1000 * T`.
+
+    Args:
+        temperature: The initial and the ambient temperature, in K. By default it is the material's.
+        regions: Other keys for the cells with those subdomain numbers.
+        mesh: The mesh with its non-magnetic parts and no cuts, on which the coefficients are then given.
+        options: PETSc's options, with the prefix heat_.
+    """
+
+    temperature: Coefficient = None
     regions: "Mapping[int, Heat]" = dataclasses.field(default_factory=dict)
-    #: The mesh with its non-magnetic parts and no cuts, on which the coefficients are then given.
-    mesh: Any = None
-    #: PETSc's options, with the prefix heat_.
-    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    mesh: fd.MeshGeometry | None = None
+    options: Mapping[str, object] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         validate_keys(self)
         check_heat(self)
 
-    def solve(self, magnet: Space, time: fd.Constant, temperature: Any) -> "Solution":
-        def filled(heat: Heat, default: Any) -> Heat:
-            return heat if heat.temperature is not None else dataclasses.replace(heat, temperature=default)
+    def solve(self, magnet: Space, time: fd.Constant, temperature: Coefficient) -> "Solution":
+        """Returns the solution, which takes no step until it is asked for a time.
 
-        base = filled(self, temperature)
-        regions = {number: filled(heat, base.temperature) for number, heat in self.regions.items()}
+        Args:
+            magnet: The space of u.
+            time: The Constant that the formulas use for t.
+            temperature: The material's, in K.
+        """
+        base = self._with_default(temperature)
+        regions = {number: heat._with_default(base.temperature) for number, heat in self.regions.items()}
         return Solution(dataclasses.replace(base, regions=regions), magnet, time)
 
-
-class Piece(NamedTuple):
-    start: Start
-    middle: np.ndarray
-    end: Start
+    def _with_default(self, temperature: Coefficient) -> "Heat":
+        if self.temperature is not None:
+            return self
+        return dataclasses.replace(self, temperature=temperature)
 
 
 class Solution:
+    """The `Temperatures` of a heat equation, with what frames and checkpoints need of them. Every method is collective.
+
+    Attributes:
+        space: The linear elements on the heat's mesh.
+        has_substrate: Whether that mesh is another than the magnet's.
+        seen: The temperatures on the magnet's mesh, at the time of the last call.
+        spins: The one among them that the spins feel.
+        lattice: The lattice's.
+    """
+
     def __init__(self, heat: Heat, magnet: Space, time: fd.Constant) -> None:
         self.space = Space(heat.mesh or magnet.mesh, 1, "nodal")
-        self.equation, self.options = HeatEquation(self.space, heat, heat.regions, time), heat.options
-        self.end, self.t, self.pieces = 0.0, math.nan, list[Piece]()
-        width, self.has_substrate = self.equation.width, self.space.mesh is not magnet.mesh
+        self.has_substrate = self.space.mesh is not magnet.mesh
+        self.equation = HeatEquation(self.space, heat, heat.regions, time)
+        self._trajectory = Trajectory(self.equation, heat.options)
+
+        width = self.equation.width
         self.seen = fd.Function(fd.VectorFunctionSpace(magnet.mesh, "CG", 1, dim=width))
-        self.spins, self.lattice = self.seen[0], self.seen[width - 1]
-        present = {number: heat.regions[number] for number in subdomains(magnet.mesh) if number in heat.regions}
-        mask = ByRegion(magnet.mesh, heat, present)(lambda heat: float(has_electrons(heat)))
-        if not isinstance(mask, float) or is_zero(mask):
-            self.spins = fd.conditional(as_ufl(mask) > 0.5, self.spins, self.lattice)
-        wanted = (
-            matching_vertices(self.space, Nodes(fd.FunctionSpace(magnet.mesh, "CG", 1))) if self.has_substrate else None
-        )
-        self.exchange = None if wanted is None else HaloExchange(magnet.comm, self.space.owned, wanted)
+        self.lattice = self.seen[width - 1]
+        self.spins = self._felt_by_spins(heat, magnet.mesh)
+        #: The time of `seen`, or None if it holds nothing that can be used again.
+        self._seen_at: float | None = None
+        self._to_magnet = self._transfer_to(magnet) if self.has_substrate else None
+
         driven = [time, self.equation.T, *set_by(self.equation.updates)]
-        self.dependencies = Dependencies(self.equation.coefficients, magnet.comm, ignoring=driven)
-        #: Where the solution stood when a program last changed a coefficient in the middle of a run.
-        self.changed_at: Start | None = None
+        self._dependencies = Dependencies(self.equation.coefficients, magnet.comm, ignoring=driven)
+        self._dependencies.forget()
 
-    def plan(self, end: float) -> None:
-        self.catch_up()
-        if end > self.end:
-            self.end, self.step_plan = (
-                end,
-                StepPlan(self.equation, self.space, lambda u: self.equation.coefficients, end),
-            )
-            self.step_plan.warn_if_incomplete()
+    @property
+    def end(self) -> float:
+        """The time up to which the steps are planned."""
+        return self._trajectory.end
 
-    def catch_up(self) -> None:
-        if not self.dependencies.have_changed():
-            return
-        if self.t > 0 and (self.pieces or self.changed_at):
-            self.changed_at = self._state_at(self.t)
-        # The steps ahead were taken with the old coefficients.
-        self.pieces = []
-        for cached in ("_first", "_volume"):
-            vars(self).pop(cached, None)
-        if self.end:
-            self.step_plan = self.step_plan.replanned()
-        if self.t <= 0:
-            self._show(self.t)
+    @property
+    def step_plan(self) -> StepPlan:
+        """That plan, which exists once `plan` has been called."""
+        return self._trajectory.step_plan
 
     def __call__(self, t: float) -> None:
+        """Brings `seen` to the time t."""
         self.catch_up()
-        if t != self.t:
+        if t != self._seen_at:
             self._show(t)
 
-    def _show(self, t: float) -> None:
-        """Sets `seen`."""
-        values, seen = self.at(t), self.seen.dat.data_wo.reshape(-1, self.equation.width)
-        self.exchange.fetch(values, seen) if self.exchange else np.copyto(seen, values)
-        self.t = t
+    def plan(self, end: float) -> None:
+        """Plans the steps up to the time `end`, unless they are planned that far."""
+        self.catch_up()
+        self._trajectory.plan(end)
 
-    def _state_at(self, t: float) -> Start:
-        """Returns a start at t, from the steps that have been taken."""
-        if self.changed_at and not self.pieces:
-            return self.changed_at
-        piece = self._piece(t)
-        return Start(t, self.at(t), piece.end.t - piece.start.t, piece.end.rise)
-
-    def at(self, t: float) -> np.ndarray:
-        """T at this rank's nodes of the heat's mesh, by a parabola through each step."""
-        if self.changed_at and t < self.changed_at.t:
-            # A new run, which has the new coefficients from its start.
-            self.changed_at = None
-            self.pieces = []
-        if t <= 0 or not self.end:
-            return self._first.T
-        if self.changed_at and t == self.changed_at.t:
-            return self.changed_at.T
-        start, middle, end = self._piece(t)
-        s = min((t - start.t) / (end.t - start.t), 1)
-        return (1 - s) * (1 - 2 * s) * start.T + 4 * s * (1 - s) * middle + s * (2 * s - 1) * end.T
+    def catch_up(self) -> None:
+        """Follows the Constants and Functions that a program has changed, from the time of the last call on."""
+        if not self._dependencies.have_changed():
+            return
+        self._trajectory.restart(self._seen_at or 0.0)
+        if self._seen_at is not None and self._seen_at <= 0:  # The initial temperature may be what has changed.
+            self._show(self._seen_at)
 
     def longest(self, t: float) -> float:
+        """Returns the longest step of the spins from t that follows the temperatures."""
         self.catch_up()
-        self._piece(t)
-        while (ahead := sum(piece.end.t > t for piece in self.pieces)) < SPAN and self.pieces[-1].end.t < self.end:
-            self._advance(self.pieces[-1].end)
-        return self.pieces[len(self.pieces) - ahead + SPAN - 1].end.t - t if ahead >= SPAN else math.inf
+        return self._trajectory.longest(t)
+
+    def at(self, t: float) -> np.ndarray:
+        """Returns the temperatures [node, temperature] at this rank's own nodes of the heat's mesh, in K."""
+        self.catch_up()
+        return self._trajectory.at(t)
 
     def fields(self, t: float) -> dict[str, np.ndarray]:
-        """The temperatures on the heat's mesh. Where there are no electrons, the first is the lattice's."""
+        """Returns the same by their names in a frame. Where there are no electrons, both are the lattice's."""
         T = self.at(t)
-        return {"temperature": np.where(self._volume[:, 0] > 0, T[:, 0], T[:, -1]), "lattice_temperature": T[:, -1]}
+        has_electrons = self._trajectory.volumes[:, ELECTRONS] > 0
+        return {
+            "temperature": np.where(has_electrons, T[:, ELECTRONS], T[:, LATTICE]),
+            "lattice_temperature": T[:, LATTICE],
+        }
 
     def checkpoint(self, t: float) -> tuple[dict[str, float], fd.Function]:
-        """The start of the step that holds t, from which `restore` repeats it."""
-        start = self._piece(t).start if t > 0 else self._first
-        V = self.equation.T.function_space()
-        return {"t": start.t, "proposal": start.proposal, "rise": start.rise}, from_values(
-            V, start.T.reshape(self.equation.T.dat.data_ro.shape), "T"
-        )
+        """Returns the numbers and the temperatures at the start of the step that holds t, which `restore` repeats."""
+        level = self._trajectory.step_at(t).start if t > 0 else self._trajectory.initial
+        numbers = {"t": level.t, "proposal": level.proposal, "rise": level.rise}
+        T = self.equation.T
+        return numbers, from_values(T.function_space(), level.T.reshape(T.dat.data_ro.shape), "T")
 
     def restore(self, numbers: Mapping[str, float], T: np.ndarray) -> None:
-        self.pieces, self.t, self.changed_at = [], math.nan, None
-        if numbers["t"] > 0:
-            self._advance(Start(T=T.reshape(-1, self.equation.width), **numbers))
+        """Goes on from the numbers of a `checkpoint`, and its temperatures at this rank's own nodes."""
+        self._seen_at = None
+        T = T.reshape(-1, self.equation.width)
+        self._trajectory.resume(HeatLevel(numbers["t"], T, numbers["proposal"], numbers["rise"]))
 
-    def _piece(self, t: float) -> Piece:
-        if not self.pieces or t < self.pieces[0].start.t:
-            self.pieces = []
-            if not (self.changed_at and self.changed_at.t <= t and self.changed_at.t < self.end):
-                self.changed_at = None
-            self._advance(self.changed_at or self._first._replace(proposal=1e-6 * self.end))
-        while self.pieces[-1].end.t < min(t, self.end):
-            self._advance(self.pieces[-1].end)
-        return self.pieces[bisect.bisect_left(self.pieces, min(t, self.end), key=lambda piece: piece.end.t)]
+    def _show(self, t: float) -> None:
+        values = self._trajectory.at(t)
+        seen = self.seen.dat.data_wo.reshape(-1, self.equation.width)
+        if self._to_magnet:
+            self._to_magnet.fetch(values, seen)
+        else:
+            np.copyto(seen, values)
+        self._seen_at = t
 
-    def _advance(self, start: Start) -> None:
-        now, window = float(self.equation.time), self.step_plan.window(start.t, self.end, self.end / 10)
-        try:
-            self.pieces = [*self.pieces[-KEPT:], Piece(start, *self._stepper.step(start, window, self._first.T))]
-        finally:
-            self.equation.time.assign(now)  # The spins' coefficients share it.
+    def _felt_by_spins(self, heat: Heat, mesh: fd.MeshGeometry) -> Expr:
+        """Returns the electrons' temperature where the magnet has any, and elsewhere the lattice's."""
+        in_magnet = {number: heat.regions[number] for number in subdomains(mesh) if number in heat.regions}
+        mask = electron_mask(ByRegion(mesh, heat, in_magnet))
+        if isinstance(mask, float) and mask == 1:
+            return self.seen[ELECTRONS]
+        return fd.conditional(as_ufl(mask) > 0.5, self.seen[ELECTRONS], self.lattice)
 
-    @functools.cached_property
-    def _stepper(self) -> HeatStepper:
-        return HeatStepper(self.equation, self.options)
-
-    @functools.cached_property
-    def _volume(self) -> np.ndarray:
-        return fd.assemble(self.equation.volume).dat.data_ro.reshape(-1, self.equation.width)
-
-    @functools.cached_property
-    def _first(self) -> Start:
-        now = float(self.equation.time)
-        self.equation.set_time(0.0)
-        total = fd.assemble(self.equation.initial).dat.data_ro.reshape(-1, self.equation.width)
-        self.equation.time.assign(now)
-        return Start(0.0, total / self._volume[:, -1:], 0.0, 0.0)
+    def _transfer_to(self, magnet: Space) -> HaloExchange:
+        """Returns what copies values from the vertices of the heat's mesh to those of the magnet's."""
+        vertices = Nodes(fd.FunctionSpace(magnet.mesh, "CG", 1))
+        return HaloExchange(magnet.comm, self.space.owned, matching_vertices(self.space, vertices))
