@@ -6,15 +6,12 @@ is. So if they converge for a random right side, there is no such mode. An eigen
 shows nothing of the kind.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from firedrake import PETSc
 
-from ..solvers.control import EPSILON
 from ..support.errors import RunError
-from ..support.petsc_options import inserted
-from .landscape import Chart, Point
+from .arrays import DIRECTION, EPSILON, LENGTH
+from .chart import Chart, Point
+from .conjugate_gradients import Outcome, conjugate_gradients
 
 #: The step of the central differences of the gradient. It balances their truncation against their rounding.
 DIFFERENCE = 1e-5
@@ -26,28 +23,35 @@ LAG = 10.0
 LENGTH_ROUNDING = (30 * EPSILON / DIFFERENCE) ** 2
 #: The residual at which conjugate gradients stop. A random right side has far more than this along any mode.
 CERTAINTY = 1e-7
-MAX_ITERATIONS = 10_000
 #: Inverse iteration ends when its mode changes by less than this, or after so many solves.
-MODE_TOLERANCE, MAX_SOLVES = 1e-2, 30
+MODE_TOLERANCE = 1e-2
+MAX_SOLVES = 30
 #: The right side's uniform part, along no axis of symmetry, and the size of its random part.
-UNIFORM, RANDOM = np.array([0.61, 0.47, 0.37, 0.29]), 0.3
+UNIFORM_PART = np.array([0.61, 0.47, 0.37, 0.29])
+RANDOM_PART = 0.3
 
 
 class Curvature:
-    """The energy's Hessian at a point of a chart, raised by the margin within which a curvature counts as zero."""
+    """The energy's Hessian at a point of a chart, raised by the margin within which a curvature counts as zero.
+
+    Every method is collective.
+    """
 
     def __init__(self, chart: Chart, point: Point) -> None:
         self.chart = chart
         self.point = point
         self.landscape = chart.landscape
+
         # An error in a polar length moves no zero, since a symmetry of the energy keeps the lengths.
         torque = point.gradient.copy()
-        torque[3] = 0
-        distance = self.landscape.largest(chart.precondition(point, torque)[:3])
-        squares = np.vstack([np.tile(point.x[3] ** 2, (3, 1)), chart.polar])
-        rounding = LENGTH_ROUNDING * chart.stiffness[3] * squares
+        torque[LENGTH] = 0
+        distance = self.landscape.largest(chart.precondition(point, torque)[DIRECTION])
+
+        # The square of the change of u that a unit step in each variable makes.
+        metric = chart.for_each_variable(direction=point.x[LENGTH] ** 2, length=chart.polar)
+        rounding = LENGTH_ROUNDING * chart.stiffness[LENGTH] * metric
         self._margin = (FLAT + LAG * distance) * chart.stiffness + rounding
-        self._masses = chart.masses * squares
+        self._masses = chart.masses * metric
 
     def __call__(self, step: np.ndarray) -> np.ndarray:
         """Returns the Hessian's product with a step."""
@@ -57,8 +61,8 @@ class Curvature:
         change = ahead.gradient - behind.gradient
         for coupling in self.landscape.exchange.couplings:
             # Its loads are differences of large numbers. It is linear, so their rounding can be found and taken out.
-            error = coupling(ahead.u) - coupling(behind.u) - coupling(ahead.u - behind.u)
-            change += self.chart.gradient_of(self.point.x, error)
+            rounding = coupling(ahead.u) - coupling(behind.u) - coupling(ahead.u - behind.u)
+            change -= self.chart.in_variables(self.point.x, rounding)
         return self.chart.tangent(self.point, change / (2 * h) + self._margin * step)
 
     def is_flat(self, step: np.ndarray) -> bool:
@@ -66,29 +70,44 @@ class Curvature:
         inner = self.landscape.inner
         return inner(step, self(step)) <= 2 * inner(step, self._margin * step)
 
-    def soft_direction(self) -> tuple[np.ndarray, bool]:
-        """Returns a step in which the softest modes prevail, and True, or one that curves down, and False."""
-        return self._solve(self._random_load(), 0.0)
+    def soft_direction(self) -> Outcome:
+        """Returns a step in which the softest modes prevail if the Hessian is positive, or else one that curves down.
+
+        Its largest entry is 1.
+        """
+        return self._solve(self._random_load(), shift=0.0)
 
     def along(self, step: np.ndarray) -> float:
         """Returns the curvature along a step for its mass, which is a field, and no less than the lowest."""
-        return self.landscape.inner(step, self(step)) / self.landscape.inner(step, self._masses * step)
+        inner = self.landscape.inner
+        return inner(step, self(step)) / inner(step, self._masses * step)
 
     def lowest_mode(self, guess: np.ndarray | None) -> np.ndarray:
-        """Returns the step of lowest curvature for its mass, by inverse iteration. Its largest entry is 1."""
+        """Returns the step of lowest curvature for its mass, by inverse iteration. Its largest entry is 1.
+
+        SLEPc could do this, but a user's Firedrake may lack it. SciPy's `lobpcg` and `eigsh` need whole vectors on one
+        rank, and `lobpcg` can stall on the rounding of a stiff length. petsc4py's `KSP.computeEigenvalues` gives no
+        vectors. RALEIGH would need a class of distributed vectors that is longer than this loop.
+
+        Args:
+            guess: A step that is near the mode, such as the last one found.
+        """
+        largest = self.landscape.largest
         load = self._random_load()
         if guess is not None:
             # Some of the random load stays, in case a mode of another symmetry has become the lowest.
             known = self.chart.tangent(self.point, self._masses * guess)
-            load = known + MODE_TOLERANCE * self.landscape.largest(known) / self.landscape.largest(load) * load
+            load = known + MODE_TOLERANCE * largest(known) / largest(load) * load
+
         shift = 0.0
         mode = np.zeros_like(load)
         for _ in range(MAX_SOLVES):
             last = mode
             mode, is_positive = self._solve(load, shift)
             if not is_positive:
+                # The shift must outweigh the lowest curvature, which is at least as negative as this one.
                 shift = 2 * max(shift, -self.along(mode))
-            elif self.landscape.largest(mode - last) < MODE_TOLERANCE:
+            elif largest(mode - last) < MODE_TOLERANCE:
                 break
             load = self._masses * mode
         return mode
@@ -98,62 +117,31 @@ class Curvature:
 
     def _random_load(self) -> np.ndarray:
         """Returns a load that gives each part of the sample the same weight, on any number of ranks."""
-        space = self.landscape.space
-        noise = np.vstack([space.scatter(0).T, space.scatter(1)[:, 0]])
+        rows = len(self.point.x)
+        draws: list[np.ndarray] = []
+        seed = 0
+        while len(draws) < rows:
+            draws.extend(self.landscape.space.scatter(seed).T)
+            seed += 1
+        pattern = np.resize(UNIFORM_PART, (rows, 1)) + RANDOM_PART * np.array(draws[:rows])
         weights = np.sqrt(self.chart.stiffness * self._masses)
-        return self.chart.tangent(self.point, weights * (UNIFORM[:, None] + RANDOM * noise))
+        return self.chart.tangent(self.point, weights * pattern)
 
-    def _solve(self, load: np.ndarray, shift: float) -> tuple[np.ndarray, bool]:
-        """Solves with the Hessian plus `shift` times the mass.
+    def _solve(self, load: np.ndarray, shift: float) -> Outcome:
+        """Solves with the Hessian plus `shift` times the mass. The outcome is scaled to a largest entry of 1."""
 
-        Returns:
-            The solution and True, or a direction in which that matrix is not positive and False. Either is scaled to
-            a largest entry of 1.
-        """
-        hessian = _Shell(lambda step: self(step) + shift * self._masses * step)
-        preconditioner = _Shell(self._precondition)
-        # PETSc stops where the curvature changes its sign, so the first must be known to be positive.
+        def shifted(step: np.ndarray) -> np.ndarray:
+            return self(step) + shift * self._masses * step
+
         first = self._precondition(load)
-        if self.landscape.inner(first, hessian.function(first)) <= 0:
-            return first / self.landscape.largest(first), False
+        if self.landscape.inner(first, shifted(first)) <= 0:
+            return Outcome(first / self.landscape.largest(first), is_positive=False)
 
-        comm = self.landscape.comm
-        sizes = (load.size, None)
-        matrix = PETSc.Mat().createPython((sizes, sizes), hessian, comm=comm)
-        solution, right_side = matrix.createVecs()
-        right_side.array_w[:] = load.ravel()
-
-        ksp = PETSc.KSP().create(comm)
-        ksp.setType("cg")
-        ksp.setOperators(matrix)
-        pc = ksp.getPC()
-        pc.setType("python")
-        pc.setPythonContext(preconditioner)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=CERTAINTY, atol=0.0, divtol=np.finfo(float).max, max_it=MAX_ITERATIONS)
-        with inserted({}):  # It passes on an error from within the shells.
-            ksp.solve(right_side, solution)
-        reason = ksp.getConvergedReason()
-        is_positive = reason != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
-        step = solution.array_r.reshape(load.shape).copy() if is_positive else hessian.argument
-        for part in (ksp, pc, matrix, solution, right_side):
-            part.destroy()
-        if is_positive and reason < 0:
-            raise RunError(f"The stability of u at t = {self.chart.t:g} could not be decided. Check that the energy "
-                           "is smooth and finite there.")  # fmt: skip
-        step = self.chart.tangent(self.point, step)
-        return step / self.landscape.largest(step), is_positive
-
-
-class _Shell:
-    """Lets PETSc use a function of a chart's arrays as a matrix or a preconditioner, and keeps its last argument."""
-
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.function = function
-        self.argument = np.empty(0)
-
-    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.argument = x.array_r.reshape(4, x.local_size // 4).copy()
-        y.array_w[:] = self.function(self.argument).ravel()
-
-    apply = mult
+        outcome = conjugate_gradients(shifted, self._precondition, load, CERTAINTY, self.landscape.comm)
+        if outcome is None:
+            raise RunError(
+                f"The stability of u at t = {self.chart.t:g} could not be decided. "
+                "Check that the energy is smooth and finite there."
+            )
+        step = self.chart.tangent(self.point, outcome.vector)
+        return Outcome(step / self.landscape.largest(step), outcome.is_positive)

@@ -7,22 +7,26 @@ import numpy as np
 
 from ..problem.problem import Problem
 from ..support.errors import RunError
+from .chart import Chart, Energy, Point
 from .curvature import Curvature
-from .landscape import Chart, Energy, Landscape, Point
+from .landscape import Landscape
 from .lbfgs import LBFGS, STRIDE
 
 #: The steps by which u leaves a saddle. The next is taken if the last has led nowhere.
 TIPS = (1e-3, 1e-2, 0.05, STRIDE)
+#: The steps that show whether the energy falls along a direction with no curvature.
+LARGE_TIPS = TIPS[-2:]
 #: The iterations between two looks at the progress.
 ROUND = 25
 #: u creeps if a round has moved it by more than this fraction of what the round before did.
 STEADY = 0.5
 #: A leap is this many times as long as the progress before it. A longer one could cross a low barrier.
 LEAP = 2.0
+#: The search fails after so many evaluations of the energy's gradient.
 MAX_EVALUATIONS = 30_000
 
 
-class Equilibrium(NamedTuple):
+class StationaryPoint(NamedTuple):
     """A point where the gradient vanishes, and a step along which the energy falls, unless it is stable."""
 
     chart: Chart
@@ -32,7 +36,10 @@ class Equilibrium(NamedTuple):
 
 
 class Descent:
-    """Minimises the energy of a Problem, with the coefficients at t = 0."""
+    """Minimises the energy of a Problem, with the coefficients at t = 0.
+
+    One object can serve many searches, as in a hysteresis loop, and keeps its preconditioners between them.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -44,7 +51,14 @@ class Descent:
         return self.landscape.evaluations
 
     def minimum(self, u: np.ndarray) -> np.ndarray:
-        """Returns an equilibrium with no negative curvature, downhill from u. Both have a row for each own node."""
+        """Returns an equilibrium with no negative curvature, downhill from u. It is collective.
+
+        Args:
+            u: Where the search starts. Like the result, it has a row for each of this rank's own nodes.
+
+        Raises:
+            RunError: If the field is not finite, or the search does not converge.
+        """
         self.landscape.evaluations = 0
         found = self._settle(u)
         while found.unstable_direction is not None:
@@ -54,7 +68,7 @@ class Descent:
             found = lower
         return found.point.u
 
-    def _leave(self, saddle: Equilibrium, direction: np.ndarray) -> Equilibrium | None:
+    def _leave(self, saddle: StationaryPoint, direction: np.ndarray) -> StationaryPoint | None:
         """Returns a lower or a stable equilibrium, or None if the energy is flat to its rounding after all."""
         rounding = saddle.energy.rounding
         for tip, sign in itertools.product(TIPS, (1, -1)):
@@ -62,17 +76,18 @@ class Descent:
             new = self._settle(tipped.u)
             gain = saddle.energy.value - new.energy.value
             # Just past a bifurcation, the minimum is lower than the saddle by less than rounding.
-            if gain > rounding or (gain > -rounding and new.unstable_direction is None):
+            is_level_and_stable = gain > -rounding and new.unstable_direction is None
+            if gain > rounding or is_level_and_stable:
                 return new
         return None
 
-    def _settle(self, u: np.ndarray) -> Equilibrium:
+    def _settle(self, u: np.ndarray) -> StationaryPoint:
         """Returns an equilibrium downhill from u, which may be a saddle."""
         while True:
-            chart = Chart(self.landscape, 0.0, u)
+            chart = Chart(self.landscape, t=0.0, u=u)
             path = self._descend(chart)
             if path.has_converged and not chart.is_outdated(path.point):
-                return Equilibrium(chart, path.point, path.energy, self._unstable_direction(path))
+                return StationaryPoint(chart, path.point, path.energy, self._unstable_direction(path))
             u = path.point.u
 
     def _unstable_direction(self, path: LBFGS) -> np.ndarray | None:
@@ -84,7 +99,7 @@ class Descent:
             return step
         # With no curvature, as in the hard plane of a fourth-order anisotropy, only a finite step can tell.
         if curvature.is_flat(step):
-            for tip, sign in itertools.product(TIPS[-2:], (1, -1)):
+            for tip, sign in itertools.product(LARGE_TIPS, (1, -1)):
                 energy = chart.energy(chart.moved(path.point, sign * tip * step))
                 if energy.value < path.energy.value - path.energy.rounding:
                     return step
@@ -101,7 +116,8 @@ class Descent:
                 return path
             drift = path.point.x - start.x
             progress = self.landscape.largest(drift)
-            if STEADY * last_progress < progress < STRIDE / LEAP:
+            is_creeping = STEADY * last_progress < progress < STRIDE / LEAP
+            if is_creeping:
                 path = self._leap(path, drift)
             last_progress = progress
 
@@ -124,7 +140,10 @@ class Descent:
         return path
 
     def _iterate(self, path: LBFGS) -> None:
+        """Takes one round of steps, unless the search has failed."""
         if self.evaluations > MAX_EVALUATIONS or not np.isfinite(path.energy.value):
-            raise RunError(f"Relaxation did not converge in {self.evaluations} evaluations: u would still move by "
-                           f"{path.distance:.1e}. Check that the energy has a minimum.")  # fmt: skip
+            raise RunError(
+                f"Relaxation did not converge in {self.evaluations} evaluations: u would still move by "
+                f"{path.distance:.1e}. Check that the energy has a minimum."
+            )
         path.iterate(ROUND)

@@ -8,16 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .landscape import Chart, Energy, Point
+from .chart import Chart, Energy, Point
 
 #: It has converged when the preconditioned gradient, which is a distance in u, is below this at every node.
 TOLERANCE = 1e-10
 #: No node turns or stretches more in one iteration, so that u stays in its basin.
 STRIDE = 0.2
-#: A step is made longer while the energy still falls at this fraction of its first slope (Wolfe's second condition).
+#: The steps that it remembers.
+MEMORY = 6
+
+#: The lengths that the line search tries for each step.
+MAX_TRIALS = 20
+#: A step is made GROWTH times as long while the energy still falls at the fraction STEEP of its first slope, which is
+#: Wolfe's second condition.
 STEEP = 0.9
-#: The steps that it remembers, and the lengths that it tries for each.
-MEMORY, MAX_TRIALS = 6, 20
+GROWTH = 4
+#: A step that leads no lower is cut to between these fractions, or to BLIND_CUT if the slopes tell nothing.
+DEEPEST_CUT, MILDEST_CUT = 0.1, 0.5
+BLIND_CUT = 0.25
 
 
 class Pair(NamedTuple):
@@ -29,8 +37,16 @@ class Pair(NamedTuple):
     bend: float
 
 
+class Trial(NamedTuple):
+    """A step that the line search has tried, the point that it leads to, and the energy there."""
+
+    step: np.ndarray
+    point: Point
+    energy: Energy
+
+
 class LBFGS:
-    """A path downhill from a point.
+    """A path downhill from a point. Making it and iterating are collective.
 
     Attributes:
         point: Where it has come to.
@@ -46,6 +62,7 @@ class LBFGS:
 
     @property
     def has_converged(self) -> bool:
+        """Whether it has come to an equilibrium."""
         return self.distance <= TOLERANCE
 
     @property
@@ -58,18 +75,24 @@ class LBFGS:
         for _ in range(count):
             if self.has_ended:
                 return
-            gradient, preconditioned = self.point.gradient, self._preconditioned
-            step = self.chart.tangent(self.point, self._direction())
-            if self.landscape.inner(step, gradient) >= 0:
-                self._pairs.clear()
-                step = -preconditioned
-            point, energy, step = self._search(step)
-            self._arrive(point, energy)
+            self._step()
 
-            change = point.gradient - gradient
-            bend = self.landscape.inner(step, change)
-            if bend > 0:
-                self._pairs.append(Pair(step, change, self._preconditioned - preconditioned, bend))
+    def _step(self) -> None:
+        old_gradient = self.point.gradient
+        old_preconditioned = self._preconditioned
+        direction = self.chart.tangent(self.point, self._direction())
+        leads_uphill = self.landscape.inner(direction, old_gradient) >= 0
+        if leads_uphill:
+            self._pairs.clear()
+            direction = -old_preconditioned
+
+        trial = self._line_search(direction)
+        self._arrive(trial.point, trial.energy)
+
+        change = self.point.gradient - old_gradient
+        bend = self.landscape.inner(trial.step, change)
+        if bend > 0:  # Any other pair would make the approximate Hessian indefinite.
+            self._pairs.append(Pair(trial.step, change, self._preconditioned - old_preconditioned, bend))
 
     def _arrive(self, point: Point, energy: Energy) -> None:
         self.point = point
@@ -78,46 +101,63 @@ class LBFGS:
         self.distance = self.landscape.largest(self._preconditioned) if self.chart.suits(point) else np.inf
 
     def _direction(self) -> np.ndarray:
-        """Nocedal's two loops. The preconditioner is linear, so what it has done to each pair is used again."""
-        inner, pairs = self.landscape.inner, self._pairs
+        """Returns the quasi-Newton step, by Nocedal's two loops.
+
+        The preconditioner is linear, so what it has done to each pair is used again.
+        """
+        inner = self.landscape.inner
         load = -self.point.gradient
         step = -self._preconditioned
         weights = []
-        for pair in reversed(pairs):
+        for pair in reversed(self._pairs):
             weight = inner(pair.step, load) / pair.bend
             load -= weight * pair.change
             step -= weight * pair.preconditioned
             weights.append(weight)
-        if pairs and (square := inner(pairs[-1].change, pairs[-1].preconditioned)) > 0:
-            step *= pairs[-1].bend / square
-        for pair, weight in zip(pairs, reversed(weights)):
+
+        if self._pairs:
+            # The preconditioner is scaled to the curvature that the last step met.
+            last = self._pairs[-1]
+            square = inner(last.change, last.preconditioned)
+            if square > 0:
+                step *= last.bend / square
+
+        for pair, weight in zip(self._pairs, reversed(weights)):
             step += (weight - inner(pair.change, step) / pair.bend) * pair.step
         return step
 
-    def _search(self, step: np.ndarray) -> tuple[Point, Energy, np.ndarray]:
-        """Returns a lower point along a step, its energy, and the multiple of the step that leads there."""
-        longest = STRIDE / self.landscape.largest(step)
-        first_slope = self.landscape.inner(step, self.point.gradient)
-        rounding = self.energy.rounding
+    def _line_search(self, direction: np.ndarray) -> Trial:
+        """Returns a multiple of a step that leads lower, or the last one tried if none does."""
+        longest = STRIDE / self.landscape.largest(direction)
+        first_slope = self.landscape.inner(direction, self.point.gradient)
         size = min(1.0, longest)
-        found = None
+        accepted = None
         for _ in range(MAX_TRIALS):
-            point = self.chart.moved(self.point, size * step)
-            energy = self.chart.energy(point)
-            trial = point, energy, size * step
-            slope = self.landscape.inner(step, point.gradient)
-            gain = self.energy.value - energy.value
-            # Near the end the energy changes by less than its rounding, and only the slope can tell.
-            if gain > rounding or (gain > -rounding and slope < -first_slope):
-                found = trial
+            step = size * direction
+            point = self.chart.moved(self.point, step)
+            trial = Trial(step, point, self.chart.energy(point))
+            slope = self.landscape.inner(direction, point.gradient)
+            if self._is_lower(trial.energy, first_slope, slope):
+                accepted = trial
                 if slope > STEEP * first_slope or size >= longest:
                     break
-                size = min(4 * size, longest)
-            elif found:
+                size = min(GROWTH * size, longest)
+            elif accepted:
                 break
             else:
-                # Where the slope would vanish, if it changed in proportion to the step.
-                fraction = first_slope / (first_slope - slope) if slope > first_slope else 0.25
-                size *= min(max(fraction, 0.1), 0.5)
+                size *= _cut(first_slope, slope)
                 longest = size
-        return found or trial
+        return accepted or trial
+
+    def _is_lower(self, energy: Energy, first_slope: float, slope: float) -> bool:
+        """Returns whether a step has lowered the energy, given the slopes at its start and at its end."""
+        gain = self.energy.value - energy.value
+        rounding = self.energy.rounding
+        # Near the end the energy changes by less than its rounding, and only the slope can tell.
+        return gain > rounding or (gain > -rounding and slope < -first_slope)
+
+
+def _cut(first_slope: float, slope: float) -> float:
+    """Returns the fraction of a failed step to try next, which is where a slope that changed linearly would vanish."""
+    fraction = first_slope / (first_slope - slope) if slope > first_slope else BLIND_CUT
+    return min(max(fraction, DEEPEST_CUT), MILDEST_CUT)

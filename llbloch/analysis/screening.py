@@ -4,6 +4,8 @@ Exchange is the only part of the energy's curvature that grows as the mesh is re
 matrix. Arrays have a row for each component, and a column for each of this rank's own nodes.
 """
 
+from collections.abc import Mapping
+
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
@@ -11,7 +13,7 @@ from mpi4py import MPI
 
 from ..problem.problem import Problem
 from ..support.changes import Dependencies
-from ..support.coefficients import as_ufl
+from ..support.parallel import everywhere
 from ..support.petsc_options import inserted
 
 #: Up to this many nodes, by dimension, Cholesky's factors are cheaper than multigrid.
@@ -31,11 +33,14 @@ MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+#: That of the solvers' options in PETSc's database.
 PREFIX = "screening_"
 
 
 class ExchangeOperator:
     """The matrix K of ⟨α ∇v, ∇φ⟩, with the sparse operators that couple the two sides of a cut.
+
+    `update` must come before any other use. Every method is collective.
 
     Attributes:
         couplings: Those operators.
@@ -44,25 +49,30 @@ class ExchangeOperator:
         across_cuts: The part of that which comes from the cuts.
     """
 
+    matrix: PETSc.Mat
+    diagonal: np.ndarray
+    across_cuts: np.ndarray
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.couplings = problem.operators.sparse
         space = problem.space
-        coefficient = problem.weight * as_ufl(problem.model.alpha)
-        v, phi = fd.TrialFunction(space.scalar), fd.TestFunction(space.scalar)
+        coefficient = problem.weight * problem.alpha
+        v = fd.TrialFunction(space.scalar)
+        phi = fd.TestFunction(space.scalar)
         self._form = coefficient * fd.inner(fd.grad(v), fd.grad(phi)) * space.dx_gradient
         self._dependencies = Dependencies([coefficient], space.comm)
-        self.matrix: PETSc.Mat = None
+        self._dependencies.forget()
 
     def update(self, t: float) -> None:
         """Brings the matrix to the time t, and to the present values of its Constants and Functions."""
         self.problem.set_time(t)
-        if not self._dependencies.have_changed() and self.matrix is not None:
+        if not self._dependencies.have_changed():
             return
         matrix = fd.assemble(self._form).petscmat.copy()
         within_cells = matrix.getDiagonal().array
         if self.couplings:
-            matrix.axpy(1.0, self.couplings.matrix(1), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            matrix.axpy(1.0, self.couplings.matrix(components=1), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.matrix = matrix
         self._vectors = matrix.createVecs()
         self.diagonal = matrix.getDiagonal().array
@@ -80,44 +90,29 @@ class ExchangeOperator:
 
 
 class ScreenedSolver:
-    """An approximate inverse of K + diag(shift), for a positive shift. It is linear, symmetric and positive."""
+    """An approximate inverse of K + diag(shift), for a positive shift. It is linear, symmetric and positive.
+
+    `update` must come before any other use. Every method is collective.
+    """
 
     def __init__(self, exchange: ExchangeOperator) -> None:
         self.exchange = exchange
         self.space = exchange.problem.space
-        self._built_from: PETSc.Mat = None
+        self.comm = self.space.comm
+        #: The K and the shift that the present solver was built from.
+        self._built_from: PETSc.Mat | None = None
         self._shift = np.empty(0)
-        self._parts: list[PETSc.Object] = []
+        self._petsc_objects: list[PETSc.Object] = []
 
     def update(self, shift: np.ndarray) -> None:
-        """Takes a new shift, unless the last one is near enough to serve."""
-        comm = self.space.comm
+        """Takes a new shift, which has a number for each node, unless the last one is near enough to serve."""
         if self._built_from is self.exchange.matrix:
             is_near = (shift < STALE * self._shift) & (self._shift < STALE * shift)
-            if comm.allreduce(bool(is_near.all()), op=MPI.LAND):
+            if everywhere(self.comm, is_near.all()):
                 return
         self._built_from = self.exchange.matrix
         self._shift = shift
-        # Under MPI, Python's collector leaves PETSc's memory alone, and a loop builds many solvers.
-        for part in self._parts:
-            part.destroy()
-
-        # In SI units the entries are so small that a factorisation would take them for zeros.
-        self._scale = 1 / comm.allreduce((self.exchange.diagonal + shift).max(initial=0), op=MPI.MAX)
-        matrix = self.exchange.matrix.copy()
-        self._load, self._solution = matrix.createVecs()
-        self._load.array_w[:] = shift
-        matrix.setDiagonal(self._load, PETSc.InsertMode.ADD_VALUES)
-        matrix.scale(self._scale)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-
-        self._pc = PETSc.PC().create(comm)
-        self._parts = [self._pc, matrix, self._load, self._solution]
-        self._pc.setOperators(matrix)
-        self._pc.setOptionsPrefix(PREFIX)
-        with inserted({PREFIX + name: value for name, value in self._options(shift).items()}):
-            self._pc.setFromOptions()
-            self._pc.setUp()
+        self._build()
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
         """Returns the v for which (K + diag(shift)) v is about `load`."""
@@ -128,10 +123,34 @@ class ScreenedSolver:
             row[:] = self._solution.array_r
         return result
 
-    def _options(self, shift: np.ndarray) -> dict:
-        comm = self.space.comm
-        if comm.allreduce(bool((shift > self.exchange.diagonal).all()), op=MPI.LAND):
+    def _build(self) -> None:
+        # Under MPI, Python's collector leaves PETSc's memory alone, and a loop builds many solvers.
+        for petsc_object in self._petsc_objects:
+            petsc_object.destroy()
+
+        # In SI units the entries are so small that a factorisation would take them for zeros.
+        diagonal = self.exchange.diagonal + self._shift
+        self._scale = 1 / self.comm.allreduce(diagonal.max(initial=0), op=MPI.MAX)
+        matrix = self.exchange.matrix.copy()
+        self._load, self._solution = matrix.createVecs()
+        self._load.array_w[:] = self._shift
+        matrix.setDiagonal(self._load, PETSc.InsertMode.ADD_VALUES)
+        matrix.scale(self._scale)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+        self._pc = PETSc.PC().create(self.comm)
+        self._petsc_objects = [self._pc, matrix, self._load, self._solution]
+        self._pc.setOperators(matrix)
+        self._pc.setOptionsPrefix(PREFIX)
+        options = {PREFIX + name: value for name, value in self._cheapest_method().items()}
+        with inserted(options):
+            self._pc.setFromOptions()
+            self._pc.setUp()
+
+    def _cheapest_method(self) -> Mapping[str, object]:
+        shift_prevails = (self._shift > self.exchange.diagonal).all()
+        if everywhere(self.comm, shift_prevails):
             return JACOBI
         if self.space.scalar.dim() > FACTORISE_UP_TO[self.space.dim]:
             return MULTIGRID
-        return CHOLESKY if comm.size == 1 else REPEATED_CHOLESKY
+        return CHOLESKY if self.comm.size == 1 else REPEATED_CHOLESKY

@@ -1,171 +1,197 @@
 """Notices when long steps follow an equilibrium that has become unstable, as in a slow sweep along an easy axis.
 
-No error estimate sees that: whatever would grow has long decayed, and an L-stable step damps it further.
+No error estimate sees that: whatever would grow has long decayed, and an L-stable step damps it further. So a monitor
+checks the stability from time to time. When that is lost, it has the step taken again by halves until the time of the
+loss is known, and then tips u along the mode that grows.
 """
 
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning
+from .arrays import by_node
+from .chart import Chart
 from .curvature import Curvature
-from .landscape import Chart, Landscape, by_node
+from .growth import is_damped, pumping
+from .landscape import Landscape
 
-#: Stability is checked this often in a run, or more as it wanes. Its loss is located to this fraction of the run.
-CHECKS, PRECISION = 100, 1e-4
+#: Stability is checked this often in a run, or more often as it wanes.
+CHECKS = 100
+#: Its loss is located to this fraction of the run.
+PRECISION = 1e-4
+#: A step that was asked to be that short may come out longer by this factor.
+PRECISION_SLACK = 1.01
 #: A step is long if u could turn this many radians in it.
-LONG = 10
+LONG_TURN = 10
+#: The small rotation that finds how fast u can turn. It is about no axis of symmetry.
+PROBE_ANGLE = 1e-7
+PROBE_AXIS = (0.6, -0.5, 0.4)
 #: How far an unstable u is tipped, relative to its length.
 TIP = 1e-3
-#: A damping or a growth below this fraction of the motion may be rounding.
-LEAST_DAMPING = 1e-5
-#: The step of a derivative along a straight line, which must be too short to stretch a stiff length.
-DIFFERENCE = 1e-7
-Rate = Callable[[np.ndarray, float], np.ndarray]
+#: A mode breaks a symmetry if, in the components that u has used, it has less than this fraction of its size.
+LEAST_USED_PART = 0.1
+#: Keeps a quotient finite at a node where u is zero.
+SMALLEST = 1e-300
 
 
-def _across(v: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    return v - np.sum(v * unit, axis=1, keepdims=True) * unit
+class Reserve(NamedTuple):
+    """A quantity that is positive for as long as u is stable, and the time at which it had this value."""
+
+    t: float
+    value: float
 
 
 class StabilityMonitor:
-    """Checks the stability of u after long steps, and tips it over where that is lost."""
+    """Checks the stability of u after long steps, and tips it over where that is lost. Its checks are collective.
+
+    Args:
+        problem: The equation.
+        t: The time at which the run starts or resumes.
+        u: The state then, with a row for each of this rank's own nodes.
+        end: The time at which the run ends.
+
+    Attributes:
+        used: Whether each component of u has ever been other than zero. One that has not is never tipped.
+    """
 
     def __init__(self, problem: Problem, t: float, u: np.ndarray, end: float) -> None:
-        self.problem, self.space, self.end = problem, problem.space, end
-        #: Under a torque, even a minimum of the energy can be unstable.
-        self.is_driven = bool(problem.model.torques)
-        #: When the next check is due, and the earliest time at which it has found u unstable.
-        self.due, self.unstable_at = t + end / CHECKS, math.inf
-        #: For each way of losing stability, the last time and value of a quantity that is positive until then.
-        self.reserves: dict[str, tuple[float, float]] = {}
-        #: The components that have ever been other than zero, and whether the present instability has been dealt with.
-        self.used, self.is_known = self._nonzero(u), False
-        #: The last mode of lowest curvature, as a step in its chart and as a change of u.
-        self.lowest: np.ndarray | None = None
-        self.mode: np.ndarray | None = None
-
-    @functools.cached_property
-    def landscape(self) -> Landscape:
-        """It is made at the first check, which most runs never come to."""
-        return Landscape(self.problem)
+        self.problem = problem
+        self.comm = problem.space.comm
+        self.used = self._nonzero_components(u)
+        self._has_torques = bool(problem.model.torques)
+        self._interval = end / CHECKS
+        self._precision = PRECISION * end
+        self._next_check = t + self._interval
+        #: The earliest time at which u has been found unstable, while the loss is being located.
+        self._unstable_at = math.inf
+        #: Whether the present instability has been dealt with, by a tip or a warning.
+        self._is_dealt_with = False
+        #: The last reserve against each way of losing stability.
+        self._reserves: dict[str, Reserve] = {}
+        #: The last mode of lowest curvature, as a step in its chart.
+        self._lowest_step: np.ndarray | None = None
 
     @property
     def is_closing_in(self) -> bool:
         """Whether a loss of stability has been found, and its time is being located."""
-        return self.unstable_at < math.inf
+        return self._unstable_at < math.inf
 
     def longest(self, t: float) -> float:
-        """Steps close in on a loss of stability by halves."""
-        return max((self.unstable_at - t) / 2, PRECISION * self.end)
+        """Returns the longest step from t, which is half of the way to a known loss of stability."""
+        return max((self._unstable_at - t) / 2, self._precision)
 
     def review(self, start: float, t: float, u: np.ndarray) -> np.ndarray | None:
-        """The state to go on from after a step, or None if it must be taken again, shorter."""
-        is_closing_in = self.is_closing_in
-        if not is_closing_in and t < self.due:
+        """Judges a step from the time `start` that has reached u at the time t.
+
+        Returns:
+            The array u itself if the run can go on from it, a new one if u has been tipped, or None if the step must be
+            taken again, no longer than `longest` now says.
+        """
+        if t < self._next_check and not self.is_closing_in:
             return u
-        self.due = t + self.end / CHECKS
-        self.used = self.used | self._nonzero(u)
-        if not ((is_closing_in or self._is_long(t - start, t, u)) and self._is_unstable(t, u)):
-            self.unstable_at = self.unstable_at if t < self.unstable_at else math.inf
+        self._next_check = t + self._interval
+        self.used = self.used | self._nonzero_components(u)
+
+        k = t - start
+        mode = None
+        if self.is_closing_in or self._is_long(k, t, u):
+            mode = self._growing_mode(t, u)
+        if mode is None:
+            if t >= self._unstable_at:  # The shorter steps have passed that time, and stayed stable.
+                self._unstable_at = math.inf
             return u
-        if t - start > 1.01 * PRECISION * self.end:
-            self.unstable_at = t
+
+        if k > PRECISION_SLACK * self._precision:
+            self._unstable_at = t
             return None
-        self.unstable_at, self.is_known = math.inf, True
-        return self._leave(t, u)
+        self._unstable_at = math.inf
+        self._is_dealt_with = True
+        return self._tipped(t, u, mode)
+
+    @functools.cached_property
+    def _landscape(self) -> Landscape:
+        """It is made at the first check, which most runs never come to."""
+        return Landscape(self.problem)
 
     def _is_long(self, k: float, t: float, u: np.ndarray) -> bool:
-        """Judged by a uniform rotation, to which exchange adds nothing."""
-        turn = 1e-7 * np.cross([0.6, -0.5, 0.4], u)
-        local = np.array(
-            [np.abs(a).max(initial=0) for a in (self.problem.rate(u + turn, t) - self.problem.rate(u - turn, t), turn)]
-        )
-        response, size = self.space.comm.allreduce(local, op=np.maximum)
-        return bool(k * response > LONG * size)
+        """Returns whether a step k is far longer than a precession, judged by a turn that exchange does not resist."""
+        turn = PROBE_ANGLE * np.cross(PROBE_AXIS, u)
+        response = self.problem.rate(u + turn, t) - self.problem.rate(u - turn, t)
+        own_largest = np.array([np.abs(response).max(initial=0), np.abs(turn).max(initial=0)])
+        largest_response, largest_turn = self.comm.allreduce(own_largest, op=np.maximum)
+        return bool(k * largest_response > LONG_TURN * largest_turn)
 
-    def _is_unstable(self, t: float, u: np.ndarray) -> bool:
-        """Returns whether a disturbance of u would grow, unless that is known already. If so, it is in `mode`."""
-        chart = Chart(self.landscape, t, u)
+    def _growing_mode(self, t: float, u: np.ndarray) -> np.ndarray | None:
+        """Returns a disturbance of u that would grow, or None if there is none or it has been dealt with."""
+        chart = Chart(self._landscape, t, u)
         curvature = Curvature(chart, chart.origin)
         direction, is_minimum = curvature.soft_direction()
-        self._foresee("curvature", t, curvature.along(direction))
-        if self.is_driven:
-            self._find_mode(curvature, self.lowest if is_minimum else direction)
-            if self._is_pumped(chart):
-                return not self.is_known
-        if is_minimum:
-            self.is_known = False
-            return False
-        if self.is_known:
-            return False
-        if not self.is_driven:
-            self._find_mode(curvature, direction)
-        # Without damping, a maximum of the energy is as stable as a minimum.
-        return self._is_damped(chart)
+        self._foresee("curvature", Reserve(t, curvature.along(direction)))
 
-    def _foresee(self, name: str, t: float, reserve: float) -> None:
+        mode = None
+        if self._has_torques:
+            mode = self._lowest_mode(curvature, guess=self._lowest_step if is_minimum else direction)
+            pumped = pumping(chart, mode)
+            if pumped.decay_rate is not None:
+                self._foresee("damping", Reserve(t, pumped.decay_rate))
+            if pumped.grows:
+                return None if self._is_dealt_with else mode
+
+        if is_minimum:
+            self._is_dealt_with = False
+            return None
+        if self._is_dealt_with:
+            return None
+        if mode is None:
+            mode = self._lowest_mode(curvature, guess=direction)
+        return mode if is_damped(chart, mode) else None
+
+    def _lowest_mode(self, curvature: Curvature, guess: np.ndarray | None) -> np.ndarray:
+        """Returns the mode of lowest curvature as a change of u, with a row for each node and a largest entry of 1."""
+        self._lowest_step = curvature.lowest_mode(guess)
+        change = curvature.chart.displacement(curvature.point, self._lowest_step)
+        return by_node(change) / self._landscape.largest(change)
+
+    def _foresee(self, name: str, reserve: Reserve) -> None:
         """Brings the next check forward to halfway to where a falling reserve would run out.
 
         Only the latest step can be taken again, so a loss within steps that were not checked would be found late.
         """
-        last_time, last_reserve = self.reserves.get(name, (t, reserve))
-        self.reserves[name] = t, reserve
-        if last_time < t and 0 < reserve < last_reserve:
-            left = (t - last_time) * reserve / (last_reserve - reserve)
-            self.due = min(self.due, t + max(left / 2, PRECISION * self.end))
+        last = self._reserves.get(name, reserve)
+        self._reserves[name] = reserve
+        if last.t < reserve.t and 0 < reserve.value < last.value:
+            time_left = (reserve.t - last.t) * reserve.value / (last.value - reserve.value)
+            halfway = reserve.t + max(time_left / 2, self._precision)
+            self._next_check = min(self._next_check, halfway)
 
-    def _find_mode(self, curvature: Curvature, guess: np.ndarray | None) -> None:
-        self.lowest = curvature.lowest_mode(guess)
-        mode = curvature.chart.displacement(curvature.point, self.lowest)
-        self.mode = by_node(mode) / self.landscape.largest(mode)
-
-    def _is_damped(self, chart: Chart) -> bool:
-        """Returns whether u moves along the field that the mode sets up, and not only around it."""
-        assert self.mode is not None
-        field = self._response(chart, self.problem.field, self.mode)
-        motion = self._response(chart, self.problem.rate, self.mode)
-        inner = self.landscape.inner
-        return inner(field, motion) > LEAST_DAMPING * math.sqrt(inner(field, field) * inner(motion, motion))
-
-    def _is_pumped(self, chart: Chart) -> bool:
-        """Returns whether a torque outweighs the damping, over a turn of the lowest mode about u."""
-        assert self.mode is not None
-        unit = by_node(chart.polar * chart.origin.x[:3])
-        local = np.zeros(3)
-        for v in (_across(self.mode, unit), np.cross(unit, self.mode)):
-            motion = _across(self._response(chart, self.problem.rate, v), unit)
-            weighted = self.problem.mass(v)
-            local += np.vdot(weighted, motion), np.vdot(weighted, v), np.vdot(self.problem.mass(motion), motion)
-        growth, *squares = self.space.comm.allreduce(local)
-        if squares[0] > 0:
-            self._foresee("damping", chart.t, -growth / squares[0])
-        return bool(growth > LEAST_DAMPING * math.sqrt(math.prod(squares)))
-
-    def _response(self, chart: Chart, function: Rate, v: np.ndarray) -> np.ndarray:
-        """Returns the derivative of a function of t and u along v."""
-        u = chart.origin.u
-        h = DIFFERENCE / (self.landscape.largest(v) or 1.0)
-        ahead = function(u + h * v, chart.t)
-        behind = function(u - h * v, chart.t)
-        return (ahead - behind) / (2 * h)
-
-    def _leave(self, t: float, u: np.ndarray) -> np.ndarray:
-        assert self.mode is not None
-        comm = self.space.comm
-        if comm.allreduce(np.abs(self.mode[:, self.used]).max(initial=0), op=max) < 0.1:
-            warnings.warn(f"u is on an unstable equilibrium from t = {t:.4g}, and stays there only because it is "
-                          "exactly symmetric. A real magnet would leave it: tilt the field or the initial u a little.",
-                          AccuracyWarning, stacklevel=2)  # fmt: skip
+    def _tipped(self, t: float, u: np.ndarray, mode: np.ndarray) -> np.ndarray:
+        """Returns u tipped along a mode, or u itself if that would break an exact symmetry. It warns either way."""
+        if self._landscape.largest(mode[:, self.used]) < LEAST_USED_PART:
+            warnings.warn(
+                f"u is on an unstable equilibrium from t = {t:.4g}, and stays there only because it is exactly "
+                "symmetric. A real magnet would leave it: tilt the field or the initial u a little.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
             return u
-        warnings.warn(f"u lost its stability at t = {t:.4g}, with next to nothing to tip it over. It was tipped by "
-                      f"{TIP:g}, as noise would do in a real magnet.", AccuracyWarning, stacklevel=2)  # fmt: skip
-        new = u + TIP * np.linalg.norm(u, axis=1, keepdims=True) * self.mode * self.used
-        return new * np.sqrt((u * u).sum(axis=1) / np.maximum((new * new).sum(axis=1), 1e-300))[:, None]
 
-    def _nonzero(self, u: np.ndarray) -> np.ndarray:
-        return self.space.comm.allreduce(u.any(axis=0), op=np.logical_or)
+        warnings.warn(
+            f"u lost its stability at t = {t:.4g}, with next to nothing to tip it over. "
+            f"It was tipped by {TIP:g}, as noise would do in a real magnet.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+        lengths = np.linalg.norm(u, axis=1, keepdims=True)
+        tipped = u + TIP * lengths * mode * self.used
+        # Each node keeps its length, which may be very stiff.
+        old_squares = (u * u).sum(axis=1)
+        new_squares = np.maximum((tipped * tipped).sum(axis=1), SMALLEST)
+        return tipped * np.sqrt(old_squares / new_squares)[:, None]
+
+    def _nonzero_components(self, u: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(u.any(axis=0), op=np.logical_or)

@@ -99,6 +99,7 @@ def test_a_relaxation_alone_is_one_row_and_can_be_run_on(particle, tmp_path):
             run.replace(keys)
 
 
+@pytest.mark.mpi
 def test_a_loop_resumes_on_two_ranks(particle, tmp_path):
     with pytest.raises(llbloch.RunError, match="--resume"):
         run_loop(llbloch.Case(particle, {"mesh.cells": [6]}), tmp_path / "loop", False, False, False, wall_time=0)

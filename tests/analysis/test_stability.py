@@ -61,6 +61,7 @@ def test_a_soft_film_has_its_coercivity_on_any_mesh(soft_film, K, cells):
     assert table.attrs["zeros"] == pytest.approx([-anisotropy_field(K), anisotropy_field(K)], rel=1e-4)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("shape", ["film", "cube"])
 def test_a_soft_magnet_leaves_its_saddle_on_two_ranks(shape, tmp_path):
     # The film's preconditioner is a factorisation, and the cube's is multigrid.
