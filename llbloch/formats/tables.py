@@ -2,6 +2,9 @@
 
 `table_rows` splits the text into cells, `table_header` finds the columns and their units, and this module reads the
 numbers under them. The reader skips only what is clearly no data, and refuses what could be read in two ways.
+
+pandas, DuckDB and CleverCSV do not serve here. They know nothing of quantities and units, which are most of the work,
+and each fails to split into cells some of the tables that this reader takes.
 """
 
 import re

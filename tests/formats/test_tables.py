@@ -61,6 +61,7 @@ def test_spellings_of_one_table(read, text):
         ("0,300\n1,400\n0,301\n", "line 3: .*line 1"),
         ("t,T\n0,abc\n1,400\n2,500\n", "line 2: .*'abc'"),
         ("0,abc\n1,400\n2,500\n", "line 1"),
+        ("abc,300\n1,400\n2,500\n", "line 1: a value is missing"),
         ("0;300\n1,400\n2,500\n3,600\n", "line 1"),
         ("0,300\n1,\n2,500\n", "line 2: .*missing"),
         ("0,300\n1,400\n2\n", "line 3: .*missing"),
@@ -80,6 +81,7 @@ def test_spellings_of_one_table(read, text):
         ("0,300\n1,400\nTimes are in ns\n", "line 3: .*'ns'"),
         ("s,C\nt,T\n0,300\n1,400\n", "line 1: .*'C'"),
         ("t,ΔT (K)\n0,3\n1,4\n", "line 1: cannot tell"),
+        ("time,delay temperature\n0,300\n1,400\n", "line 1: cannot tell"),
         ("t,power\n0,300\n1,400\n", "line 1: cannot tell"),
         ("t,T_e,T_lattice\n0,300,300\n1,400,310\n", "line 1: .*both"),
         ("0,300,1\n1,400,2\n", "line 1: found 3 cells"),
@@ -94,6 +96,18 @@ def test_spellings_of_one_table(read, text):
 def test_refusals(read, text, cause):
     with pytest.raises(InputError, match=f"table.csv: .*{cause}"):
         read(text)
+
+
+def test_a_table_that_is_too_long_or_too_wide_is_refused(read):
+    with pytest.raises(InputError, match="more than 200,000 lines"):
+        read("0,300\n" * 200_001)
+    with pytest.raises(InputError, match="line 2: it exceeds"):
+        read("0,300\n" + "1,400," * 2000)
+
+
+def test_a_heat_source(read):
+    time, source = read("t (ps),power (GW/cm³)\n0,0\n1,2\n", ("time", "source"))
+    assert time * 1e12 == pytest.approx([0, 1]) and source == pytest.approx([0, 2e15])
 
 
 def test_material_tables(read):
