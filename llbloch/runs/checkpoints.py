@@ -1,8 +1,10 @@
-"""Saves a time level or some fields, and restores them on any number of ranks."""
+"""Saves a time level or some fields as a checkpoint, and restores them on any number of ranks.
 
-from collections.abc import Sequence
+A folder keeps only its latest checkpoint. Every function here is collective.
+"""
+
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,46 +18,99 @@ from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
 from ..support.parallel import on_root, together
 
+#: The attributes of a Level that are stored as fields, and those that are stored as numbers in meta.json.
 FIELDS = ("u", "H", "previous")
 NUMBERS = ("index", "t", "H_time", "step", "dissipation")
-INCOMPLETE = "is incomplete; restore it from a copy, or start the run again"
 
 
 def save(folder: Path, simulation: Simulation, level: Level, rows: int) -> None:
-    meta, heat = {name: getattr(level, name) for name in (*NUMBERS, "memory")} | {"rows": rows}, None
-    if isinstance(solution := simulation.model.heat, Solution):
-        meta["heat"], T = solution.checkpoint(level.t)
-        heat = Snapshot.of(solution.space, level.t, T=T)
-    save_fields(folder, simulation.space, level.t, meta, heat, **{name: getattr(level, name) for name in FIELDS})
+    """Writes all that a run needs to go on from a level, including the state of any heat equation.
+
+    Args:
+        folder: The run's folder.
+        simulation: The run that has reached the level.
+        level: What to save.
+        rows: The number of rows in the history so far, to which a resumed run cuts it back.
+    """
+    meta = {name: getattr(level, name) for name in NUMBERS}
+    meta["memory"] = level.memory
+    meta["rows"] = rows
+    temperatures = None
+    heat = simulation.model.heat
+    if isinstance(heat, Solution):
+        meta["heat"], T = heat.checkpoint(level.t)
+        temperatures = Snapshot.of(heat.space, level.t, T=T)
+    fields = {name: getattr(level, name) for name in FIELDS}
+    save_fields(folder, simulation.space, level.t, fields, meta, temperatures)
 
 
-def restore(entry: Entry, simulation: Simulation) -> Level:
-    space, solution = simulation.space, simulation.model.heat
-    if not {*NUMBERS, *["heat"] * bool(solution)} <= set(entry.meta):
-        raise InputError(f"{entry.folder}: {INCOMPLETE}")
-    if isinstance(solution, Solution):
-        solution.restore(entry.meta["heat"], restore_fields(entry, solution.space, ["T"], "heat")["T"])
-    fields = {name: NodalValues(space.V, name, values) for name, values in restore_fields(entry, space, FIELDS).items()}
-    return Level(fields=fields, memory=entry.meta.get("memory", {}), **{name: entry.meta[name] for name in NUMBERS})
+def restore(checkpoint: Entry, simulation: Simulation) -> Level:
+    """Returns the level that `save` stored, and puts any heat equation of the simulation back to that time."""
+    heat = simulation.model.heat
+    needed = [*NUMBERS, "heat"] if heat else NUMBERS
+    if not all(name in checkpoint.meta for name in needed):
+        raise _incomplete(checkpoint)
+    if isinstance(heat, Solution):
+        temperatures = restore_fields(checkpoint, heat.space, ["T"], part="heat")
+        heat.restore(checkpoint.meta["heat"], temperatures["T"])
+
+    space = simulation.space
+    stored = restore_fields(checkpoint, space, FIELDS)
+    fields = {name: NodalValues(space.V, name, values) for name, values in stored.items()}
+    numbers = {name: checkpoint.meta[name] for name in NUMBERS}
+    return Level(fields=fields, memory=checkpoint.meta.get("memory", {}), **numbers)
 
 
 def save_fields(
-    folder: Path, space: Space, t: float, meta: dict[str, Any], heat: Snapshot | None = None, **fields: fd.Function
+    folder: Path,
+    space: Space,
+    t: float,
+    fields: Mapping[str, fd.Function],
+    meta: dict[str, object],
+    temperatures: Snapshot | None = None,
 ) -> None:
+    """Writes a checkpoint, and then removes all others.
+
+    Args:
+        folder: The folder of the run or the loop.
+        space: The space of the fields.
+        t: Their time.
+        fields: The Functions to store, by name.
+        meta: Plain data for meta.json. Its "index" numbers the checkpoint.
+        temperatures: The state of the heat equation, which has a mesh of its own.
+    """
     series = Series(folder / "checkpoints")
-    # Writing one anew would break it for a moment.
-    if on_root(space.comm, lambda: all(entry.meta["index"] != meta["index"] for entry in series.entries())):
-        series.write(space.comm, Snapshot.of(space, t, **fields), meta, heat=heat)
+
+    def is_new() -> bool:
+        return all(entry.meta["index"] != meta["index"] for entry in series.entries())
+
+    # Writing a checkpoint anew would break it for a moment.
+    if on_root(space.comm, is_new):
+        series.write(space.comm, Snapshot.of(space, t, **fields), meta, heat=temperatures)
     on_root(space.comm, lambda: series.remove(keep=lambda index: index == meta["index"]))
 
 
-def restore_fields(entry: Entry, space: Space, names: Sequence[str], part: str = "") -> dict[str, np.ndarray]:
+def restore_fields(checkpoint: Entry, space: Space, names: Sequence[str], part: str = "") -> dict[str, np.ndarray]:
+    """Returns the values of some stored fields at this rank's own nodes, by name.
+
+    The fields are evaluated at the places of the nodes, so neither their numbering nor the number of ranks matters.
+
+    Args:
+        checkpoint: Where they are stored.
+        space: The space whose nodes are meant.
+        names: The fields to read.
+        part: "heat" for fields on the heat equation's mesh.
+    """
     points, hints = space.anchors()
     with together(space.comm):
-        snapshot = entry.snapshot(part)
-        if not set(names) <= set(snapshot.fields):
-            raise InputError(f"{entry.folder}: {INCOMPLETE}")
+        snapshot = checkpoint.snapshot(part)
+        if not all(name in snapshot.fields for name in names):
+            raise _incomplete(checkpoint)
         fields = {name: snapshot.evaluate(points, name, hints=hints) for name in names}
         if any(np.isnan(values).any() for values in fields.values()):
-            raise InputError(f"{entry.folder}: belongs to another mesh; start the run again with --overwrite")
+            raise InputError(f"{checkpoint.folder}: belongs to another mesh; start the run again with --overwrite")
     return fields
+
+
+def _incomplete(checkpoint: Entry) -> InputError:
+    return InputError(f"{checkpoint.folder}: is incomplete; restore it from a copy, or start the run again")

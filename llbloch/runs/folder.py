@@ -1,38 +1,52 @@
-"""A run's folder, as the one rank that manages it sees it: its lock, its record and its history."""
+"""A run's folder, as the one rank that manages it sees it. Nothing here is collective."""
 
-import csv
 import errno
 import fcntl
-import io
-import itertools
-import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from ..storage.names import PLOTS, RESULTS
-from ..storage.series import Entry, Series, read_json, write_atomically, write_json
+from ..storage.series import Entry, Series, read_json, write_json
 from ..support.errors import InputError
+from .history import HistoryFile
+from .record import Record
 
-#: What `flock` says where a file system has no locks. 524 is Cray's.
-NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, 524
+#: What a Cray file system says when it does not support a call. Python's `errno` has no name for it.
+ENOTSUPP = 524
+#: What `flock` says where a file system has no locks. A run then goes on without one.
+NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, ENOTSUPP
 
 
 def rows_at(checkpoint: Entry) -> int:
-    """How many rows the history had then. Release 0.1 wrote one for each step."""
+    """Returns how many rows the history had at a checkpoint. Release 0.1 did not say, but wrote one for each step."""
     return checkpoint.meta.get("rows", checkpoint.meta["index"] + 1)
 
 
 class Folder:
+    """The output folder of a run, a loop or a sweep. docs/files.md lists what it holds.
+
+    Making a Folder touches nothing on the disk. `close` releases what `lock` and `append` have opened.
+
+    Attributes:
+        path: Where it is.
+        frames: The fields that were stored for the user.
+        checkpoints: The states from which it can resume.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.frames, self.checkpoints = Series(path / "frames"), Series(path / "checkpoints")
-        self._lock: IO | None = None
-        self._history: IO[bytes] | None = None
-        self._columns: list[str] = []
+        self.frames = Series(path / "frames")
+        self.checkpoints = Series(path / "checkpoints")
+        self._record_path = path / "run.json"
+        self._history = HistoryFile(path / "history.csv")
+        self._lock: IO[str] | None = None
 
     def lock(self) -> None:
-        """The system releases the lock however the process ends, so none is ever stale."""
+        """Makes the folder, and keeps other runs out of it.
+
+        The system releases the lock however the process ends, so none is ever stale.
+        """
         if self._lock:
             return
         try:
@@ -46,7 +60,7 @@ class Folder:
                 raise InputError(f"{self.path}: cannot be written ({error.strerror}); choose another --out") from None
 
     def claim(self, resume: bool, overwrite: bool) -> bool:
-        """Locks it, and says whether there are results to resume."""
+        """Locks the folder, and returns whether it has results to resume. With neither flag, results are refused."""
         if resume and overwrite:
             raise InputError("--resume and --overwrite exclude each other; give one")
         self.lock()
@@ -59,81 +73,77 @@ class Folder:
         return True
 
     def close(self) -> None:
-        for file in (self._history, self._lock):
-            if file:
-                file.close()
+        """Closes the history, and releases the lock."""
+        self._history.close()
+        if self._lock:
+            self._lock.close()
 
     def has_results(self) -> bool:
-        own = any((self.path / name).exists() for name in (*RESULTS, "run.json"))
-        return own or any(series.root.exists() and series.entries() for series in (self.frames, self.checkpoints))
+        """Returns whether the folder holds anything that starting a run would remove."""
+        if self.has_record() or any((self.path / name).exists() for name in RESULTS):
+            return True
+        return any(series.root.exists() and series.entries() for series in (self.frames, self.checkpoints))
 
-    def read_record(self) -> dict[str, Any]:
-        return read_json(self.path / "run.json", "status", "case", "inputs")
+    def has_record(self) -> bool:
+        """Returns whether the folder has a run.json."""
+        return self._record_path.exists()
+
+    def read_record(self) -> Record:
+        """Returns the contents of run.json."""
+        return read_json(self._record_path, "status", "case", "inputs")
+
+    def write_record(self, status: str, record: Record) -> None:
+        """Writes run.json, with the status "starting", "running", "stopped" or "finished"."""
+        write_json(self._record_path, {"status": status, **record})
 
     def check_reports(self, names: Iterable[str]) -> None:
-        """PETSc may overwrite only what it wrote here before."""
-        known = self.read_record().get("reports", []) if (self.path / "run.json").exists() else []
-        for path in (self.path / f"{name}{suffix}" for name in names if name not in known for suffix in ("", ".info")):
-            if path.exists() or path.is_symlink():
-                raise InputError(f"{path}: would be overwritten by one of solver.options; choose another name")
-
-    def write_record(self, status: str, record: dict[str, Any]) -> None:
-        write_json(self.path / "run.json", {"status": status, **record})
+        """Refuses to let PETSc write its reports over any file but those that it wrote here before."""
+        earlier = self.read_record().get("reports", []) if self.has_record() else []
+        for name in names:
+            if name in earlier:
+                continue
+            # PETSc's binary viewer writes a second file beside the one that it is given.
+            for path in (self.path / name, self.path / f"{name}.info"):
+                if path.exists() or path.is_symlink():
+                    raise InputError(f"{path}: would be overwritten by one of solver.options; choose another name")
 
     def last_checkpoint(self) -> Entry | None:
+        """Returns the checkpoint from which a run goes on, or None if it has yet to get that far."""
         if self.read_record()["status"] == "starting":
             return None
-        entries, history = self.checkpoints.entries(), self.path / "history.csv"
-        rows = self._rows()
-        # The first checkpoint follows the first row, and each follows its own.
-        if not entries and len(rows) > 2:
-            raise InputError(f"{self.path}: has results but no checkpoint to resume from; use --overwrite")
-        if entries and len(rows) <= rows_at(entries[-1]):
-            raise InputError(f"{history}: ends before the checkpoint; restore it, or use --overwrite")
-        return entries[-1] if entries else None
+        entries = self.checkpoints.entries()
+        rows = self._history.count_rows()
+        # Each checkpoint is written after its row of the history, and the first one before the second row.
+        if not entries:
+            if rows > 1:
+                raise InputError(f"{self.path}: has results but no checkpoint to resume from; use --overwrite")
+            return None
+        if rows < rows_at(entries[-1]):
+            raise InputError(f"{self._history.path}: ends before the checkpoint; restore it, or use --overwrite")
+        return entries[-1]
 
-    def start(self, record: dict[str, Any]) -> None:
-        """Clears the folder. The record goes first, so that after a crash no leftovers pass for its results."""
-        plots = PLOTS if (self.path / "run.json").exists() else ()
+    def start(self, record: Record) -> None:
+        """Clears the folder for a new run."""
+        # Pictures in a folder that was no run's are someone else's.
+        stale = [*RESULTS, *PLOTS] if self.has_record() else RESULTS
+        # The record goes first, so that after a crash no leftovers pass for the new run's results.
         self.write_record("starting", record)
         self.checkpoints.remove()
         self.frames.remove()
-        for name in (*RESULTS, *plots):
+        for name in stale:
             (self.path / name).unlink(missing_ok=True)
 
     def rewind(self, checkpoint: Entry) -> None:
-        """Drops what was written after it."""
-        rows, index = self._rows()[: rows_at(checkpoint) + 1], checkpoint.meta["index"]
-        with open(self.path / "history.csv", "rb") as file:
-            self._columns = next(csv.reader([file.readline().decode("utf-8-sig")]))
-        os.truncate(self.path / "history.csv", rows[-1])
-        self.frames.remove(keep=lambda number: number <= index)
-        self.checkpoints.remove(keep=lambda number: number == index)
+        """Drops the rows and the frames that were written after a checkpoint, and all other checkpoints."""
+        last_step = checkpoint.meta["index"]
+        self._history.rewind(rows_at(checkpoint))
+        self.frames.remove(keep=lambda step: step <= last_step)
+        self.checkpoints.remove(keep=lambda step: step == last_step)
 
     def append(self, row: dict[str, float]) -> None:
-        if not self._history:
-            self._add_columns([name for name in row if name not in self._columns])
-            self._history = open(self.path / "history.csv", "ab", buffering=0)  # noqa: SIM115
-        data = (",".join([str(row.get(name, "")) for name in self._columns]) + "\n").encode()
-        while data:
-            data = data[self._history.write(data) :]
+        """Adds a row to the history."""
+        self._history.append(row)
 
     def sync(self) -> None:
-        if self._history:
-            os.fsync(self._history.fileno())
-
-    def _add_columns(self, names: list[str]) -> None:
-        """They are blank in the rows that a resumed run already has."""
-        if names:
-            path, header = self.path / "history.csv", io.StringIO()
-            rows = path.read_text("utf-8").splitlines()[1:] if self._columns else []
-            self._columns += names
-            csv.writer(header, lineterminator="\n").writerow(self._columns)
-            write_atomically(path, header.getvalue() + "".join(f"{row}{',' * len(names)}\n" for row in rows))
-
-    def _rows(self) -> list[int]:
-        """Where each whole line of the history ends."""
-        if not (self.path / "history.csv").exists():
-            return []
-        with open(self.path / "history.csv", "rb") as file:
-            return list(itertools.accumulate(len(line) for line in file if line.endswith(b"\n")))
+        """Waits until the history is on the disk."""
+        self._history.sync()

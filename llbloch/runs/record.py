@@ -5,9 +5,10 @@ import json
 import platform
 import secrets
 import warnings
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from .. import __version__
 from ..case.case import Case
@@ -16,95 +17,173 @@ from ..case.reader import TABLES, plain_data
 from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import is_given
 
-#: What a resumed run may change.
-FREE = ("time.end", "time.step", "time.tolerance", "time.max_step", "output.", "solver.", "format")
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+#: The contents of run.json. "case" has the case's tables, and "inputs" the digests of its files, by dotted key.
+Record: TypeAlias = dict[str, Any]
+
+#: A resumed run may change the keys that begin with one of these. None of them is physics.
+FREE_KEYS = ("time.end", "time.step", "time.tolerance", "time.max_step", "output.", "solver.", "format")
+#: The packages whose versions are recorded, besides llbloch's and Python's.
+LIBRARIES = ("firedrake", "petsc4py", "fenics-ufl", "mpi4py", "numpy", "scipy")
 
 
-def _flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in data.items():
-        flat |= _flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
-    return flat
+class Description(NamedTuple):
+    """A case in the form in which two are compared: its values and the digests of its files, both by dotted key."""
+
+    values: dict[str, Any]
+    digests: dict[str, str]
 
 
-def _digest(value: Any) -> str | None:
-    """Of a file, or of a vector that has one among its entries."""
+def describe(case: Case) -> Record:
+    """Returns the part of a record that follows from the case and from the installed software."""
+    versions = {"llbloch": __version__, "python": platform.python_version()}
+    versions |= {name: _installed_version(name) for name in LIBRARIES}
+    return {"case": case.resolved(), "inputs": _digests(case), "versions": versions}
+
+
+def with_seed(case: Case, record: Record, comm: "MPI.Comm") -> Case:
+    """Returns the case with a seed for any noise: its own, or else the record's, or else a new one.
+
+    It is collective, and every rank gets the same seed. The record may be empty.
+    """
+    noise = case.tables.noise
+    if not noise or noise.seed is not None:
+        return case
+    recorded_noise = record.get("case", {}).get("noise", {})
+    seed = recorded_noise.get("seed", secrets.randbits(32))
+    return case.replace({"noise.seed": comm.bcast(seed)})
+
+
+def has_finished(case: Case, record: Record) -> bool:
+    """Returns whether the record is that of a finished run of this very case.
+
+    The backend does not count, since both give the same results.
+    """
+    if record["status"] != "finished" or record["inputs"] != _digests(case):
+        return False
+    recorded = _by_dotted_key(_with_defaults(record["case"]))
+    wanted = _by_dotted_key(_with_defaults(case.resolved()))
+    for values in (recorded, wanted):
+        values.pop("solver.backend", None)
+    return recorded == wanted
+
+
+def check_continues(case: Case, record: Record) -> None:
+    """Refuses a case whose physics is not that of the recorded run."""
+    old = Description(_by_dotted_key(_with_defaults(record["case"])), record["inputs"])
+    new = Description(_by_dotted_key(case.resolved()), _digests(case))
+    for key in sorted(old.values.keys() | new.values.keys()):
+        change = _forbidden_change(key, old, new)
+        if change:
+            raise InputError(
+                f"{case.path}: {key}: {change}, but --resume needs the same physics; "
+                "to go on with other physics, give the folder as initial.file of a new run"
+            )
+
+
+def warn_of_corrections(case: Case, record: Record) -> None:
+    """Warns if release 0.1 began the run with an equation that has since been corrected.
+
+    That release had other forms of `llb`'s easy axis and of its torque.
+    """
+    version = record.get("versions", {}).get("llbloch", "")
+    if not version.startswith("0.1.") or getattr(case.physics, "equation", None) != "llb":
+        return
+    materials = [case.physics, *case.regions.values()]
+    corrections = []
+    if any(isinstance(material.K, Formula) or material.K > 0 for material in materials):
+        corrections.append("an easy axis no longer lengthens u")
+    if any(is_given(material.current) for material in materials):
+        corrections.append("a current acts on the direction of u")
+    if corrections:
+        warnings.warn(
+            f"This run was begun by llbloch 0.1, and goes on with a corrected equation: {' and '.join(corrections)}. "
+            "Run it again with --overwrite for results that are right from the start.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _forbidden_change(key: str, old: Description, new: Description) -> str | None:
+    """Returns in words how a key has changed, or None if a resumed run may go on with it."""
+    if key in old.digests and key in new.digests:
+        return None if old.digests[key] == new.digests[key] else "the file has changed"
+
+    before = old.values.get(key)
+    now = new.values.get(key)
+    if key == "initial.file" and before and now and key not in new.digests:
+        # It is not read again, so it may be gone, or have moved with the case.
+        return None if Path(before).name == Path(now).name else f"was {before}"
+    if key.endswith(".continuous") and not before and not now:
+        return None  # Setting it to false only ends a warning.
+    if key == "time.scheme" and key not in old.values:
+        return None  # A relaxation had no [time], and may be given one.
+    if key.startswith(FREE_KEYS) or _mean_the_same(before, now):
+        return None
+    return f"was {old.values.get(key, 'not set')} and is now {new.values.get(key, 'not set')}"
+
+
+def _mean_the_same(first: object, second: object) -> bool:
+    """Returns whether two values of a key are equal, or are one formula that is written in two ways."""
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_mean_the_same, first, second))
+    if first == second:
+        return True
+    if not (isinstance(first, str) and isinstance(second, str)):
+        return False
+    try:
+        return Formula(first, takes_temperature=True) == Formula(second, takes_temperature=True)
+    except InputError:
+        return False
+
+
+def _with_defaults(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns a record's tables with the keys that came after its release, whose defaults leave its meaning alone."""
+    filled = dict(tables)
+    for name, kind in TABLES.items():
+        if name in tables:
+            filled[name] = kind.defaults() | tables[name]
+    return filled
+
+
+def _by_dotted_key(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Returns the values in nested tables, by keys such as "time.step"."""
+    values = {}
+    for name, value in tables.items():
+        if isinstance(value, dict):
+            values.update(_by_dotted_key(value, f"{prefix}{name}."))
+        else:
+            values[prefix + name] = value
+    return values
+
+
+def _digests(case: Case) -> dict[str, str]:
+    """Returns a digest for each key that names a file. Known by their contents, files can move but not change."""
+    digests = {}
+    for prefix, table, _ in case.sections():
+        for name, value in table:
+            digest = _digest(value)
+            if digest:
+                digests[f"{prefix}.{name}"] = digest
+    return digests
+
+
+def _digest(value: object) -> str | None:
+    """Returns the digest of a file, or of a vector that has one among its entries. Other values have none."""
     if isinstance(value, list):
         digests = [_digest(entry) for entry in value]
-        return json.dumps([a or plain_data(b) for a, b in zip(digests, value)]) if any(digests) else None
-    if not isinstance(path := getattr(value, "path", value), Path) or not path.is_file():
+        if not any(digests):
+            return None
+        return json.dumps([digest or plain_data(entry) for digest, entry in zip(digests, value)])
+    path = getattr(value, "path", value)
+    if not isinstance(path, Path) or not path.is_file():
         return None
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _digests(case: Case) -> dict[str, str]:
-    """Input files are known by their contents, so that they can move but not change."""
-    digests = {f"{prefix}.{name}": _digest(value) for prefix, table, _ in case.sections() for name, value in table}
-    return {key: digest for key, digest in digests.items() if digest}
-
-
-def describe(case: Case) -> dict[str, Any]:
-    versions = {"llbloch": __version__, "python": platform.python_version()}
-    for name in ("firedrake", "petsc4py", "fenics-ufl", "mpi4py", "numpy", "scipy"):
-        versions[name] = next((found.version for found in metadata.distributions(name=name)), "unknown")
-    return {"case": case.resolved(), "inputs": _digests(case), "versions": versions}
-
-
-def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_same, a, b))
-    try:
-        return a == b or (isinstance(a, str) and isinstance(b, str) and Formula(a, True) == Formula(b, True))
-    except InputError:
-        return False
-
-
-def _with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
-    """A record lacks the keys that came after its release, whose defaults leave its meaning alone."""
-    tables = {name: kind for name, kind in TABLES.items() if name in stored}
-    return stored | {name: kind.defaults() | stored[name] for name, kind in tables.items()}
-
-
-def with_seed(case: Case, record: dict[str, Any], comm: Any) -> Case:
-    """A case with noise but no seed gets that of the record, or else a new one."""
-    if not case.tables.noise or case.tables.noise.seed is not None:
-        return case
-    seed = record.get("case", {}).get("noise", {}).get("seed", secrets.randbits(32))
-    return case.replace({"noise.seed": comm.bcast(seed)})
-
-
-def check_continues(case: Case, record: dict[str, Any]) -> None:
-    old, new, inputs = _flatten(_with_defaults(record["case"])), _flatten(case.resolved()), _digests(case)
-    for key in sorted(old.keys() | new.keys()):
-        if key in inputs and key in record["inputs"]:
-            change = "" if inputs[key] == record["inputs"][key] else "the file has changed"
-        elif key == "initial.file" and key in old and key in new and key not in inputs:
-            # It is not read again, so it may be gone, or have moved with the case.
-            change = "" if old[key].rpartition("/")[2] == new[key].rpartition("/")[2] else f"was {old[key]}"
-        elif key.endswith(".continuous") and not old.get(key) and not new.get(key):
-            change = ""  # Setting it to false only ends a warning.
-        else:
-            same = (
-                key.startswith(FREE) or (key == "time.scheme" and key not in old) or _same(old.get(key), new.get(key))
-            )
-            change = "" if same else f"was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
-        if change:
-            raise InputError(f"{case.path}: {key}: {change}, but --resume needs the same physics; to go on with other "
-                             "physics, give the folder as initial.file of a new run")  # fmt: skip
-
-
-def warn_of_corrections(case: Case, record: dict[str, Any]) -> None:
-    """Release 0.1 had other forms of `llb`'s easy axis and torque."""
-    if not record.get("versions", {}).get("llbloch", "").startswith("0.1.") or case.kind != "material":
-        return
-    tables: list[Any] = [case.physics, *case.regions.values()]
-    changed = {
-        "an easy axis no longer lengthens u": any(isinstance(t.K, Formula) or t.K > 0 for t in tables),
-        "a current acts on the direction of u": any(is_given(t.current) for t in tables),
-    }
-    if tables[0].equation == "llb" and any(changed.values()):
-        causes = " and ".join(cause for cause, applies in changed.items() if applies)
-        warnings.warn(f"This run was begun by llbloch 0.1, and goes on with a corrected equation: {causes}. "
-                      "Run it again with --overwrite for results that are right from the start.",
-                      AccuracyWarning, stacklevel=2)  # fmt: skip
+def _installed_version(package: str) -> str:
+    versions = (distribution.version for distribution in metadata.distributions(name=package))
+    return next(versions, "unknown")

@@ -1,39 +1,102 @@
-"""The limit of vanishing exchange damping."""
+"""The limit of vanishing exchange damping, in which the LLBar equation becomes the LLBloch equation."""
 
-import itertools
+import math
 from collections.abc import Mapping
 
 import firedrake as fd
-import numpy as np
 import pandas as pd
 
-from ..simulation import Simulation
+from ..simulation import Simulation, State
+from ..space import Space
 from ..support.errors import InputError
-from .lockstep import lockstep
-from .norms import Norms, tabulate
+from .lockstep import lockstep, start_together, warn_of_noise
+from .norms import Errors, Norms, Refinement, tabulate
 
 
 def limit(reference: Simulation, simulations: Mapping[float, Simulation], samples: int = 100) -> pd.DataFrame:
-    """Compares runs with λe = ε, by ε, to the `reference` with λe = 0, in the norms of the paper's limit theorem.
+    """Measures how fast the solutions with λe = ε approach that with λe = 0, in the norms of the paper's limit theorem.
 
-    All share one Space. H² is measured with the discrete Laplacian. The column `bound` is the run's own largest H¹
-    norm of u. Adaptive runs are compared at `samples` times.
+    With e = u_ε − u_0, the discrete Laplacian Δ, and the intervals k between the times tⁿ of the comparison:
+
+        u in Linf(H1):  maxₙ ‖eⁿ‖_H1
+        u in L2(H2):    (Σₙ k (‖eⁿ‖²_H1 + ‖Δeⁿ‖²_L2))^½
+        H in L2(L2):    (Σₙ k ‖H_εⁿ − H_0ⁿ‖²_L2)^½
+
+    It warns of noise, with which the rates mean nothing.
+
+    Args:
+        reference: The simulation with λe = 0.
+        simulations: Those with λe = ε, by ε, from the largest to the smallest. All share the reference's Space and end.
+        samples: The number of equally spaced times at which adaptive runs are compared.
+
+    Returns:
+        A row for each field, norm and ε. The columns are `epsilon`, `bound`, which is maxₙ ‖u_εⁿ‖_H1, `field`, `norm`,
+        `error`, and `rate`, which is Δ log(error) / Δ log(ε) from the ε before.
     """
     space = reference.space
     if any(simulation.space is not space for simulation in simulations.values()):
         raise InputError("the simulations of a limit study must share one Space")
-    norms, difference = Norms(space), fd.Function(space.V)
-    largest, bound, u_squares, H_squares = np.zeros((4, len(simulations)))
-    t = 0.0
-    for zero, *runs in itertools.islice(lockstep([reference, *simulations.values()], samples), 1, None):
-        k, t = zero.state.t - t, zero.state.t
-        for i, run in enumerate(runs):
-            difference.dat.data_wo[:] = run.state.u.dat.data_ro - zero.state.u.dat.data_ro
-            H1, laplacian = norms.integral(difference)["H1"], norms.integral(space.laplacian(difference))["L2"]
-            largest[i], bound[i] = max(largest[i], H1), max(bound[i], norms.integral(run.state.u)["H1"])
-            u_squares[i] += k * (H1**2 + laplacian**2)
-            difference.dat.data_wo[:] = run.state.H.dat.data_ro - zero.state.H.dat.data_ro
-            H_squares[i] += k * norms.integral(difference)["L2"] ** 2
-    names = [("u", "Linf(H1)"), ("u", "L2(H2)"), ("H", "L2(L2)")]
-    errors = [dict(zip(names, values)) for values in zip(largest, np.sqrt(u_squares), np.sqrt(H_squares))]
-    return tabulate("epsilon", zip([{"epsilon": e, "bound": b} for e, b in zip(simulations, bound)], errors))
+    every_simulation = [reference, *simulations.values()]
+    warn_of_noise(every_simulation, "limit")
+
+    norms = Norms(reference.problem)
+    distances = [_Distance(space, norms) for _ in simulations]
+    runs = start_together(every_simulation, samples)
+    undamped, *damped = runs
+    for _ in lockstep(runs):
+        for distance, run in zip(distances, damped):
+            distance.add(run.state, undamped.state)
+
+    refinements = []
+    for epsilon, distance in zip(simulations, distances):
+        columns = {"epsilon": epsilon, "bound": distance.bound}
+        refinements.append(Refinement(columns, distance.errors()))
+    return tabulate("epsilon", refinements)
+
+
+class _Distance:
+    """The distance of one run from the reference, over the time so far.
+
+    Attributes:
+        bound: The largest H¹ norm of the run's own u.
+    """
+
+    def __init__(self, space: Space, norms: Norms) -> None:
+        self.bound = 0.0
+        self._space = space
+        self._norms = norms
+        self._difference = fd.Function(space.V)
+        self._t = 0.0
+        self._largest_H1 = 0.0
+        #: The integrals over time of ‖u_ε − u_0‖² in H², and of ‖H_ε − H_0‖² in L².
+        self._u_integral = 0.0
+        self._H_integral = 0.0
+
+    def add(self, state: State, reference: State) -> None:
+        """Takes in the two states at the next time."""
+        norms = self._norms.integral
+        k = reference.t - self._t
+        self._t = reference.t
+        self.bound = max(self.bound, norms(state.u)["H1"])
+
+        difference = self._subtract(state.u, reference.u)
+        in_H1 = norms(difference)["H1"]
+        of_laplacian = norms(self._space.laplacian(difference))["L2"]
+        self._largest_H1 = max(self._largest_H1, in_H1)
+        self._u_integral += k * (in_H1**2 + of_laplacian**2)
+
+        difference = self._subtract(state.H, reference.H)
+        self._H_integral += k * norms(difference)["L2"] ** 2
+
+    def errors(self) -> Errors:
+        """Returns the three norms over the time so far."""
+        return {
+            ("u", "Linf(H1)"): self._largest_H1,
+            ("u", "L2(H2)"): math.sqrt(self._u_integral),
+            ("H", "L2(L2)"): math.sqrt(self._H_integral),
+        }
+
+    def _subtract(self, first: fd.Function, second: fd.Function) -> fd.Function:
+        """Returns first − second, in a Function that the next call overwrites."""
+        self._difference.dat.data_wo[:] = first.dat.data_ro - second.dat.data_ro
+        return self._difference

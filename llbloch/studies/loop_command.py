@@ -4,9 +4,9 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from mpi4py import MPI
 from tqdm import tqdm
@@ -16,77 +16,143 @@ from ..case.case import Case
 from ..case.unused import TASKS, warn_of_unused
 from ..runs import checkpoints
 from ..runs.folder import Folder
-from ..runs.record import check_continues, describe
+from ..runs.record import Record, check_continues, describe
 from ..runs.stopping import STOP_SIGNALS, Stopper, noting
+from ..simulation import Simulation
 from ..storage.series import Entry, write_atomically
-from ..support.coefficients import from_values, numbers
+from ..support.coefficients import numbers
 from ..support.errors import InputError, RunError, RunStopped
-from ..support.parallel import on_root
-from .hysteresis import PRECISION, Found, Loop
+from ..support.parallel import gathered, on_root
+from .hysteresis import PRECISION, Loop
+from .loop_findings import Figures, Found
 from .plots import plot_loop
 
 #: At most this much work is lost to a crash.
 CHECKPOINT_SECONDS = 10
+#: A moment that differs from the mean of u by less than this only repeats it.
+ROUNDING = 1e-9
+#: A loop counts as shifted if the sum of its two zeros exceeds this fraction of its coercivity.
+LEAST_SHIFT = 0.01
 
 
 def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: bool, wall_time: float) -> str:
-    """Returns what to print."""
-    comm, folder, stopper, table = MPI.COMM_WORLD, Folder(out), Stopper(wall_time), case.tables.loop
-    if not table:
+    """Computes the case's [loop], writes loop.csv and loop.png, and returns what to print. It is collective.
+
+    The arguments are those of `llbloch.run`. As there, earlier results are touched only once the input has proved good.
+    """
+    comm = MPI.COMM_WORLD
+    stopper = Stopper(wall_time)
+    if not case.tables.loop:
         raise InputError(f"{case.path}: loop: is missing; add it, with the largest swept field as `field`")
     warn_of_unused(case, TASKS["loop"])
 
-    def claim() -> Entry | None:
-        if not folder.claim(resume, overwrite):
-            return None
-        check_continues(case, record := folder.read_record())
-        if record.get("command") != "loop":
-            raise InputError(f"{out}: holds a run, not a loop; choose another --out")
-        return [None, *folder.checkpoints.entries()][-1] if record["status"] != "starting" else None
+    with contextlib.closing(Folder(out)) as folder, case.blame():
+        checkpoint = None
+        if on_root(comm, out.exists):
+            checkpoint = on_root(comm, lambda: _claim(folder, case, resume, overwrite))
+        simulation = build_simulation(case, resuming=checkpoint is not None, checkpoint=checkpoint)
+        loop = Loop(simulation, case.tables.loop.field, case.tables.loop.points)
+        stored = _StoredLoop(loop, simulation, folder, checkpoint)
+        stored.advance()
 
-    def save(status: str) -> None:
-        meta = {"index": len(found.rows), "found": dataclasses.asdict(found)}
-        checkpoints.save_fields(out, space, 0.0, meta, u=from_values(space.V, u))
-        on_root(comm, lambda: write_atomically(out / "loop.csv", found.table().to_csv(index=False)))
-        on_root(comm, lambda: folder.write_record(status, record))
-
-    with contextlib.closing(folder), case.blame():
-        entry = on_root(comm, lambda: claim() if out.exists() else None)
-        simulation = build_simulation(case, resuming=entry is not None, checkpoint=entry)
-        space, loop = simulation.space, Loop(simulation, table.field, table.points)
-        u = checkpoints.restore_fields(entry, space, ["u"])["u"] if entry else simulation.initial.dat.data_ro.copy()
-        found = Found.restored(entry.meta["found"]) if entry else Found()
-        steps = loop.follow(u, found)
-        u = next(steps, u)  # Earlier results are touched only once that has worked.
-        if on_root(comm, claim) != entry:
+        if on_root(comm, lambda: _claim(folder, case, resume, overwrite)) != checkpoint:
             raise InputError(f"{out}: another run has just written to it; run the command again")
         record = on_root(comm, lambda: describe(case) | {"command": "loop"})
-        on_root(comm, lambda: None if entry else folder.start(record))
-        bar = tqdm(total=len(loop.fields), initial=len(found.rows), unit="field", disable=not progress or comm.rank > 0)
-        saved = -math.inf
-        with noting(*STOP_SIGNALS), bar:
-            try:
-                for u in steps:  # noqa: B007
-                    bar.update()
-                    flags = comm.allreduce(
-                        stopper.is_due() + 2 * (time.monotonic() - saved > CHECKPOINT_SECONDS), MPI.BOR
-                    )
-                    if flags & 1 and len(found.rows) < len(loop.fields):
-                        raise RunStopped(f"Stopped after {len(found.rows)} fields, as told. Continue with --resume.")
-                    if flags & 2:
-                        save("running")
-                        saved = time.monotonic()
-            except RunError:
-                save("stopped")
-                raise
-        save("finished")
+        if not checkpoint:
+            on_root(comm, lambda: folder.start(record))
+        stored.finish(record, stopper, progress and comm.rank == 0)
+
+        found = stored.found
         in_si = case.kind == "material"
-        # Where Ms is the same throughout the magnet, the moment only repeats the mean of u.
-        repeats = all(abs(row.get("moment", math.inf) - row["along"]) < 1e-9 for row in found.rows)
-        with_moment = numbers(simulation.model.weight) is None and not repeats
+        with_moment = _moment_is_of_interest(simulation, found)
         on_root(comm, lambda: _draw(found, in_si, with_moment, out / "loop.png"))
     lines = _summary(found, " A/m" if in_si else "", with_moment)
-    return "\n".join([*lines, f"Wrote {out / 'loop.csv'} and {out / 'loop.png'}"])
+    lines.append(f"Wrote {out / 'loop.csv'} and {out / 'loop.png'}")
+    return "\n".join(lines)
+
+
+def _claim(folder: Folder, case: Case, resume: bool, overwrite: bool) -> Entry | None:
+    """Locks the folder, and returns the checkpoint from which the loop goes on, if any. Only the root calls it."""
+    if not folder.claim(resume, overwrite):
+        return None
+    record = folder.read_record()
+    check_continues(case, record)
+    if record.get("command") != "loop":
+        raise InputError(f"{folder.path}: holds a run, not a loop; choose another --out")
+    if record["status"] == "starting":
+        return None
+    entries = folder.checkpoints.entries()
+    return entries[-1] if entries else None
+
+
+class _StoredLoop:
+    """A loop in progress, from its start or from a checkpoint. Every method is collective.
+
+    Attributes:
+        found: What has been found so far.
+        u: The state at its last row.
+    """
+
+    def __init__(self, loop: Loop, simulation: Simulation, folder: Folder, checkpoint: Entry | None) -> None:
+        self.loop = loop
+        self.folder = folder
+        self.space = simulation.space
+        self.u: np.ndarray
+        if checkpoint:
+            self.u = checkpoints.restore_fields(checkpoint, self.space, ["u"])["u"]
+            self.found = Found.restored(checkpoint.meta["found"])
+        else:
+            self.u = simulation.initial.dat.data_ro.copy()
+            self.found = Found()
+        self._equilibria = loop.follow(self.u, self.found)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether every field has its row."""
+        return len(self.found.rows) >= len(self.loop.fields)
+
+    def advance(self) -> None:
+        """Finds the next row, if there is one. It writes nothing."""
+        self.u = next(self._equilibria, self.u)
+
+    def finish(self, record: Record, stopper: Stopper, progress: bool) -> None:
+        """Finds the remaining rows, and saves from time to time. A failure or a stop leaves a checkpoint."""
+        bar = tqdm(total=len(self.loop.fields), initial=len(self.found.rows), unit="field", disable=not progress)
+        saved_at = -math.inf
+        with noting(*STOP_SIGNALS), bar:
+            try:
+                while not self.is_finished:
+                    self.advance()
+                    bar.update()
+                    save_here = time.monotonic() - saved_at > CHECKPOINT_SECONDS
+                    # Clocks and signals differ from rank to rank, so all do what any one wants.
+                    must_save, must_stop = gathered(self.space.comm, [save_here, stopper.is_due()]).any(axis=0).tolist()
+                    if must_stop and not self.is_finished:
+                        rows = len(self.found.rows)
+                        raise RunStopped(f"Stopped after {rows} fields, as told. Continue with --resume.")
+                    if must_save:
+                        self._save("running", record)
+                        saved_at = time.monotonic()
+            except RunError:
+                self._save("stopped", record)
+                raise
+        self._save("finished", record)
+
+    def _save(self, status: str, record: Record) -> None:
+        """Writes the checkpoint, loop.csv and run.json."""
+        path = self.folder.path
+        meta = {"index": len(self.found.rows), "found": dataclasses.asdict(self.found)}
+        checkpoints.save_fields(path, self.space, 0.0, {"u": self.loop.problem.function(self.u)}, meta)
+        on_root(self.space.comm, lambda: write_atomically(path / "loop.csv", self.found.table().to_csv(index=False)))
+        on_root(self.space.comm, lambda: self.folder.write_record(status, record))
+
+
+def _moment_is_of_interest(simulation: Simulation, found: Found) -> bool:
+    """Returns whether Ms varies within the magnet. If it does not, the moment only repeats the mean of u."""
+    if numbers(simulation.model.weight) is not None:
+        return False
+    # A formula for Ms that only cuts out a shape has one value in all that is left.
+    return not all("moment" in row and abs(row["moment"] - row["along"]) < ROUNDING for row in found.rows)
 
 
 def _draw(found: Found, in_si: bool, with_moment: bool, path: Path) -> None:
@@ -95,27 +161,26 @@ def _draw(found: Found, in_si: bool, with_moment: bool, path: Path) -> None:
 
 
 def _summary(found: Found, unit: str, with_moment: bool) -> list[str]:
-    """Returns the lines that give the loop's figures."""
-    table = found.table()
+    """Returns the lines that give the loop's figures, with `unit` after each field."""
+    largest_field = max(row["field"] for row in found.rows)
 
-    def figures(prefix: str, quantity: str, suffix: str) -> Iterator[str]:
-        coercivity = table.attrs[f"{prefix}coercivity"]
-        if math.isnan(coercivity):
-            reason = f"{quantity} does not reverse on both branches"
-            yield f"Coercivity{suffix}: not reached, since {reason}. Raise loop.field."
-        else:
-            yield f"Coercivity{suffix}: {coercivity:.5g}{unit}"
-        yield f"Remanence{suffix}: {table.attrs[f'{prefix}remanence']:.5g}"
-        falling, rising = table.attrs[f"{prefix}zeros"]
-        if abs(falling + rising) > 0.01 * abs(coercivity) + PRECISION * table.field.max():
-            yield f"The loop{suffix} is centred on {(falling + rising) / 2:.5g}{unit}"
+    def described(figures: Figures, quantity: str, suffix: str) -> list[str]:
+        coercivity = f"{figures.coercivity:.5g}{unit}"
+        if math.isnan(figures.coercivity):
+            coercivity = f"not reached, since {quantity} does not reverse on both branches. Raise loop.field."
+        lines = [f"Coercivity{suffix}: {coercivity}", f"Remanence{suffix}: {figures.remanence:.5g}"]
+        twice_the_centre = sum(figures.zeros)
+        if abs(twice_the_centre) > LEAST_SHIFT * abs(figures.coercivity) + PRECISION * largest_field:
+            lines.append(f"The loop{suffix} is centred on {twice_the_centre / 2:.5g}{unit}")
+        return lines
 
-    lines = list(figures("", "u", ""))
+    lines = described(found.figures_of_mean(), "u", "")
     if with_moment and found.has_moment:
         lines.insert(0, "Ms varies. The first figures are those of the mean of u; a magnetometer measures the moment.")
-        lines += figures("moment_", "the moment", " of the moment")
+        lines += described(found.figures_of_moment(), "the moment", " of the moment")
     elif with_moment:
         lines.append("Coercivity of the moment: not known, since llbloch 0.2 began this loop. Use --overwrite for it.")
-    if jumps := table.attrs["jumps"]:
-        lines.append(f"Jumps at: {', '.join(f'{field:.5g}' for field in jumps)}{unit}")
+    if found.jumps:
+        fields = ", ".join(f"{field:.5g}" for field, _ in found.jumps)
+        lines.append(f"Jumps at: {fields}{unit}")
     return lines

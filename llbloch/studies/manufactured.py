@@ -2,9 +2,8 @@
 
 import dataclasses
 
-import firedrake as fd
 import ufl
-from ufl import cross, div, grad
+from ufl import div, grad
 from ufl.core.expr import Expr
 
 from ..physics.model import Model
@@ -13,40 +12,57 @@ from ..space import Space
 from ..support.changes import Dependencies
 from ..support.errors import InputError
 from ..support.internals import interpolator
+from .norms import finer_function
 
 
-def exact_field(model: Model, space: Space, u: Expr) -> Expr:
-    """H = −δE/δu of a UFL expression, in strong form."""
+def manufacture(model: Model, space: Space, u: Expr) -> Model:
+    """Returns the model with a source f added to ∂t u, so that a formula of your choice is its exact solution.
+
+    With H = −δE/δu, and with any torques and sources that the model already has,
+
+        f = ∂t u − (λr H − ∇·(λe ∇H) − γ u×H + sources).
+
+    Args:
+        model: The physics. Each part of its energy must have a density, so the demagnetising field is refused.
+        space: The space in which the returned model will be solved.
+        u: The solution, as a UFL expression in the coordinates of the space's mesh and in `model.time`. It and its H
+            must meet the boundary conditions, as sums of cosines do on a box.
+    """
     problem = Problem(model, space)
+    time = ufl.variable(model.time)
+    time_derivative = ufl.diff(ufl.replace(u, {model.time: time}), time)
+    formula = time_derivative - _exact_rate(problem, u)
+
+    # The formula is long, so it is evaluated once for each time, and not in every residual.
+    source = finer_function(problem)
+    evaluate_source = interpolator(formula, source)
+    dependencies = Dependencies([formula], space.comm)
+    dependencies.forget()
+
+    def update(t: float) -> None:
+        if dependencies.have_changed():
+            evaluate_source()
+
+    return dataclasses.replace(model, sources=[*model.sources, lambda _: source], updates=[*model.updates, update])
+
+
+def exact_field(problem: Problem, u: Expr) -> Expr:
+    """Returns H = −δE/δu of a UFL expression, in strong form.
+
+    For E = ∫ w e(u, ∇u), with the weight w, that is H = (∇·(w ∂e/∂∇u) − w ∂e/∂u) / w.
+    """
     if problem.operators:
         raise InputError("a manufactured solution needs energies with a density, so leave out the demagnetising field")
-    value, gradient = ufl.variable(u), ufl.variable(grad(u))
+    value = ufl.variable(u)
+    gradient = ufl.variable(grad(u))
     density = problem.weight * sum(term.density(value, gradient) for term in problem.terms)
     return (div(ufl.diff(density, gradient)) - ufl.diff(density, value)) / problem.weight
 
 
-def manufacture(model: Model, space: Space, u: Expr) -> Model:
-    """The model with a source added, so that `u`, a UFL expression in x and `model.time`, solves it.
-
-    u and its H must meet the boundary conditions, as sums of cosines do on a box.
-    """
-    problem, H = Problem(model, space), exact_field(model, space, u)
-    rate = model.damping(u) * H - problem.gamma * cross(u, H)
+def _exact_rate(problem: Problem, u: Expr) -> Expr:
+    """Returns the problem's `right_hand_side` in strong form. Only the exchange damping differs from the weak one."""
+    H = exact_field(problem, u)
+    rate = problem.model.damping(u) * H + problem.torque(u, H)
     if problem.has_lambda_e:
         rate -= div(problem.weight * problem.lambda_e * grad(H)) / problem.weight
-    rate = sum((source(u) for source in problem.sources), rate)
-    time = ufl.variable(model.time)
-    formula = ufl.diff(ufl.replace(u, {model.time: time}), time) - rate
-    # The formula is long, so it is evaluated once for each time, in a space fine enough not to limit the order.
-    source = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", space.full_degree + 2, dim=3))
-    evaluate = interpolator(formula, source)
-    dependencies = Dependencies([formula], space.comm)
-    is_current = False
-
-    def update(t: float) -> None:
-        nonlocal is_current
-        if dependencies.have_changed() or not is_current:
-            evaluate()
-            is_current = True
-
-    return dataclasses.replace(model, sources=[*model.sources, lambda _: source], updates=[*model.updates, update])
+    return rate

@@ -1,64 +1,111 @@
-"""Norms of a difference of two fields, in space and accumulated over time."""
+"""The norms in which the studies measure errors, and the table of errors and rates that they return."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import firedrake as fd
 import pandas as pd
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..space import Space
+from ..problem.problem import Problem
 from ..support.internals import Assembler, interpolator
+
+#: A space of so many degrees more than that of u resolves a smooth formula far better than the error of u.
+EXTRA_DEGREES = 2
+
+#: Errors by their field and their norm, such as ("u", "L2").
+Errors = Mapping[tuple[str, str], float]
+
+
+def finer_function(problem: Problem) -> fd.Function:
+    """Returns a zero Function like u, in a space so fine that a formula's interpolant does not limit the order."""
+    space = problem.space
+    degree = space.full_degree + EXTRA_DEGREES
+    return fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", degree, dim=problem.components))
 
 
 class Norms:
-    """The L², H¹ and L∞ norms of a Function of `space`, less `exact` if that is given."""
+    """The norms of v − exact, for any Function v in the problem's space. Every method is collective.
 
-    def __init__(self, space: Space, exact: Expr | None = None) -> None:
-        self.space, self.v, self.resolve = space, fd.Function(space.V), None
-        error = self.v
+    Args:
+        problem: Gives the space. Its weight is not in the norms.
+        exact: A UFL expression, which is evaluated anew for each v. Without it, the norms are those of v.
+    """
+
+    def __init__(self, problem: Problem, exact: Expr | None = None) -> None:
+        space = problem.space
+        self._comm = space.comm
+        self._v = fd.Function(space.V)
+        self._evaluate_exact = None
+        error = self._v
         if exact is not None:
-            # Two degrees more resolve it far better than the error, and its formula is then compiled only once.
-            resolved = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", space.full_degree + 2, dim=3))
-            self.resolve, error = interpolator(exact, resolved), self.v - resolved
-        cell = fd.TestFunction(fd.VectorFunctionSpace(space.mesh, "DG", 0, dim=2))
-        squares = fd.as_vector([fd.inner(error, error), fd.inner(fd.grad(error), fd.grad(error))])
-        self.squares = Assembler(fd.dot(squares, cell) * space.dx_fine)
-        linear = space.full_degree == 1 and exact is None
-        samples = fd.Function(fd.FunctionSpace(space.mesh, "CG", 1 if linear else space.full_degree + 2))
-        self.lengths = interpolator(fd.sqrt(fd.inner(error, error)), samples)
+            # Through an interpolant, the formula is compiled only once for all the norms.
+            interpolant = finer_function(problem)
+            self._evaluate_exact = interpolator(exact, interpolant)
+            error = self._v - interpolant
 
-    def integral(self, v: fd.Function) -> dict[str, float]:
-        """L² and H¹ alone."""
-        v.dat.copy(self.v.dat)
-        if self.resolve:
-            self.resolve()
-        value, gradient = self.space.comm.allreduce(self.squares.assemble().dat.data_ro.sum(axis=0))
-        return {"L2": math.sqrt(value), "H1": math.sqrt(value + gradient)}
+        # Tested with a constant on each cell, the two integrals take a single assembly.
+        squares = fd.as_vector([fd.inner(error, error), fd.inner(fd.grad(error), fd.grad(error))])
+        on_each_cell = fd.TestFunction(fd.VectorFunctionSpace(space.mesh, "DG", 0, dim=2))
+        self._squares = Assembler(fd.dot(squares, on_each_cell) * space.dx_fine)
+
+        # A linear error is longest at a vertex. Any other is sampled between the nodes too.
+        is_linear = space.full_degree == 1 and exact is None
+        degree = 1 if is_linear else space.full_degree + EXTRA_DEGREES
+        samples = fd.Function(fd.FunctionSpace(space.mesh, "CG", degree))
+        self._sample_lengths = interpolator(fd.sqrt(fd.inner(error, error)), samples)
 
     def __call__(self, v: fd.Function) -> dict[str, float]:
+        """Returns the norms "L2", "H1" and "Linf"."""
         norms = self.integral(v)
-        largest = self.lengths().dat.data_ro.max(initial=0)
-        return norms | {"Linf": self.space.comm.allreduce(largest, op=MPI.MAX)}
+        longest = self._sample_lengths().dat.data_ro.max(initial=0)
+        norms["Linf"] = self._comm.allreduce(longest, op=MPI.MAX)
+        return norms
+
+    def integral(self, v: fd.Function) -> dict[str, float]:
+        """Returns the norms "L2" and "H1" alone, where ‖e‖²_H1 = ‖e‖²_L2 + ‖∇e‖²_L2."""
+        v.dat.copy(self._v.dat)
+        if self._evaluate_exact:
+            self._evaluate_exact()
+        by_cell = self._squares.assemble().dat.data_ro
+        of_value, of_gradient = self._comm.allreduce(by_cell.sum(axis=0))
+        return {"L2": math.sqrt(of_value), "H1": math.sqrt(of_value + of_gradient)}
 
 
 class Maxima(dict[tuple[str, str], float]):
-    """The largest value so far of each norm of each field."""
+    """The largest error so far, by field and norm."""
 
-    def add(self, field: str, norms: dict[str, float]) -> None:
-        for norm, value in norms.items():
-            self[field, norm] = max(self.get((field, norm), 0.0), value)
+    def add(self, field: str, norms: Mapping[str, float]) -> None:
+        """Takes in a field's errors at one more time."""
+        for norm, error in norms.items():
+            self[field, norm] = max(self.get((field, norm), 0.0), error)
 
 
-def tabulate(variable: str, levels: Iterable[tuple[dict[str, float], dict[tuple[str, str], float]]]) -> pd.DataFrame:
-    """A row for each level, field and norm. `rate` is the slope against `variable` from the level before."""
-    rows = [
-        columns | {"field": field, "norm": norm, "error": error}
-        for columns, errors in levels
-        for (field, norm), error in errors.items()
-    ]
+class Refinement(NamedTuple):
+    """One run of a study: the columns that describe it, such as its mesh size, and its errors."""
+
+    columns: Mapping[str, float]
+    errors: Errors
+
+
+def tabulate(variable: str, refinements: Iterable[Refinement]) -> pd.DataFrame:
+    """Returns a table with a row for each field, norm and run.
+
+    Its `rate` is Δ log(error) / Δ log(variable) from the run before, and NaN for the first run or an error of zero.
+
+    Args:
+        variable: The column that is refined, such as "h".
+        refinements: The runs, in the order in which they are refined.
+    """
+    rows = []
+    for columns, errors in refinements:
+        for (field, norm), error in errors.items():
+            rows.append({**columns, "field": field, "norm": norm, "error": error})
+    # In descending order, u comes before H.
     table = pd.DataFrame(rows).sort_values(["field", "norm"], ascending=[False, True], kind="stable")
-    logs = table[[variable, "error"]].map(lambda value: math.log(value) if value > 0 else math.nan)
-    changes = logs.groupby([table["field"], table["norm"]]).diff()
-    return table.assign(rate=changes["error"] / changes[variable]).reset_index(drop=True)
+    logarithms = table[[variable, "error"]].map(lambda value: math.log(value) if value > 0 else math.nan)
+    changes = logarithms.groupby([table["field"], table["norm"]]).diff()
+    table["rate"] = changes["error"] / changes[variable]
+    return table.reset_index(drop=True)

@@ -1,61 +1,110 @@
 """Figures of the studies' tables."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from ..runs.pictures import grid_of_axes
+from ..runs.pictures import NO_UNIT, Unit, grid_of_axes, single_axes, with_unit
+from ..runs.plots import MEANS
+from .loop_findings import FALLING, RISING
 from .spectra import by_source
 
+#: The labels of the columns that a study may refine, and of its norms.
 SYMBOLS = {"h": "$h$", "step": "$k$", "epsilon": r"$\varepsilon$"}
-NORMS = {"L2": "$L^2$", "H1": "$H^1$", "Linf": r"$L^\infty$", "Linf(H1)": r"$L^\infty(H^1)$", "L2(H2)": "$L^2(H^2)$",
-         "L2(L2)": "$L^2(L^2)$"}  # fmt: skip
+NORMS = {
+    "L2": "$L^2$",
+    "H1": "$H^1$",
+    "Linf": r"$L^\infty$",
+    "Linf(H1)": r"$L^\infty(H^1)$",
+    "L2(H2)": "$L^2(H^2)$",
+    "L2(L2)": "$L^2(L^2)$",
+}
 MARKERS = "osD^v<>"
+KILOAMPERES_PER_METRE = Unit(1e3, "kA/m")
+GIGAHERTZ = Unit(1e9, "GHz")
+#: A spectrum shows at most so many sources, which is how many colours Matplotlib has.
+MAX_SOURCES = 10
+#: A sweep's axis is logarithmic if its largest value is more than this many times its smallest.
+WIDE_RANGE = 30
+#: A value's label is cut off after so many characters.
+MAX_LABEL = 60
 
 
-def draw_slope(axes: Any, x: Any, y: Any, order: float, offset: float = 0.5) -> None:
-    """A reference line beside the last two points of a curve."""
-    x, y = np.asarray(x, dtype=float)[-2:], np.asarray(y, dtype=float)[-1]
-    line = offset * y * (x / x[-1]) ** order
-    axes.plot(x, line, "--", color="0.35", lw=1)
-    below = offset < 1
-    side = -1 if below != (order > 0) else 1
-    axes.annotate(f"{abs(order):g}", (np.sqrt(x.prod()), np.sqrt(line.prod())), xytext=(6 * side, -6 if below else 6),
-                  textcoords="offset points", ha="center", va="center", fontsize=8, color="0.25")  # fmt: skip
+def draw_slope(axes: Axes, x: ArrayLike, y: ArrayLike, order: float, offset: float = 0.5) -> None:
+    """Draws a reference line y ∝ x^order beside the last two points of a curve, and labels it with the order.
+
+    Args:
+        axes: A panel with logarithmic axes.
+        x: The abscissae of the curve.
+        y: Its ordinates.
+        order: The slope of the line.
+        offset: The height of the line over that of the curve, at its last point.
+    """
+    ends = np.asarray(x, dtype=float)[-2:]
+    last_y = np.asarray(y, dtype=float)[-1]
+    line = offset * last_y * (ends / ends[-1]) ** order
+    axes.plot(ends, line, "--", color="0.35", lw=1)
+
+    # The label stands off the middle of the line by some points, on the side away from the curve.
+    middle = np.sqrt(ends.prod()), np.sqrt(line.prod())
+    upwards = -6 if offset < 1 else 6
+    rightwards = -upwards if order > 0 else upwards
+    axes.annotate(
+        f"{abs(order):g}",
+        middle,
+        xytext=(rightwards, upwards),
+        textcoords="offset points",
+        ha="center",
+        va="center",
+        fontsize=8,
+        color="0.25",
+    )
 
 
 def plot_study(table: pd.DataFrame) -> Figure:
-    if "choice" in table:
-        figure, ((axes,),) = grid_of_axes(1, 1, 7, 4)
-        colours = np.where(table.status == "ok", "C0", "0.7")
-        bars = axes.barh(table.choice, table.seconds_per_step.fillna(0), xerr=table.spread.fillna(0) / 2, color=colours)
-        axes.bar_label(bars, ["" if status == "ok" else status.partition(":")[0] for status in table.status], padding=3)
-        axes.invert_yaxis()
-        axes.set(xlabel="seconds per step", xmargin=0.25)
-        return figure
+    """Returns the figure of a table from `converge_space`, `converge_time`, `limit` or `tune`."""
+    return _plot_timings(table) if "choice" in table else _plot_errors(table)
+
+
+def _plot_timings(table: pd.DataFrame) -> Figure:
+    """Returns a bar for each choice of solver. A rejected one is grey, and has the reason beside it."""
+    figure, axes = single_axes(7, 4)
+    colours = np.where(table.status == "ok", "C0", "0.7")
+    bars = axes.barh(table.choice, table.seconds_per_step.fillna(0), xerr=table.spread.fillna(0) / 2, color=colours)
+    reasons = ["" if status == "ok" else status.partition(":")[0] for status in table.status]
+    axes.bar_label(bars, reasons, padding=3)
+    axes.invert_yaxis()
+    axes.set(xlabel="seconds per step", xmargin=0.25)
+    return figure
+
+
+def _plot_errors(table: pd.DataFrame) -> Figure:
+    """Returns a panel for u and one for H, with a curve for each norm that is labelled with its last rate."""
     variable = next(name for name in SYMBOLS if name in table)
-    figure, (row,) = grid_of_axes(1, 2, 4, 4)
-    for axes, (field, rows) in zip(row, table.groupby("field", sort=False)):
+    figure, grid = grid_of_axes(1, 2, 4, 4)
+    for axes, (field, rows) in zip(grid.flat, table.groupby("field", sort=False)):
         for marker, (norm, curve) in zip(MARKERS, rows.groupby("norm")):
-            rate = curve.rate.iloc[-1]
-            axes.plot(
-                curve[variable],
-                curve.error,
-                marker=marker,
-                label=NORMS[norm] + (f", rate {rate:.2f}" if rate == rate else ""),
-            )
+            label = NORMS[norm]
+            last_rate = curve.rate.iloc[-1]
+            if not math.isnan(last_rate):
+                label += f", rate {last_rate:.2f}"
+            axes.plot(curve[variable], curve.error, marker=marker, label=label)
         axes.set(xscale="log", yscale="log" if (rows.error > 0).all() else "linear")
         axes.set(xlabel=SYMBOLS[variable], ylabel=f"difference in ${field}$")
-        axes.set_xticks(curve[variable], curve[variable].map("{:.3g}".format))
+        ticks = rows[variable].unique()
+        axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         axes.set_xticks([], minor=True)
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     return figure
 
 
 def plot_loop(table: pd.DataFrame, beside_jumps: pd.DataFrame, in_si: bool, with_moment: bool) -> Figure:
-    """Draws the mean of u along the swept field, and the moment beside it if asked.
+    """Returns a figure of the mean of u along the swept field, with the moment beside it if asked.
 
     Args:
         table: The rows of the loop, which get a dot each.
@@ -66,55 +115,80 @@ def plot_loop(table: pd.DataFrame, beside_jumps: pd.DataFrame, in_si: bool, with
     labels = {"along": "mean of $u$ along the field"}
     if with_moment:
         labels["moment"] = "moment along the field / saturated moment"
-    figure, (panels,) = grid_of_axes(1, len(labels), 5 if with_moment else 6, 4, sharex=True, sharey=True)
-    size, unit = (1e3, " (kA/m)") if in_si else (1, "")
+    figure, grid = grid_of_axes(1, len(labels), 5 if with_moment else 6, 4, sharex=True, sharey=True)
+    unit = KILOAMPERES_PER_METRE if in_si else NO_UNIT
     points = pd.concat([table.assign(is_row=True), beside_jumps.assign(is_row=False)])
-    for axes, (column, label) in zip(panels, labels.items()):
-        for branch, name in enumerate(("falling field", "rising field")):
-            curve = points[points.branch == branch].sort_values("field", ascending=bool(branch))
-            axes.plot(curve.field / size, curve[column], ".-", markevery=curve.is_row.tolist(), label=name)
-        axes.set(xlabel=f"swept field{unit}", ylabel=label)
+    for axes, (column, label) in zip(grid.flat, labels.items()):
+        for branch, name in ((FALLING, "falling field"), (RISING, "rising field")):
+            curve = points[points.branch == branch].sort_values("field", ascending=branch == RISING)
+            axes.plot(curve.field / unit.size, curve[column], ".-", markevery=curve.is_row.tolist(), label=name)
+        axes.set(xlabel=with_unit("swept field", unit.symbol), ylabel=label)
         axes.grid(color="0.9")
-    panels[0].legend()
+    grid[0, 0].legend()
     return figure
 
 
 def plot_spectrum(table: pd.DataFrame, in_si: bool) -> Figure:
-    figure, ((axes,),) = grid_of_axes(1, 1, 6, 4)
-    size, unit = (1e9, " (GHz)") if in_si else (1, "")
-    highest = max((peak["frequency"] for peak in table.attrs["peaks"]), default=np.inf)
-    shown = table[table.frequency <= 1.5 * highest]
+    """Returns a figure of each source's power in a table from `spectrum`, up to a little beyond the last peak."""
+    figure, axes = single_axes(6, 4)
+    unit = GIGAHERTZ if in_si else NO_UNIT
+    last_peak = max((peak["frequency"] for peak in table.attrs["peaks"]), default=np.inf)
+    shown = table[table.frequency <= 1.5 * last_peak]
     powers = by_source(shown)
-    for source, power in list(powers.items())[:10]:
-        axes.plot(shown.frequency / size, power, label=source.lstrip("_"))
-    top = max(max(power.max() for power in powers.values()), 1e-30)
-    axes.set(xlabel=f"frequency{unit}", ylabel="power", ylim=(1e-8 * top, 3 * top), yscale="log", xmargin=0)
+    for source, power in list(powers.items())[:MAX_SOURCES]:
+        # A legend leaves out any label that begins with an underscore.
+        axes.plot(shown.frequency / unit.size, power, label=source.lstrip("_"))
+    strongest = max(power.max() for power in powers.values())
+    top = max(strongest, 1e-30)  # A logarithmic axis needs limits above zero.
+    axes.set(xlabel=with_unit("frequency", unit.symbol), ylabel="power")
+    axes.set(ylim=(1e-8 * top, 3 * top), yscale="log", xmargin=0)
     axes.legend()
     return figure
 
 
-def plot_sweep(table: pd.DataFrame, keys: list[str]) -> Figure:
-    """The final means against the first key that is no seed. Over seeds, their means and standard errors."""
-    table = table[table.error == ""].assign(**{key: table[key].map(_plain) for key in keys})
-    x, *others = [key for key in keys if not key.endswith("seed")] or keys[:1]
+def plot_sweep(table: pd.DataFrame, keys: Sequence[str]) -> Figure:
+    """Returns a figure of the final means in a table from `sweep`, against the first of its keys that is no seed.
+
+    There is a curve for each combination of the other keys. Over seeds, it shows the mean and its standard error.
+    """
+    table = table[table.error == ""].assign(**{key: table[key].map(_as_label) for key in keys})
+    physical_keys = [key for key in keys if not key.endswith("seed")]
+    x_key = physical_keys[0] if physical_keys else keys[0]
+    is_numeric = table[x_key].dtype.kind in "if"
+    curves = _curves(table, physical_keys[1:])
+
     figure, grid = grid_of_axes(2, 2, 4, 3, sharex=True)
-    for axes, (name, label) in zip(
-        grid.flat, {"ux": "$u_x$", "uy": "$u_y$", "uz": "$u_z$", "u_length": "$|u|$"}.items()
-    ):
-        for values, rows in table.groupby(others, sort=False) if others else [((), table)]:
-            found = rows.groupby(x, sort=rows[x].dtype.kind in "if")[name].agg(["mean", "sem"])
-            legend = ", ".join(f"{key} = {value}" for key, value in zip(others, values))
-            axes.errorbar(found.index, found["mean"], found["sem"].fillna(0), marker="o", capsize=3, label=legend)
-        axes.set(ylabel=f"final {label}", xlabel=_plain(x) if axes in grid[1] else "")
-        if table[x].dtype.kind not in "if":
+    for axes, (column, symbol) in zip(grid.flat, MEANS.items()):
+        for label, rows in curves:
+            over_seeds = rows.groupby(x_key, sort=is_numeric)[column].agg(["mean", "sem"])
+            errors = over_seeds["sem"].fillna(0)
+            axes.errorbar(over_seeds.index, over_seeds["mean"], errors, marker="o", capsize=3, label=label)
+        axes.set_ylabel(f"final {symbol}")
+        if not is_numeric:
             axes.tick_params("x", labelrotation=30)
-        elif 0 < 30 * table[x].min() < table[x].max() and not x.endswith("seed"):
+        elif physical_keys and 0 < WIDE_RANGE * table[x_key].min() < table[x_key].max():
             axes.set_xscale("log")
-    if others:
-        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    for axes in grid[-1]:
+        axes.set_xlabel(_as_label(x_key))
+    if len(physical_keys) > 1:
+        handles, labels = grid[0, 0].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
-def _plain(value: Any) -> Any:
-    """Matplotlib would set text between dollar signs as mathematics."""
-    return value if type(value) in (int, float) else str(value).replace("$", r"\$")[:60]
+def _curves(table: pd.DataFrame, keys: list[str]) -> list[tuple[str, pd.DataFrame]]:
+    """Returns a label and the rows for each combination of these keys' values."""
+    if not keys:
+        return [("", table)]
+    curves = []
+    for values, rows in table.groupby(keys, sort=False):
+        label = ", ".join(f"{key} = {value}" for key, value in zip(keys, values))
+        curves.append((label, rows))
+    return curves
+
+
+def _as_label(value: object) -> object:
+    """Returns a number as it is, and anything else as short text that Matplotlib will not set as mathematics."""
+    if type(value) in (int, float):
+        return value
+    return str(value).replace("$", r"\$")[:MAX_LABEL]

@@ -19,7 +19,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from multiprocessing.connection import Connection
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import loky
 
@@ -37,6 +37,15 @@ STOP_SECONDS = 60.0
 POLL_SECONDS = 0.2
 
 
+class Assignment(NamedTuple):
+    """What a busy worker is at."""
+
+    #: The executor whose only worker it is.
+    executor: loky.ProcessPoolExecutor
+    #: The place of its task among the tasks, or None while the worker starts.
+    task_number: int | None
+
+
 class Pool:
     """Up to `size` workers, for use in a `with` block. None outlives the block, or this process.
 
@@ -49,8 +58,7 @@ class Pool:
         self._workers_end, self._lifeline = multiprocessing.Pipe(duplex=False)
         self._executors: list[loky.ProcessPoolExecutor] = []
         self._process_ids: set[int] = set()
-        #: What each busy worker is at: the index of a task, or None while it starts.
-        self._busy: dict[Future, tuple[loky.ProcessPoolExecutor, int | None]] = {}
+        self._busy: dict[Future, Assignment] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -73,46 +81,53 @@ class Pool:
     def results(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], until: Callable[[], bool]
     ) -> Iterator[tuple[Task, Result | BaseException]]:
-        """Yields each task with its result or its error, in the order of finishing, until `until()` is true.
+        """Yields each task with its result or its error, in the order of finishing.
 
         A worker that dies at a task is replaced. One that dies while it starts is not, since the next would most
         likely do the same. If that leaves no worker, the remaining tasks fail.
+
+        Args:
+            function: What a worker calls with each task. It, the tasks and the results are pickled.
+            tasks: They are begun in this order.
+            until: Is asked several times a second whether to stop. No task is begun once it says so.
         """
         waiting = collections.deque(range(len(tasks)))
         for _ in range(min(self._size, len(tasks))):
             self._start_worker()
-        failure: BaseException | None = None
+
+        def give_next_task(executor: loky.ProcessPoolExecutor) -> None:
+            try:
+                future = executor.submit(function, tasks[waiting[0]])
+            except BrokenExecutor:
+                self._start_worker()  # The task waits for the dead worker's replacement, or for another.
+            else:
+                self._busy[future] = Assignment(executor, waiting.popleft())
+
+        failure_to_start: BaseException | None = None
         while self._busy and not until():
             finished, _ = concurrent.futures.wait(self._busy, POLL_SECONDS, concurrent.futures.FIRST_COMPLETED)
             for future in finished:
-                executor, index = self._busy.pop(future)
+                executor, number = self._busy.pop(future)
                 error = future.exception()
-                if index is None and error:
-                    failure = error
-                    continue
-                if index is None:
-                    self._process_ids.add(future.result())
+                if number is not None:
+                    yield tasks[number], _explained(error, "its process ended") if error else future.result()
                 elif error:
-                    yield tasks[index], _explained(error, "its process ended")
-                else:
-                    yield tasks[index], future.result()
-                if not waiting or until():
+                    failure_to_start = error
                     continue
-                try:
-                    self._busy[executor.submit(function, tasks[waiting[0]])] = executor, waiting[0]
-                    waiting.popleft()
-                except BrokenExecutor:
-                    self._start_worker()
-        if failure and not until():
-            for index in waiting:
-                yield tasks[index], _explained(failure, "no worker could start MPI; the last one ended")
+                else:
+                    self._process_ids.add(future.result())
+                if waiting and not until():
+                    give_next_task(executor)
+        if failure_to_start and not until():
+            for number in waiting:
+                yield tasks[number], _explained(failure_to_start, "no worker could start MPI; the last one ended")
 
     def _start_worker(self) -> None:
         arguments = self._workers_end, START_SECONDS
         executor = loky.ProcessPoolExecutor(1, initializer=_prepare_worker, initargs=arguments, env=_environment())
         self._executors.append(executor)
         # The answer also shows that the worker has started.
-        self._busy[executor.submit(os.getpid)] = executor, None
+        self._busy[executor.submit(os.getpid)] = Assignment(executor, task_number=None)
 
     def _kill_workers(self) -> None:
         for child in multiprocessing.active_children():
@@ -122,7 +137,7 @@ class Pool:
 
 
 def _environment() -> dict[str, str]:
-    """What a worker's environment has besides its parent's."""
+    """Returns what a worker's environment has besides its parent's."""
     # loky replaces a worker that has grown by this many bytes, taking it for a leak. Ours grow with their meshes.
     environment = {"OMP_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
     # A worker's PETSc reads its parent's arguments. Only our command line leaves nothing else among them, so that an
@@ -133,9 +148,10 @@ def _environment() -> dict[str, str]:
 
 
 def _explained(error: BaseException, death: str) -> BaseException:
-    """Puts a short message, which begins with `death`, in the place of loky's long one on a dead worker."""
+    """Returns the error, or for loky's long one on a dead worker a short one that begins with `death`."""
     if not isinstance(error, loky.process_executor.TerminatedWorkerError):
         return error
+    # loky gives the exit status in braces, as in {SIGKILL(-9)}.
     status = re.search(r"\{(.+)\}", str(error))
     return RunError(f"{death} with status {status[1]}" if status else death)
 
@@ -149,6 +165,7 @@ def _prepare_worker(lifeline: Connection, start_seconds: float) -> None:
         del os.environ[name]
     # Otherwise Open MPI 4 starts a daemon for each worker.
     os.environ.update(OMPI_MCA_ess_singleton_isolated="1")
+    # This ends the process even while it hangs in C.
     faulthandler.dump_traceback_later(start_seconds, exit=True)
     importlib.import_module("mpi4py.MPI")
     faulthandler.cancel_dump_traceback_later()

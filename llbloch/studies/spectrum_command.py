@@ -4,23 +4,37 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..runs.plots import is_in_si
 from ..runs.results import load
 from ..storage.series import write_atomically
-from .plots import plot_spectrum
-from .spectra import spectrum
+from .plots import GIGAHERTZ, plot_spectrum
+from .spectra import Peak, spectrum
 
-SHOWN = 8
+#: At most so many peaks of each source are printed.
+PRINTED_PEAKS = 8
 
 
 def write_spectrum(folder: Path, start: float) -> str:
-    """Returns what to print."""
+    """Writes spectrum.csv and spectrum.png into a run's folder, from the time `start` on, and returns what to print."""
     results = load(folder)
-    table, in_si = spectrum(results.history, start), "material" in results.info["case"]
-    write_atomically(folder / "spectrum.csv", table.to_csv(index=False, float_format="%.8g"))
-    plot_spectrum(table, in_si).savefig(folder / "spectrum.png")
-    text = "No peaks: nothing oscillates for two periods or more."
-    if table.attrs["peaks"]:
-        peaks = pd.DataFrame(table.attrs["peaks"]).groupby("source", sort=False).head(SHOWN)
-        show = {"frequency": (lambda f: f"{f / 1e9:.5g} GHz") if in_si else "{:.5g}".format, "power": "{:.2e}".format}
-        text = peaks.to_string(index=False, formatters=show)
-    return f"{text}\n\nWrote {folder / 'spectrum.csv'} and {folder / 'spectrum.png'}"
+    in_si = is_in_si(results)
+    table = spectrum(results.history, start)
+    csv = folder / "spectrum.csv"
+    png = folder / "spectrum.png"
+    write_atomically(csv, table.to_csv(index=False, float_format="%.8g"))
+    plot_spectrum(table, in_si).savefig(png)
+    return f"{_listed(table.attrs['peaks'], in_si)}\n\nWrote {csv} and {png}"
+
+
+def _listed(peaks: list[Peak], in_si: bool) -> str:
+    """Returns a table of each source's strongest peaks."""
+    if not peaks:
+        return "No peaks: nothing oscillates for two periods or more."
+
+    def frequency_as_text(frequency: float) -> str:
+        if in_si:
+            return f"{frequency / GIGAHERTZ.size:.5g} {GIGAHERTZ.symbol}"
+        return f"{frequency:.5g}"
+
+    strongest = pd.DataFrame(peaks).groupby("source", sort=False).head(PRINTED_PEAKS)
+    return strongest.to_string(index=False, formatters={"frequency": frequency_as_text, "power": "{:.2e}".format})

@@ -1,4 +1,7 @@
-"""Runs a case for every combination of some keys' values."""
+"""Runs a case for every combination of some keys' values.
+
+The process that calls `sweep` only hands out the runs, so it imports neither Firedrake nor, if it is alone, MPI.
+"""
 
 import contextlib
 import hashlib
@@ -9,50 +12,35 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from ..case.case import Case
-from ..case.reader import parse_setting
 from ..runs.folder import Folder
 from ..storage.series import write_atomically
 from ..support.errors import InputError
 from ..support.launchers import may_have_peers
 from .plots import plot_sweep
+from .variations import MAX_RUNS, parse_variation
 from .workers import Job, Outcome, in_processes, on_ranks
 
-MAX_RUNS = 100_000
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
+__all__ = ["parse_variation", "sweep"]
 
-def parse_variation(text: str) -> tuple[str, list]:
-    """Reads KEY=A,B,C, in which 1..100 and 300..900..50 are ranges. Commas in brackets or quotes split nothing."""
-    key, equals, rest = text.partition("=")
-    items, depth = [""], 0
-    for token in re.findall(r""""[^"]*"|'[^']*'|.""", rest, re.S):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
-        items[-1:] = [items[-1], ""] if token == "," and not depth else [items[-1] + token]
-    if not equals or not key.strip() or not all(map(str.strip, items)):
-        raise InputError(f"--vary {text!r}: expected KEY=A,B,C, as in --vary noise.seed=1..10")
-    return key.strip(), [value for item in items for value in _range(item) or [parse_setting(f"key={item}")[1]]]
+#: One combination: a value for each varied key.
+Setting = dict[str, object]
 
-
-def _range(item: str) -> list:
-    ends = [parse_setting(f"key={part}")[1] for part in item.split("..")]
-    if len(ends) not in (2, 3) or not all(type(end) in (int, float) and math.isfinite(end) for end in ends):
-        return []
-    first, last, step = [*ends, 1][:3]
-    count = (last - first) / step + 1 if step else 0
-    if not 1 <= count <= MAX_RUNS or (len(ends) == 2 and {type(first), type(last)} != {int}):
-        raise InputError(
-            f"--vary: {item!r} is no range of up to {MAX_RUNS:,} values; write 1..10, or 0..1..0.25 with a step"
-        )
-    values = [first + i * step for i in range(int(count + 1e-9))]
-    return [float(f"{value:.12g}") if isinstance(value, float) else value for value in values]
+#: A run's folder is named by so many characters of its setting, and so many digits of a hash that tells it apart.
+NAME_LENGTH, HASH_LENGTH = 60, 8
+#: What a spreadsheet takes for a formula begins with = or @, or with a sign, unless it is a quantity like -5 mT.
+SPREADSHEET_FORMULA = re.compile(r"\s*([=@]|[+-](?![\d.]+(e-?\d+)? ?[\w/]*$))")
 
 
 def sweep(
@@ -65,98 +53,153 @@ def sweep(
     workers: int | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Does what `llbloch sweep` does. A row has the varied keys, its run's last row, `folder` and `error`."""
-    lists = {
-        key: [np.asarray(v).tolist() if isinstance(v, np.generic | np.ndarray | tuple) else v for v in values]
-        for key, values in vary.items()
-    }
-    if not lists or not 0 < math.prod(map(len, lists.values())) <= MAX_RUNS or (workers is not None and workers < 1):
+    """Runs a case for every combination of some keys' values, side by side, as `llbloch sweep` does.
+
+    A run that fails does not stop the others. The runs' warnings are given again here, each once. Under MPI every rank
+    must call it.
+
+    Args:
+        case: What the runs have in common.
+        vary: The values of each dotted key, as in {"material.K": [3e6, 5e6], "noise.seed": range(4)}.
+        out: The folder for sweep.csv, sweep.png and the runs' own folders. By default nothing is kept.
+        resume: Whether to keep the folder's finished runs, and continue the others.
+        overwrite: Whether to run all of them again.
+        workers: The number of processes, by default one for each core. Under MPI each rank is a worker instead.
+        progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        A row for each combination, with the last key varying fastest. It has the varied keys, the last row of the run's
+        history, the run's `folder` within `out`, and its `error`, which is empty unless it failed.
+    """
+    lists = {key: [_as_plain_data(value) for value in values] for key, values in vary.items()}
+    run_count = math.prod(map(len, lists.values())) if lists else 0
+    if not 0 < run_count <= MAX_RUNS or (workers is not None and workers < 1):
         raise InputError(f"a sweep needs a key to vary, from 1 to {MAX_RUNS:,} runs, and at least one worker")
-    settings = list({repr(values): dict(zip(lists, values)) for values in itertools.product(*lists.values())}.values())
-    world, outcomes = _world(), dict[int, Outcome]()
-    is_root = not world or world.rank == 0
+    settings = _combinations(lists)
+    world = _world()
+    is_root = world is None or world.rank == 0
     if world and workers not in (None, world.size):
-        warnings.warn(
-            f"workers = {workers} is not used, since each of the {world.size} ranks is a worker", stacklevel=2
-        )
-    with contextlib.ExitStack() as stack:
-        if out is None:
-            out = stack.enter_context(tempfile.TemporaryDirectory()) if is_root else None
-            out = world.bcast(out) if world else out
-        folder, jobs = stack.enter_context(contextlib.closing(Folder(Path(str(out)).resolve()))), []
-        for number, setting in enumerate(settings):
-            try:
-                jobs.append(Job(number, case.replace(setting), folder.path / "runs" / _name(setting), overwrite))
-            except InputError as error:
-                outcomes[number] = Outcome(number, {}, str(error))
-        if not jobs:
-            raise InputError(outcomes[0].error)
+        message = f"workers = {workers} is not used, since each of the {world.size} ranks is a worker"
+        warnings.warn(message, stacklevel=2)
+
+    with _output_path(out, world) as path, contextlib.closing(Folder(path)) as folder:
+        jobs, outcomes = _plan(case, settings, path, overwrite)
         _claim(folder, resume, overwrite, world)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        results = on_ranks(jobs, world) if world else in_processes(jobs, workers or cores)
+        results = on_ranks(jobs, world) if world else in_processes(jobs, workers or _usable_cores())
         try:
             for outcome in tqdm(results, total=len(jobs), unit="run", disable=not (progress and is_root)):
-                outcomes[outcome.number] = outcome
+                outcomes.append(outcome)
         finally:
+            # However the sweep ends, its workers stop, and the runs that have ended are listed.
             results.close()
             table = _table(settings, outcomes)
             if is_root:
-                write_atomically(folder.path / "sweep.csv", table.map(_as_text).to_csv(index=False))
+                write_atomically(path / "sweep.csv", table.map(_as_text).to_csv(index=False))
         if is_root and (table.error == "").any():
-            plot_sweep(table, list(lists)).savefig(folder.path / "sweep.png")
-    for message, category in dict.fromkeys(warning for outcome in outcomes.values() for warning in outcome.warnings):
+            plot_sweep(table, list(lists)).savefig(path / "sweep.png")
+
+    every_warning = itertools.chain.from_iterable(outcome.warnings for outcome in outcomes)
+    for message, category in dict.fromkeys(every_warning):
         warnings.warn(message, category, stacklevel=2)
     return table
 
 
-def _world() -> Any:
-    """MPI's, if this is one of several ranks."""
-    if may_have_peers(os.environ) or "mpi4py.MPI" in sys.modules:
-        from mpi4py import MPI
-
-        return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
-    return None
+def _as_plain_data(value: object) -> object:
+    """Returns a tuple or any of NumPy's values as the list or the number that a case file would have."""
+    if isinstance(value, np.generic | np.ndarray | tuple):
+        return np.asarray(value).tolist()
+    return value
 
 
-def _claim(folder: Folder, resume: bool, overwrite: bool, world: Any) -> None:
+def _combinations(lists: Mapping[str, list]) -> list[Setting]:
+    """Returns each combination once, even if a list repeats a value, since two runs cannot share a folder."""
+    # Values may be lists, which cannot be keys.
+    by_text = {repr(values): values for values in itertools.product(*lists.values())}
+    return [dict(zip(lists, values)) for values in by_text.values()]
+
+
+def _world() -> "MPI.Comm | None":
+    """Returns the ranks of the MPI job if there are several. It starts MPI only if there may be."""
+    if not may_have_peers(os.environ) and "mpi4py.MPI" not in sys.modules:
+        return None
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+def _usable_cores() -> int:
+    """Returns the number of cores that this process may run on, which a batch system may have limited."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def _output_path(out: str | Path | None, world: "MPI.Comm | None") -> Iterator[Path]:
+    """Yields `out` as an absolute path, or else a temporary folder that all ranks share."""
+    if out is not None:
+        yield Path(out).resolve()
+    elif world and world.rank > 0:
+        yield world.bcast(None)
+    else:
+        with tempfile.TemporaryDirectory() as temporary:
+            path = Path(temporary).resolve()
+            yield world.bcast(path) if world else path
+
+
+def _plan(case: Case, settings: Sequence[Setting], out: Path, overwrite: bool) -> tuple[list[Job], list[Outcome]]:
+    """Returns a job for each setting that makes a good case, and a failure for each other. One must be good."""
+    jobs = []
+    refused = []
+    for number, setting in enumerate(settings):
+        try:
+            jobs.append(Job(number, case.replace(setting), out / _folder_of(setting), overwrite))
+        except InputError as error:
+            refused.append(Outcome(number, {}, str(error)))
+    if not jobs:
+        raise InputError(refused[0].error)
+    return jobs, refused
+
+
+def _claim(folder: Folder, resume: bool, overwrite: bool, world: "MPI.Comm | None") -> None:
+    """Locks the folder. It refuses one that holds a run, or an earlier sweep unless a flag says what to do with it."""
+
     def claim() -> None:
         if folder.claim(resume, overwrite):
             raise InputError(f"{folder.path}: holds a run, not a sweep; choose another --out")
-        if not (resume or overwrite) and any((folder.path / name).exists() for name in ("runs", "sweep.csv")):
+        holds_a_sweep = any((folder.path / name).exists() for name in ("runs", "sweep.csv"))
+        if holds_a_sweep and not (resume or overwrite):
             raise InputError(
                 f"{folder.path}: holds earlier results; add --resume or --overwrite, or choose another --out"
             )
 
     if world:
-        from ..support.parallel import on_root
+        from ..support.parallel import on_root  # Here, since it starts MPI.
 
-        return on_root(world, claim)
-    return claim()
-
-
-def _name(setting: Mapping[str, Any]) -> str:
-    """It depends only on the values, so a resumed sweep may have more of them."""
-    words = re.sub(
-        r"[^\w.=+-]+",
-        "_",
-        "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in setting.items()),
-        flags=re.ASCII,
-    )
-    return f"{words[:60]}_{hashlib.sha256(repr(sorted(setting.items())).encode()).hexdigest()[:8]}"
+        on_root(world, claim)
+    else:
+        claim()
 
 
-def _table(settings: list[dict], outcomes: Mapping[int, Outcome]) -> pd.DataFrame:
-    ends = [
-        {"folder": f"runs/{_name(settings[number])}", "error": outcomes[number].error} for number in sorted(outcomes)
-    ]
-    rows = pd.DataFrame([settings[number] | outcomes[number].row for number in sorted(outcomes)])
-    return pd.concat([rows, pd.DataFrame(ends, columns=["folder", "error"])], axis=1)
+def _folder_of(setting: Setting) -> str:
+    """Returns a run's folder within the sweep's. It depends only on the values, so a resumed sweep may have more."""
+    assignments = [f"{key.rpartition('.')[2]}={value}" for key, value in setting.items()]
+    readable = re.sub(r"[^\w.=+-]+", "_", "_".join(assignments), flags=re.ASCII)
+    digest = hashlib.sha256(repr(sorted(setting.items())).encode()).hexdigest()
+    return f"runs/{readable[:NAME_LENGTH]}_{digest[:HASH_LENGTH]}"
 
 
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would take some text for a formula."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and re.match(r"\s*([=@]|[+-](?![\d.]+(e-?\d+)? ?[\w/]*$))", value)
-        else value
-    )
+def _table(settings: Sequence[Setting], outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """Returns a row for each run that has ended, in the order of the settings."""
+    ordered = sorted(outcomes, key=lambda outcome: outcome.number)
+    results = pd.DataFrame([settings[outcome.number] | outcome.row for outcome in ordered])
+    # These two come last, whichever columns the runs have.
+    ends = [(_folder_of(settings[outcome.number]), outcome.error) for outcome in ordered]
+    return pd.concat([results, pd.DataFrame(ends, columns=["folder", "error"])], axis=1)
+
+
+def _as_text(value: object) -> object:
+    """Returns a cell of sweep.csv, with an apostrophe before any text that a spreadsheet would take for a formula."""
+    if isinstance(value, str) and SPREADSHEET_FORMULA.match(value):
+        return f"'{value}"
+    return value

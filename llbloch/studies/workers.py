@@ -1,6 +1,8 @@
-"""Runs many cases side by side: in processes of its own, or on the ranks of an MPI job."""
+"""Runs many cases side by side: in processes of its own, or on the ranks of an MPI job.
 
-import contextlib
+Firedrake and MPI are imported only inside the functions that a worker calls, so that its parent need not wait for them.
+"""
+
 import signal
 import warnings
 from collections.abc import Generator, Sequence
@@ -9,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..case.case import Case
 from ..runs.folder import Folder
-from ..runs.record import describe, with_seed
+from ..runs.record import has_finished, with_seed
 from ..runs.results import load
 from ..runs.stopping import STOP_SIGNALS, is_told_to_stop, noting
 from ..support.errors import InputError, RunError, RunStopped
@@ -22,90 +24,109 @@ STOPPED = "Stopped the sweep, as told. Continue with --resume."
 
 
 class Job(NamedTuple):
+    """One run of a sweep."""
+
+    #: Its place among the sweep's settings.
     number: int
     case: Case
+    #: The run's own folder.
     out: Path
+    #: Whether to replace any results there. If not, the run resumes.
     overwrite: bool
 
 
 class Outcome(NamedTuple):
+    """How the job of this number ended."""
+
     number: int
+    #: The last row of its history, which is empty if it failed.
     row: dict[str, float]
+    #: Why it failed, on one line.
     error: str = ""
+    #: The message and the category of each warning, which would else be lost in a worker.
     warnings: tuple[tuple[str, type[Warning]], ...] = ()
 
 
-def perform(job: Job, comm: "MPI.Comm") -> Outcome:
-    """Runs a job. Any error becomes its outcome, but for RunStopped, which is no fault of the job's."""
-    from ..runs.runner import run  # Here, so that only the workers wait for Firedrake.
-
-    with warnings.catch_warnings(record=True) as caught:
-        try:
-            row = (
-                _stored(job, comm)
-                or run(job.case, job.out, resume=not job.overwrite, overwrite=job.overwrite, comm=comm).row()
-            )
-            outcome = Outcome(job.number, row)
-        except RunStopped:
-            raise
-        except Exception as error:  # One run's fault must not cost the others.
-            outcome = _failure(job, error)
-    return outcome._replace(warnings=tuple((str(warning.message), warning.category) for warning in caught))
-
-
-def _failure(job: Job, error: BaseException) -> Outcome:
-    text = str(error) if isinstance(error, InputError | RunError) else repr(error)
-    return Outcome(job.number, {}, " ".join(text.removeprefix(f"{job.case.path}: ").split()))
-
-
-def _stored(job: Job, comm: "MPI.Comm") -> dict[str, float] | None:
-    """The last row of a run that has finished this very case."""
-    if job.overwrite or not (job.out / "run.json").exists():
-        return None
-    record = Folder(job.out).read_record()
-    now = describe(with_seed(job.case, record, comm))
-    if record["status"] != "finished" or any(now[key] != record[key] for key in ("case", "inputs")):
-        return None
-    return load(job.out).history.tail(1).to_dict("records")[0]
-
-
 def on_ranks(jobs: Sequence[Job], world: "MPI.Comm") -> Generator[Outcome, None, None]:
-    """Each rank takes every n-th job. Every rank yields its own outcomes as they come, and then the others'.
+    """Gives each of n ranks every n-th job. Every rank yields its own outcomes as they come, and then the others'.
 
     A rank that is told to stop begins no further job. RunStopped is then raised on all, after the last outcome.
     """
     import firedrake as fd
 
     ensemble = fd.Ensemble(world, 1)
-    own: list[Outcome] = []
+    own_outcomes = []
     with noting(*STOP_SIGNALS):
         for job in jobs[ensemble.ensemble_rank :: ensemble.ensemble_size]:
             if is_told_to_stop():
                 break
-            with contextlib.suppress(RunStopped):
-                own.append(perform(job, ensemble.comm))
-                yield own[-1]
-        every = world.allgather(own)
-        for rank, outcomes in enumerate(every):
+            try:
+                outcome = perform(job, ensemble.comm)
+            except RunStopped:
+                break
+            own_outcomes.append(outcome)
+            yield outcome
+        by_rank = world.allgather(own_outcomes)
+        for rank, outcomes in enumerate(by_rank):
             if rank != world.rank:
                 yield from outcomes
-    if sum(map(len, every)) < len(jobs):
+    if sum(map(len, by_rank)) < len(jobs):
         raise RunStopped(STOPPED)
 
 
 def in_processes(jobs: Sequence[Job], count: int) -> Generator[Outcome, None, None]:
     """Yields the outcomes as they come from `count` processes. RunStopped is raised if this one is told to stop."""
+    ended = 0
     # Ctrl-C is left to raise KeyboardInterrupt, which a notebook survives however often it comes.
     with noting(signal.SIGTERM, signal.SIGUSR1), Pool(count) as pool:
-        finished = 0
         for job, result in pool.results(_perform_alone, jobs, until=is_told_to_stop):
-            finished += 1
+            ended += 1
             yield result if isinstance(result, Outcome) else _failure(job, result)
-    if finished < len(jobs):
+    if ended < len(jobs):
         raise RunStopped(STOPPED)
 
 
+def perform(job: Job, comm: "MPI.Comm") -> Outcome:
+    """Runs a job. Any error becomes its outcome, but for RunStopped, which is no fault of the job's."""
+    from ..runs.runner import run
+
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            row = _stored_row(job, comm)
+            if row is None:
+                last = run(job.case, job.out, resume=not job.overwrite, overwrite=job.overwrite, comm=comm)
+                row = last.row()
+            outcome = Outcome(job.number, row)
+        except RunStopped:
+            raise
+        except Exception as error:  # One run's fault must not cost the others.
+            outcome = _failure(job, error)
+    given = tuple((str(warning.message), warning.category) for warning in caught)
+    return outcome._replace(warnings=given)
+
+
 def _perform_alone(job: Job) -> Outcome:
+    """Runs a job in a worker process, which is an MPI job of one rank."""
     from mpi4py import MPI
 
     return perform(job, MPI.COMM_WORLD)
+
+
+def _stored_row(job: Job, comm: "MPI.Comm") -> dict[str, float] | None:
+    """Returns the last row in the job's folder, if that holds a finished run of this very case which is to be kept."""
+    folder = Folder(job.out)
+    if job.overwrite or not folder.has_record():
+        return None
+    record = folder.read_record()
+    if not has_finished(with_seed(job.case, record, comm), record):
+        return None
+    (last_row,) = load(job.out).history.tail(1).to_dict("records")
+    return last_row
+
+
+def _failure(job: Job, error: BaseException) -> Outcome:
+    """Returns the outcome of a job that failed. Errors that are not llbloch's own are named by their class."""
+    message = str(error) if isinstance(error, InputError | RunError) else repr(error)
+    # All jobs have the same case file.
+    message = message.removeprefix(f"{job.case.path}: ")
+    return Outcome(job.number, {}, " ".join(message.split()))

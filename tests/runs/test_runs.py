@@ -106,6 +106,7 @@ def test_the_folder_holds_what_the_run_computed(unbroken):
     assert np.isnan(unbroken.frame(0).evaluate([[2.1, 0.5]])).all()
 
 
+@pytest.mark.mpi
 def test_killed_twice_and_resumed_on_two_ranks(path, unbroken, tmp_path):
     for rows in (22, 50):  # The first is in the middle of a frame.
         process = start_and_wait(path, tmp_path, rows, "--resume")
@@ -150,6 +151,7 @@ def test_a_full_disk(path, unbroken, tmp_path, room):
 
 @pytest.mark.parametrize("preset", ["fieldsplit", "direct"])
 @pytest.mark.parametrize("shape, cells", [("interval", [200]), ("rectangle", [14, 14]), ("box", [6, 6, 6])])
+@pytest.mark.mpi
 def test_two_ranks_give_the_answer_of_one(path, tmp_path, shape, cells, preset):
     settings = {"mesh.shape": shape, "mesh.cells": cells, "mesh.size": [1] * len(cells), "time.scheme": "euler"}
     settings |= SHORT | {"initial.u": ["0.5 + 0.2*x", 0.6, "x*x"], "solver.preset": preset, "output.formats": []}
@@ -263,7 +265,7 @@ def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):
         llbloch.Case(path, overrides | {"mesh.size": [3, 1]}).simulation()
 
 
-@pytest.mark.parametrize("preset, ranks", [("direct", 1), ("fieldsplit", 2)])
+@pytest.mark.parametrize("preset, ranks", [("direct", 1), pytest.param("fieldsplit", 2, marks=pytest.mark.mpi)])
 def test_an_adaptive_run_lands_on_its_frames_and_resumes(tmp_path, preset, ranks):
     path = EXAMPLES / "driven_1d.toml"  # Its coefficients depend on t.
     settings = {"time.scheme": "adaptive", "time.tolerance": 1e-5, "time.max_step": 0.05, "solver.preset": preset}
@@ -295,6 +297,7 @@ def test_the_command_line_overrides_the_case_and_a_failure_keeps_the_output(path
 
 
 @pytest.mark.parametrize("setting", ["model.kapa=1", "model.kappa=where(x + y < 0.01, -1, 1)"])
+@pytest.mark.mpi
 def test_bad_input_on_two_ranks_is_reported_once(path, tmp_path, setting):
     result = cli("run", path, "--out", tmp_path / "out", "--set", setting, ranks=2)
     assert result.returncode == 2
@@ -302,6 +305,7 @@ def test_bad_input_on_two_ranks_is_reported_once(path, tmp_path, setting):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.mpi
 def test_an_error_on_one_rank_alone_is_reported_and_ends_the_others(path, tmp_path):
     ranks = [["-n", "1", *command("run", file, "--out", tmp_path)] for file in (path, tmp_path / "absent.toml")]
     result = subprocess.run(

@@ -43,6 +43,7 @@ def test_a_bilayer_has_the_coercivities_of_its_mean_and_of_its_moment(tmp_path):
     assert between[["along", "moment", "moment_y"]].tolist() == pytest.approx([-1 / 3, 1 / 3, 1 / 3], abs=1e-4)
 
 
+@pytest.mark.mpi
 def test_two_ranks_sum_the_moment_and_warn_once(tmp_path):
     settings = ["regions.nife.u=[0,-1,0]", "loop.field=[0,100,0]", "loop.points=2", "solver.preset=direct"]
     result = cli("loop", BILAYER, "--out", tmp_path, *(f"--set={setting}" for setting in settings), ranks=2)

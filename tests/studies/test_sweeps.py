@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 
 import llbloch
 from llbloch.runs.stopping import is_told_to_stop, noting
-from llbloch.studies.sweeps import _as_text, parse_variation
+from llbloch.studies.sweeps import _as_text
+from llbloch.studies.variations import parse_variation
 
 SPINS = EXAMPLES / "noisy_spins.toml", "--set", "mesh.cells=50", "--set", "mesh.size=5e-7"
 
@@ -66,6 +67,7 @@ def test_a_failed_run_costs_no_other(tmp_path):
         llbloch.sweep(run, {"material.dampin": [1]})
 
 
+@pytest.mark.mpi
 def test_an_interrupted_sweep_keeps_its_runs_and_resumes_under_mpi(tmp_path):
     arguments = "sweep", *SPINS, "--out", tmp_path, "--vary", "material.temperature=50,100"
     process = subprocess.Popen(
@@ -87,6 +89,7 @@ def test_an_interrupted_sweep_keeps_its_runs_and_resumes_under_mpi(tmp_path):
     assert after.uz[before.folder].tolist() == before.uz.tolist() and after.uz.nunique() == 6
 
 
+@pytest.mark.mpi
 def test_a_script_with_no_guard_sweeps_under_a_launcher_of_one_rank(tmp_path):
     (tmp_path / "script.py").write_text(f"""
 import llbloch
@@ -101,6 +104,7 @@ print(llbloch.sweep(case, {{"material.damping": [0.1, 0.2]}}, workers=1).error.t
     assert "its-own-flag" not in result.stderr
 
 
+@pytest.mark.mpi
 def test_an_error_that_mentions_resuming_costs_a_rank_no_other_run(tmp_path):
     arguments = "sweep", EXAMPLES / "macrospin.toml", "--set", "time.end=1e-12", "--out", tmp_path
     llbloch.sweep(case("macrospin", time__end=1e-12), {"material.damping": [0.1]}, tmp_path)
@@ -111,7 +115,9 @@ def test_an_error_that_mentions_resuming_costs_a_rank_no_other_run(tmp_path):
     assert "--resume" in errors[0] and errors[1:].isna().all()
 
 
-@pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), (1, signal.SIGINT), (2, signal.SIGUSR1)])
+@pytest.mark.parametrize(
+    "ranks, number", [(1, signal.SIGTERM), (1, signal.SIGINT), pytest.param(2, signal.SIGUSR1, marks=pytest.mark.mpi)]
+)
 def test_a_signal_stops_a_sweep_with_checkpoints_and_begins_no_other_run(request, tmp_path, ranks, number):
     endless = "--set", "time.end=1", "--vary", "material.damping=0,1e-9,2e-9,3e-9", "--workers", ranks
     arguments = command("sweep", EXAMPLES / "macrospin.toml", *endless, "--out", tmp_path, ranks=ranks)

@@ -1,0 +1,73 @@
+"""The regular grid on which a frame's u is written as OVF, for finite difference codes and their tools."""
+
+import numpy as np
+
+from ..case.case import Case
+from ..formats.grid import Grid
+from ..meshing.cells import cells_in, subdomains
+from ..space import Space
+from ..storage.snapshot import Snapshot
+from ..support.simplices import extents
+
+#: An OVF file has three axes, whatever the dimension of the mesh.
+AXES = 3
+#: A grid that follows the mesh's cell size is coarsened to about this many cells, which take 400 MB.
+MAX_CELLS = 2**24
+#: A number of cells that exceeds a whole one by no more than this is that whole one.
+ROUNDING = 1e-6
+
+
+class OvfGrid:
+    """The cells of a rectangle or a box, or else cells about as large as the mesh's. Making one is collective."""
+
+    def __init__(self, case: Case, space: Space) -> None:
+        mesh = case.tables.mesh
+        self.thickness = mesh.thickness
+        # Vectors that came out short between the nodes would cost a stiff material a huge energy.
+        self.keep_length = case.kind == "material"
+
+        # A formula for Ms may cut a shape out of the box.
+        fills_box = mesh.shape != "disk" and isinstance(getattr(case.physics, "Ms", 1.0), float)
+        #: The number of cells along each axis, if the case gives it.
+        self.counts = mesh.cells if fills_box else None
+        #: The largest cell in which each side of an interface still has cells of its own.
+        self.largest_cell = _thinnest_subdomain(space) if case.tables.interfaces else np.inf
+
+    def sampled(self, snapshot: Snapshot) -> Grid:
+        """Returns u at the centres of the cells. It is zero outside the sample, and a flat mesh is one cell thick."""
+        dim = snapshot.points.shape[1]
+        low = snapshot.points.min(axis=0)
+        extent = np.ptp(snapshot.points, axis=0)
+        counts = self._counts_like_the_mesh(snapshot, extent) if self.counts is None else self.counts
+        cell_size = extent / counts
+
+        missing_axes = AXES - dim
+        origin = np.append(low, [0] * missing_axes)
+        step = np.append(cell_size, [self.thickness or cell_size.min()] * missing_axes)
+        shape = [*counts] + [1] * missing_axes
+        components = snapshot.fields["u"].shape[-1]
+        grid = Grid(origin, step, np.zeros((*shape, components)))
+
+        centres = grid.centres().reshape(-1, AXES)[:, :dim]
+        values = snapshot.evaluate(centres, keep_length=self.keep_length)
+        grid.values[:] = np.nan_to_num(values).reshape(grid.values.shape)
+        return grid
+
+    def _counts_like_the_mesh(self, snapshot: Snapshot, extent: np.ndarray) -> list[int]:
+        typical_size = np.median(extents(snapshot.points[snapshot.cells]))
+        least_size = (extent.prod() / MAX_CELLS) ** (1 / len(extent))
+        counts = (extent / max(typical_size, least_size)).round()
+        least_counts = np.ceil(extent / self.largest_cell - ROUNDING).clip(min=1)
+        return np.maximum(counts, least_counts).astype(int).tolist()
+
+
+def _thinnest_subdomain(space: Space) -> np.ndarray:
+    """Returns the least extent of any subdomain along each axis. It is collective."""
+    vertices = space.vertices
+    widths = []
+    for number in subdomains(space.mesh):
+        own = vertices[cells_in(space.mesh, number)].reshape(-1, space.dim)
+        highest = space.comm.allreduce(own.max(axis=0, initial=-np.inf), op=np.maximum)
+        lowest = space.comm.allreduce(own.min(axis=0, initial=np.inf), op=np.minimum)
+        widths.append(highest - lowest)
+    return np.min(widths, axis=0)
