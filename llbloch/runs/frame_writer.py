@@ -82,7 +82,7 @@ class FrameWriter:
         return parts
 
     def _magnetic_fields(self, state: State) -> dict[str, fd.Function]:
-        """Returns u, H, the share of H of each of the model's nonlocal operators, and the number of each node's grain."""
+        """Returns u, H, the field of each of the model's nonlocal operators, and the number of each node's grain."""
         simulation = self.simulation
         fields = {"u": state.u, "H": simulation.effective_field(state.u, state.t)}
         for operator in Operators(simulation.model.operators).dense:

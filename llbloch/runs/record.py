@@ -59,15 +59,14 @@ def with_seed(case: Case, record: Record, comm: "MPI.Comm") -> Case:
 def has_finished(case: Case, record: Record) -> bool:
     """Returns whether the record is that of a finished run of this very case.
 
-    The backend does not count, since both give the same results.
+    The backend does not count, since both give the same results. Nor do the paths of files with the same contents.
     """
     if record["status"] != "finished" or record["inputs"] != _digests(case):
         return False
     recorded = _by_dotted_key(_with_defaults(record["case"]))
     wanted = _by_dotted_key(_with_defaults(case.resolved()))
-    for values in (recorded, wanted):
-        values.pop("solver.backend", None)
-    return recorded == wanted
+    keys = (recorded.keys() | wanted.keys()) - {"solver.backend", *record["inputs"]}
+    return all(recorded.get(key) == wanted.get(key) for key in keys)
 
 
 def check_continues(case: Case, record: Record) -> None:

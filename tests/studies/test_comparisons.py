@@ -14,7 +14,7 @@ from llbloch.studies import commands
 from llbloch.studies.hysteresis import Loop
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
-ON_REFERENCE = llbloch.Case(STORED / "format_1" / "case.toml", {"solver.backend": "reference"})
+ON_REFERENCE = llbloch.Case(STORED / "format_1" / "case.toml", {"solver.backend": "reference", "output": None})
 
 
 class Called(Exception):
