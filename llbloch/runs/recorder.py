@@ -80,7 +80,7 @@ class Recorder:
                     # At least one step is kept, so that a chain of short jobs gets on.
                     stop_here = state is not first and stopper.is_due()
                     # Clocks and signals differ from rank to rank, so all do what any one wants.
-                    must_save, must_stop = gathered(self.comm, [save_here, stop_here]).any(axis=0).tolist()
+                    must_save, must_stop = gathered(self.comm, [save_here, stop_here]).max(axis=0) > 0
 
                     self._write(state, must_save)
                     if not bar.disable:

@@ -67,7 +67,8 @@ def run(
     with contextlib.closing(Folder(Path(out))) as folder:
         # Claiming makes the folder, which bad input must not. But PETSc needs it for its reports from the start.
         checkpoint = None
-        if reports or on_root(comm, folder.path.exists):
+        exists = on_root(comm, folder.path.exists)
+        if exists or reports:
             checkpoint = on_root(comm, lambda: _claim(folder, case, resume, overwrite))
         on_root(comm, lambda: folder.check_reports(reports))
         if case.tables.noise:

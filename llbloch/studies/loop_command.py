@@ -126,7 +126,7 @@ class _StoredLoop:
                     bar.update()
                     save_here = time.monotonic() - saved_at > CHECKPOINT_SECONDS
                     # Clocks and signals differ from rank to rank, so all do what any one wants.
-                    must_save, must_stop = gathered(self.space.comm, [save_here, stopper.is_due()]).any(axis=0).tolist()
+                    must_save, must_stop = gathered(self.space.comm, [save_here, stopper.is_due()]).max(axis=0) > 0
                     if must_stop and not self.is_finished:
                         rows = len(self.found.rows)
                         raise RunStopped(f"Stopped after {rows} fields, as told. Continue with --resume.")
