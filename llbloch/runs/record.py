@@ -14,6 +14,7 @@ from .. import __version__
 from ..case.case import Case
 from ..case.formulas import Formula
 from ..case.reader import TABLES, plain_data
+from ..case.schema import InterfaceTable
 from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import is_given
 
@@ -144,6 +145,8 @@ def _with_defaults(tables: Mapping[str, Any]) -> dict[str, Any]:
     for name, kind in TABLES.items():
         if name in tables:
             filled[name] = kind.defaults() | tables[name]
+    of_an_interface = InterfaceTable.defaults()
+    filled["interfaces"] = {name: of_an_interface | keys for name, keys in tables.get("interfaces", {}).items()}
     return filled
 
 

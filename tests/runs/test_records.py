@@ -18,8 +18,8 @@ EXPLICIT = {
     "mesh.quadrature": "nodal",
     "model.lambda_e": 0,
     "solver.options.llbloch_path": "explicit",
+    "time": {"scheme": "adaptive", "end": 0.02, "max_step": 0.005, "tolerance": 1e-8},
 }
-EXPLICIT |= {"time": {"scheme": "adaptive", "end": 0.02, "max_step": 0.005, "tolerance": 1e-8}}
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -34,6 +34,16 @@ def test_the_record_of_a_release_admits_either_backend(name, backend):
     assert not has_finished(other, record)
     with pytest.raises(llbloch.InputError, match="same physics"):
         check_continues(other, record)
+
+
+def test_a_key_that_a_record_lacks_had_its_default():
+    case = llbloch.Case(STORED / "release_0_2" / "case.toml")
+    record = Folder(STORED / "release_0_2" / "run").read_record()
+    tables = record["case"]
+    del tables["material"]["K2"], tables["heat"]["loss"], tables["interfaces"]["spacer"]["J"]
+    check_continues(case.replace({"interfaces.spacer.J": 0}), record)
+    with pytest.raises(llbloch.InputError, match="interfaces.spacer.J: was 0"):
+        check_continues(case, record)
 
 
 def test_a_folder_of_release_0_1_resumes_on_the_reference_backend(tmp_path):
