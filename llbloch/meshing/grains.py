@@ -1,139 +1,116 @@
-"""A mesh that follows the boundaries of Voronoi grains, by Gmsh."""
+"""A mesh that follows the boundaries of Voronoi grains.
 
-import contextlib
+The grains are laid out by voronoi.py, and meshed by grain_mesher.py. Then mending.py takes out the thin cells. Columnar
+grains are made in the plane, and extruded here.
+"""
+
 import math
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from ..support.errors import InputError
-from ..support.simplices import kd_tree
 from . import voronoi
 from .box import Box
 from .cells import Cells
+from .grain_mesher import GrainMesh, mesh_grains
 from .mending import mended
 
 #: The side of the square or the cube that is as large as a grain of diameter 1.
 PITCH = {2: (math.pi / 4) ** (1 / 2), 3: (math.pi / 6) ** (1 / 3)}
+#: However few cells are asked for, a grain is this many across, and a period this many. A cell that spanned half a
+#: period would be taken for one at a seam.
+CELLS_PER_GRAIN, CELLS_PER_PERIOD = 2, 4
+#: A disk is a polygon with a side for each cell along its rim, but with at least so many.
+LEAST_SIDES = 12
+#: A point and its image agree to so many decimals, as fractions of the box.
+DECIMALS = 7
 
 
 def granular(box: Box, is_disk: bool, spacing: np.ndarray, size: float, seed: int, columns: bool) -> Cells:
-    """Its subdomains are the grains, counted from 1. `columns` run through a box along z."""
+    """Returns a mesh whose subdomains are random grains, counted from 1.
+
+    Args:
+        box: The sample, or the square around a disk.
+        is_disk: Whether the sample is that disk.
+        spacing: The size of the cells along each axis. Along the axes that are not extruded, their mean is taken.
+        size: The diameter of the circle or the sphere that is as large as the mean grain.
+        seed: Chooses the grains.
+        columns: Whether the grains run through a box along z.
+    """
     dim = 2 if columns else len(box.low)
     # Gmsh's tolerances are absolute, so lengths are in units of a grain's size meanwhile.
-    unit = Box(np.zeros(dim), (box.high - box.low)[:dim] / size, box.periodic[:dim])
-    h = min(spacing[:dim].prod() ** (1 / dim) / size, 0.5, *(unit.periods[unit.periodic] / 4))
-    walls = voronoi.outline(unit, max(math.ceil(math.pi * unit.high[0] / h), 12) if is_disk else 0)
-    count = max(round(np.maximum(unit.high / PITCH[dim], 1).prod() * (math.pi / 4 if is_disk else 1)), 1)
-    grains = voronoi.tessellate(unit, walls, voronoi.seeds(unit, walls, count, seed))
-    points, cells, numbers = _meshed(grains, unit, h)
-    cells, kept = mended(points, cells, numbers, walls, unit, h)
-    numbers = np.unique(numbers[kept], return_inverse=True)[1] + 1  # A speck on the outline may have gone.
-    for face in (unit.low, unit.high):
-        points = np.where(np.abs(points - face) < 2 * voronoi.SAME, face, points)
-    points = box.low[:dim] + points / unit.high * (box.high - box.low)[:dim]
+    scaled_box = Box(np.zeros(dim), box.size[:dim] / size, box.periodic[:dim])
+    mean_spacing = spacing[:dim].prod() ** (1 / dim) / size
+    periods = scaled_box.periods[scaled_box.periodic]
+    h = min(mean_spacing, 1 / CELLS_PER_GRAIN, *(periods / CELLS_PER_PERIOD))
+    mesh = _scaled_mesh(scaled_box, is_disk, h, seed)
+
+    mesh = mesh._replace(points=box.low[:dim] + mesh.points / scaled_box.high * box.size[:dim])
     if columns:
-        points, cells, numbers = _extruded(points, cells, numbers, box, round((box.high - box.low)[2] / spacing[2]))
-    order = numbers.argsort(kind="stable")
-    groups = dict(enumerate(np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1), 1))
-    whole = Cells(points, cells, groups).select(np.ones(len(cells), dtype=bool))
-    return whole.periodic(box) if box.periodic.any() else whole
+        mesh = _extruded(mesh, box, layers=round(box.size[2] / spacing[2]))
+    whole = _with_subdomains(mesh)
+    if box.periodic.any():
+        return whole.periodic(box)
+    return whole
 
 
-@contextlib.contextmanager
-def _gmsh(options: dict[str, float]) -> Iterator[Any]:
-    """Leaves a session of the caller's own as it was."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        raise InputError(f"grains: need Gmsh's Python package ({error}); run pip install gmsh, and see "
-                         "docs/install.md for the libraries that it needs") from None  # fmt: skip
-    with contextlib.ExitStack() as undo:
-        if gmsh.isInitialized():
-            undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
-        else:
-            gmsh.initialize(readConfigFiles=False, interruptible=False)
-            undo.callback(gmsh.finalize)
-        for name, value in options.items():
-            undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
-            gmsh.option.setNumber(name, value)
-        gmsh.model.add("llbloch")
-        undo.callback(gmsh.model.remove)
-        yield gmsh.model
+def _scaled_mesh(box: Box, is_disk: bool, h: float, seed: int) -> GrainMesh:
+    """Returns a mesh of grains of size 1 with cells of size h, in a box whose low corner is the origin."""
+    # A box that is thinner than a grain still holds a layer of them.
+    count = np.maximum(box.size / PITCH[len(box.low)], 1).prod()
+    if is_disk:
+        count *= math.pi / 4
+        circumference = math.pi * box.size[0]
+        walls = voronoi.polygon_walls(box, sides=max(math.ceil(circumference / h), LEAST_SIDES))
+    else:
+        walls = voronoi.box_walls(box)
+
+    centres = voronoi.grain_centres(box, walls, max(round(count), 1), seed)
+    tessellation = voronoi.tessellate(box, walls, centres)
+    mesh = mended(mesh_grains(tessellation, box, h), walls, box, h)
+
+    points = mesh.points
+    for face in (box.low, box.high):
+        is_on_face = np.abs(points - face) < voronoi.ON_WALL
+        points = np.where(is_on_face, face, points)
+    return mesh._replace(points=points)
 
 
-def _meshed(grains: voronoi.Tessellation, box: Box, h: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points, the cells and each cell's grain."""
-    dim = len(box.low)
-    options = {"General.Terminal": 0, "General.NumThreads": 1, "Geometry.AutoCoherence": 0, "Geometry.Tolerance": 1e-12}
-    options |= {"Mesh.MeshSizeMax": h, "Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
-    with _gmsh(options) as model:
-        geometry = _Geometry(model.geo, grains.points, h)
-        bodies = [geometry.body(facets) for _, facets in grains.pieces]
-        model.geo.synchronize()
-        for axis in np.flatnonzero(box.periodic).tolist() if dim == 3 else ():
-            shift = np.eye(4)
-            shift[axis, 3] = box.periods[axis]
-            model.mesh.setPeriodic(2, *geometry.opposite(axis, box.periods[axis]), shift.ravel().tolist())
-        model.mesh.generate(dim)
-        tags, coordinates, _ = model.mesh.getNodes()
-        cells = [model.mesh.getElementsByType(2 if dim == 2 else 4, body)[1].reshape(-1, dim + 1) for body in bodies]
-    if not all(map(len, cells)):
-        raise InputError("grains: Gmsh could not mesh one of them; try another seed")
-    points = np.zeros((int(tags.max()) + 1, dim))
-    points[tags] = coordinates.reshape(-1, 3)[:, :dim]
-    numbers = np.repeat([number for number, _ in grains.pieces], list(map(len, cells)))
-    used, joined = np.unique(np.concatenate(cells), return_inverse=True)
-    return points[used], joined.reshape(-1, dim + 1), numbers
+def _extruded(plane: GrainMesh, box: Box, layers: int) -> GrainMesh:
+    """Returns a mesh of triangles extruded through the box along z, with three tetrahedra for each prism.
 
+    The sides of a prism are split by the order of their vertices in space. Its neighbour then splits them alike, even
+    across a seam, since a point and its image have one place in that order.
+    """
+    base = Box(box.low[:2], box.high[:2], box.periodic[:2])
+    fractions = np.round(base.wrapped(plane.points) / base.size, DECIMALS)
+    _, place_in_order = np.unique(fractions, axis=0, return_inverse=True)
+    by_place = place_in_order.ravel()[plane.cells].argsort(axis=1)
 
-class _Geometry:
-    """Gives Gmsh each line and each face once."""
+    # The prism has the vertices a, b and c below, and A, B and C above them.
+    points_per_plane = len(plane.points)
+    below = np.take_along_axis(plane.cells, by_place, axis=1).T
+    a, b, c = below
+    A, B, C = below + points_per_plane
+    tetrahedra = [(a, b, c, C), (a, b, B, C), (a, A, B, C)]
+    lowest_layer = np.concatenate([np.column_stack(vertices) for vertices in tetrahedra])
 
-    def __init__(self, geo: Any, points: np.ndarray, h: float) -> None:
-        self.geo, self.points, self.h = geo, points, h
-        self.lines, self.faces = dict[tuple[int, int], int](), dict[frozenset[int], int]()
-        for tag, point in enumerate(points, 1):
-            geo.addPoint(*[*point, 0][:3], tag=tag)
-
-    def body(self, facets: list[list[int]]) -> int:
-        if self.points.shape[1] == 2:
-            return self.geo.addPlaneSurface([self.geo.addCurveLoop([self._line(*f) for f in facets], reorient=True)])
-        return self.geo.addVolume([self.geo.addSurfaceLoop([self._face(facet) for facet in facets])])
-
-    def opposite(self, axis: int, period: float) -> tuple[list[int], list[int]]:
-        """The faces at the high end of an axis, and their images at the low end."""
-        centres, tags = np.array([self.points[list(face)].mean(axis=0) for face in self.faces]), [*self.faces.values()]
-        (high,) = np.nonzero(centres[:, axis] > period - voronoi.SAME)
-        low = kd_tree(centres).query(centres[high] - period * np.eye(3)[axis])[1]
-        return [tags[i] for i in high], [tags[i] for i in low]
-
-    def _line(self, a: int, b: int) -> int:
-        if a > b:
-            return -self._line(b, a)
-        if (a, b) not in self.lines:
-            self.lines[a, b] = tag = self.geo.addLine(a + 1, b + 1)
-            # Equal parts, so that the images of a line match.
-            length = math.dist(self.points[a], self.points[b])
-            self.geo.mesh.setTransfiniteCurve(tag, 1 + max(math.ceil(length / self.h - 0.3), 1))
-        return self.lines[a, b]
-
-    def _face(self, corners: list[int]) -> int:
-        if (key := frozenset(corners)) not in self.faces:
-            lines = [self._line(a, b) for a, b in zip(corners, [*corners[1:], corners[0]])]
-            self.faces[key] = self.geo.addPlaneSurface([self.geo.addCurveLoop(lines)])
-        return self.faces[key]
-
-
-def _extruded(points: np.ndarray, cells: np.ndarray, numbers: np.ndarray, box: Box, layers: int) -> tuple:
-    """Each prism becomes three tetrahedra. Its sides are split by the order of their vertices, which images share."""
-    place = np.round(Box(*(part[:2] for part in box)).wrapped(points) / (box.high - box.low)[:2], 7)
-    rank = np.unique(place, axis=0, return_inverse=True)[1].ravel()
-    a, b, c = np.take_along_axis(cells, rank[cells].argsort(axis=1), axis=1).T
-    n, heights = len(points), np.linspace(box.low[2], box.high[2], layers + 1)
-    layer = np.concatenate(
-        [np.column_stack(t) for t in ((a, b, c, c + n), (a, b, b + n, c + n), (a, a + n, b + n, c + n))]
+    levels = np.linspace(box.low[2], box.high[2], layers + 1)
+    xy = np.tile(plane.points, (len(levels), 1))
+    z = np.repeat(levels, points_per_plane)
+    return GrainMesh(
+        points=np.column_stack([xy, z]),
+        cells=np.concatenate([lowest_layer + layer * points_per_plane for layer in range(layers)]),
+        grains=np.tile(plane.grains, len(tetrahedra) * layers),
     )
-    points = np.column_stack([np.tile(points, (layers + 1, 1)), np.repeat(heights, n)])
-    return points, np.concatenate([layer + i * n for i in range(layers)]), np.tile(numbers, 3 * layers)
+
+
+def _with_subdomains(mesh: GrainMesh) -> Cells:
+    """Returns the mesh with a subdomain for each grain, and without the points that mending has left unused.
+
+    The grains are counted anew, since mending may have removed a speck on the outline.
+    """
+    by_grain = mesh.grains.argsort(kind="stable")
+    starts = np.flatnonzero(np.diff(mesh.grains[by_grain])) + 1
+    groups = dict(enumerate(np.split(by_grain, starts), start=1))
+    every_cell = np.ones(len(mesh.cells), dtype=bool)
+    return Cells(mesh.points, mesh.cells, groups).select(every_cell)

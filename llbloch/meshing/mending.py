@@ -1,4 +1,8 @@
-"""Takes the thin cells out of a mesh of grains, where the shortest edges would set the time step of the whole run."""
+"""Takes the thin cells out of a mesh of grains, where the shortest edges would set the time step of the whole run.
+
+An edge *collapses* when one of its ends moves onto the other. The cells on the edge vanish, and the others around the
+end that moved stretch to fill their place. A cell's *thickness* is its least height.
+"""
 
 import itertools
 
@@ -6,86 +10,154 @@ import numpy as np
 
 from ..support.simplices import kd_tree
 from .box import Box
-from .voronoi import SAME, heights
+from .grain_mesher import GrainMesh
+from .voronoi import ON_WALL, SAME, heights, image_shifts
 
-#: A cell is thin if its least height is below this many mesh sizes, by dimension.
+#: A cell is thin if its thickness is below this many mesh sizes, by dimension.
 THIN = {2: 0.45, 3: 0.3}
-#: A boundary between grains may move by this many mesh sizes, and no edge may grow beyond this many.
-SHIFT, LONGEST = 0.6, 2.0
+#: A boundary between grains may move by this many mesh sizes.
+LARGEST_SHIFT = 0.6
+#: No edge may grow beyond this many mesh sizes.
+LONGEST_EDGE = 2.0
+#: A collapse must make the thinnest cell around it thicker by this factor, so that rounding decides none.
+LEAST_GAIN = 1.01
+#: One collapse may allow another, so the thin cells are gone through so many times.
 ROUNDS = 3
+#: A flat cell counts as this thick, so that the gain from removing it is finite.
+FLAT = 1e-12
 
 
-def _least_heights(vertices: np.ndarray) -> np.ndarray:
-    """Negative for a cell that is inside out."""
-    a, b, *c = np.moveaxis(vertices[:, 1:] - vertices[:, :1], 1, 0)
-    if not c:
-        return (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / np.linalg.norm([a, b, a - b], axis=2).max(axis=0)
-    normals = np.cross([a, b, c[0]], [b, c[0], a])
-    return (normals[0] * c[0]).sum(axis=1) / np.linalg.norm([*normals, normals.sum(axis=0)], axis=2).max(axis=0)
+def mended(mesh: GrainMesh, walls: np.ndarray, box: Box, h: float) -> GrainMesh:
+    """Returns the mesh after the best edge of each thin cell has collapsed, where that helps. The outline stays.
 
-
-def mended(
-    points: np.ndarray, cells: np.ndarray, grains: np.ndarray, walls: np.ndarray, box: Box, h: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cells after some edges have collapsed, and which of the given ones they were. The outline stays."""
-    mesh, dim = _Mesh(points, cells, grains, walls, box, h), points.shape[1]
+    Args:
+        mesh: What Gmsh has made. Its points are all kept, though some fall out of use.
+        walls: The half spaces of the outline, as in voronoi.py.
+        box: Says which axes are periodic. The images of an edge collapse with it.
+        h: The mesh size.
+    """
+    editable = _EditableMesh(mesh, walls, box, h)
+    least_thickness = THIN[mesh.points.shape[1]] * h
     for _ in range(ROUNDS):
-        thickness = np.where(mesh.kept, _least_heights(points[mesh.cells]), np.inf)
-        for cell in np.argsort(thickness, kind="stable")[: np.count_nonzero(thickness < THIN[dim] * h)]:
-            if mesh.kept[cell] and _least_heights(points[mesh.cells[[cell]]])[0] < THIN[dim] * h:
-                gain, edge = max((mesh.gain(*edge), edge) for edge in itertools.permutations(mesh.cells[cell], 2))
-                if gain > 1.01:
-                    mesh.collapse(*edge)
-    return mesh.cells[mesh.kept], mesh.kept
+        thicknesses = np.where(editable.is_kept, _thicknesses(mesh.points[editable.cells]), np.inf)
+        thin_count = np.count_nonzero(thicknesses < least_thickness)
+        thinnest_first = np.argsort(thicknesses, kind="stable")
+        for cell in thinnest_first[:thin_count]:
+            # An earlier collapse may have removed the cell, or mended it.
+            if editable.is_kept[cell] and editable.thickness(cell) < least_thickness:
+                editable.collapse_best_edge(cell)
+    kept = editable.is_kept
+    return GrainMesh(mesh.points, editable.cells[kept], mesh.grains[kept])
 
 
-class _Mesh:
-    def __init__(
-        self, points: np.ndarray, cells: np.ndarray, grains: np.ndarray, walls: np.ndarray, box: Box, h: float
-    ) -> None:
-        self.points, self.cells, self.grains, self.h = points, cells.astype(int), grains, h
-        flipped = _least_heights(points[self.cells]) < 0
-        self.cells[flipped, :2] = self.cells[flipped, 1::-1]
-        self.kept, self.on_wall = np.ones(len(cells), dtype=bool), np.abs(heights(walls, points)) < 2 * SAME
-        self.around = [set[int]() for _ in points]
-        for cell, corners in enumerate(self.cells.tolist()):
-            for corner in corners:
-                self.around[corner].add(cell)
-        self.shifts = np.array(list(itertools.product(*([0, -p, p] if p else [0] for p in box.periods))))
-        self.tree = kd_tree(points)
+def _thicknesses(vertices: np.ndarray) -> np.ndarray:
+    """Returns the least height of each of the cells [cell, vertex, axis], which is negative if it is inside out.
 
-    def gain(self, a: int, b: int) -> float:
-        """The factor by which the thinnest cell around a gains, if a moves onto b."""
-        if (self.on_wall[a] > self.on_wall[b]).any():
+    That is the determinant of its edges, over the longest side of a triangle or twice a tetrahedron's largest face.
+    """
+    edges = np.moveaxis(vertices[:, 1:] - vertices[:, :1], 1, 0)
+    if len(edges) == 2:
+        a, b = edges
+        determinant = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+        facets = [a, b, a - b]
+    else:
+        a, b, c = edges
+        normals = np.cross([a, b, c], [b, c, a])
+        determinant = (normals[0] * c).sum(axis=1)
+        # The normals of a closed surface, weighted with their areas, add up to zero. That gives the fourth face's.
+        facets = [*normals, normals.sum(axis=0)]
+    return determinant / np.linalg.norm(facets, axis=2).max(axis=0)
+
+
+class _EditableMesh:
+    """A mesh whose edges can collapse. The arguments are those of `mended`.
+
+    Attributes:
+        cells: The present points of each cell, in an order that makes its thickness positive.
+        is_kept: Whether each cell is still there.
+    """
+
+    def __init__(self, mesh: GrainMesh, walls: np.ndarray, box: Box, h: float) -> None:
+        self.cells = mesh.cells.astype(int)
+        is_inside_out = _thicknesses(mesh.points[self.cells]) < 0
+        self.cells[is_inside_out, :2] = self.cells[is_inside_out, 1::-1]
+        self.is_kept = np.ones(len(self.cells), dtype=bool)
+
+        self._points = mesh.points
+        self._grains = mesh.grains
+        self._h = h
+        #: [point, wall]
+        self._is_on_wall = np.abs(heights(walls, mesh.points)) < ON_WALL
+        self._shifts = image_shifts(box, [0, -1, 1])
+        self._tree = kd_tree(mesh.points)
+        #: The cells at each point.
+        self._cells_at: list[set[int]] = [set() for _ in mesh.points]
+        for cell, vertices in enumerate(self.cells.tolist()):
+            for vertex in vertices:
+                self._cells_at[vertex].add(cell)
+
+    def thickness(self, cell: int) -> float:
+        """Returns the present thickness of one cell."""
+        return _thicknesses(self._points[self.cells[[cell]]])[0]
+
+    def collapse_best_edge(self, cell: int) -> None:
+        """Collapses that edge of a cell, in that direction, which gains most, if any gains enough."""
+        edges = itertools.permutations(self.cells[cell], 2)
+        gain, best = max((self._gain(*edge), edge) for edge in edges)
+        if gain > LEAST_GAIN:
+            for source, target in self._with_images(*best):
+                self._collapse(source, target)
+
+    def _gain(self, source: int, target: int) -> float:
+        """Returns how many times thicker the thinnest cell gets if `source` moves onto `target`. 0 forbids it."""
+        leaves_a_wall = self._is_on_wall[source] & ~self._is_on_wall[target]
+        if leaves_a_wall.any():
             return 0.0
-        before, after = np.inf, np.inf
-        for i, j in self._images(a, b):
-            around = list(self.around[i])
-            moves_grains = not set(self.grains[around]) <= set(self.grains[list(self.around[j])])
-            old = self.cells[around]
-            new = self.points[np.where(old == i, j, old)[(old != j).all(axis=1)]]
-            if (moves_grains and np.linalg.norm(self.points[i] - self.points[j]) > SHIFT * self.h) or not len(new):
+        thinnest_before = np.inf
+        thinnest_after = np.inf
+        for moved, fixed in self._with_images(source, target):
+            if self._shifts_a_boundary_too_far(moved, fixed):
                 return 0.0
-            if np.linalg.norm(new - self.points[j], axis=2).max() > LONGEST * self.h:
+            before = self.cells[list(self._cells_at[moved])]
+            survivors = before[(before != fixed).all(axis=1)]
+            if not len(survivors):
                 return 0.0
-            before, after = min(before, _least_heights(self.points[old]).min()), min(after, _least_heights(new).min())
-        return after / max(before, 1e-12)
+            vertices_after = self._points[np.where(survivors == moved, fixed, survivors)]
+            longest_edge = np.linalg.norm(vertices_after - self._points[fixed], axis=2).max()
+            if longest_edge > LONGEST_EDGE * self._h:
+                return 0.0
+            thinnest_before = min(thinnest_before, _thicknesses(self._points[before]).min())
+            thinnest_after = min(thinnest_after, _thicknesses(vertices_after).min())
+        return thinnest_after / max(thinnest_before, FLAT)
 
-    def collapse(self, a: int, b: int) -> None:
-        for i, j in self._images(a, b):
-            for cell in list(self.around[i]):
-                if cell in self.around[j]:
-                    self.kept[cell] = False
-                    for corner in self.cells[cell]:
-                        self.around[corner].discard(cell)
-                else:
-                    self.cells[cell, self.cells[cell] == i] = j
-                    self.around[j].add(cell)
-            self.around[i].clear()
+    def _shifts_a_boundary_too_far(self, source: int, target: int) -> bool:
+        """Returns whether a collapse would carry a grain to a point that it does not touch, and that is far away."""
+        if self._grains_at(source) <= self._grains_at(target):
+            return False
+        distance = np.linalg.norm(self._points[source] - self._points[target])
+        return bool(distance > LARGEST_SHIFT * self._h)
 
-    def _images(self, a: int, b: int) -> list:
-        """The edge, and its images on other periodic faces."""
-        if len(self.shifts) == 1 or not self.on_wall[a].any():
-            return [(a, b)]
-        distances, found = self.tree.query(self.points[[a, b]] + self.shifts[:, None])
-        return found[distances[:, 0] < SAME / 2].tolist()
+    def _grains_at(self, point: int) -> set[int]:
+        return set(self._grains[list(self._cells_at[point])])
+
+    def _collapse(self, source: int, target: int) -> None:
+        for cell in list(self._cells_at[source]):
+            vertices = self.cells[cell]
+            if cell in self._cells_at[target]:
+                self.is_kept[cell] = False
+                for vertex in vertices:
+                    self._cells_at[vertex].discard(cell)
+            else:
+                vertices[vertices == source] = target
+                self._cells_at[target].add(cell)
+        self._cells_at[source].clear()
+
+    def _with_images(self, source: int, target: int) -> list[list[int]]:
+        """Returns the two ends of an edge, and those of its images on other periodic faces."""
+        is_periodic = len(self._shifts) > 1
+        if not is_periodic or not self._is_on_wall[source].any():
+            return [[source, target]]
+        shifted_ends = self._points[[source, target]] + self._shifts[:, None]
+        distances, nearest = self._tree.query(shifted_ends)
+        is_image = distances[:, 0] < SAME / 2
+        return nearest[is_image].tolist()

@@ -1,6 +1,7 @@
 """Where the nodes of a finite element space are, and which rank owns each."""
 
 import functools
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -11,16 +12,53 @@ from ..support.halo import HaloExchange
 from ..support.internals import cell_nodes, fiat_element, global_numbers, local_nodes, owned_cells, owned_nodes
 from ..support.parallel import ordered
 from ..support.simplices import Locator, barycentric, components, scatter
-from .box import Box, box_of, corners
+from .box import Box, OpenedCells, box_of, corners
+
+#: Places are compared on a grid of so many steps across the box, which is far coarser than rounding errors.
+GRID_STEPS = 2**24
+#: A node's hint lies this fraction of the way to the middle of one of its cells.
+INWARDS = 0.001
+
+
+class Anchors(NamedTuple):
+    """Where to evaluate a stored field for each of a rank's own nodes. Both arrays are [node, axis]."""
+
+    #: The node's place, as one of its cells has it.
+    points: np.ndarray
+    #: A point just inside that cell, which tells the two sides of a cut apart.
+    hints: np.ndarray
+
+
+class Signature(NamedTuple):
+    """What tells each of a rank's own nodes from all others, on any number of ranks. Both arrays are [node, axis]."""
+
+    #: The sum of the rounded centres of its cells, in which the nodes on the two sides of a cut differ.
+    surroundings: np.ndarray
+    #: Its own rounded coordinates.
+    place: np.ndarray
 
 
 class Nodes:
+    """The geometry of the nodes of a scalar Lagrange space, as NumPy arrays. A `Space` is one.
+
+    A rank's own nodes come first in every array, and are followed by its *halo*: the nodes of other ranks that its
+    cells touch. What is computed from the coordinates is kept, and its first use is collective.
+
+    Attributes:
+        scalar: The space.
+        mesh: Its mesh.
+        comm: The ranks that share the mesh.
+        dim: The number of coordinates.
+        owned: How many nodes this rank owns.
+        element: The reference element, from FIAT.
+    """
+
     def __init__(self, scalar: fd.FunctionSpace) -> None:
-        self.scalar, self.mesh = scalar, scalar.mesh()
-        self.comm, self.dim = self.mesh.comm, self.mesh.geometric_dimension
-        #: How many nodes this rank owns. They come first, and those of its halo follow.
+        self.scalar = scalar
+        self.mesh = scalar.mesh()
+        self.comm = self.mesh.comm
+        self.dim = self.mesh.geometric_dimension
         self.owned = owned_nodes(scalar)
-        #: The reference element.
         self.element = fiat_element(scalar)
         #: The coordinates from which anything was first computed and kept.
         self._measured: np.ndarray | None = None
@@ -37,6 +75,7 @@ class Nodes:
 
     @functools.cached_property
     def box(self) -> Box:
+        """The box around the whole mesh, which also says which axes are periodic."""
         self._note_coordinates()
         return box_of(self.mesh)
 
@@ -47,24 +86,25 @@ class Nodes:
 
     @functools.cached_property
     def inside(self) -> np.ndarray:
-        """The barycentric coordinates of a cell's nodes."""
-        element = self.element
-        points = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
-        return barycentric(points, np.array(element.ref_el.vertices))
+        """The barycentric coordinates [node of the cell, vertex] of a cell's nodes."""
+        # Each degree of freedom of a Lagrange element is the value at one point.
+        points = [next(iter(functional.get_point_dict())) for functional in self.element.dual_basis()]
+        return barycentric(np.array(points), np.array(self.element.ref_el.vertices))
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
-        """The coordinates of this rank's nodes, those in the halo last. One on a seam is on the low face."""
+        """The coordinates [node, axis] of this rank's nodes, with the halo. One on a seam is on the low face."""
         self._note_coordinates()
-        X, vertices = fd.VectorFunctionSpace(self.mesh, self.scalar.ufl_element()), self.mesh.coordinates
-        if vertices.function_space() == X:  # This way nothing is compiled.
-            return vertices.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
-        if self.box.periodic.any():
+        vector_space = fd.VectorFunctionSpace(self.mesh, self.scalar.ufl_element())
+        if self.mesh.coordinates.function_space() == vector_space:
+            coordinates = self.mesh.coordinates  # This way nothing is compiled.
+        elif self.box.periodic.any():
             points = np.empty((local_nodes(self.scalar), self.dim))
             points[cell_nodes(self.scalar)] = self.inside @ corners(self.mesh)
             return self.box.wrapped(points)
-        x = fd.Function(X).interpolate(fd.SpatialCoordinate(self.mesh))
-        return x.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
+        else:
+            coordinates = fd.Function(vector_space).interpolate(fd.SpatialCoordinate(self.mesh))
+        return coordinates.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
 
     @functools.cached_property
     def cells(self) -> np.ndarray:
@@ -73,23 +113,29 @@ class Nodes:
 
     @property
     def vertices(self) -> np.ndarray:
-        """The coordinates [cell, vertex, axis] of those cells."""
+        """The coordinates [cell, vertex, axis] of this rank's own cells."""
         return corners(self.mesh)[: len(self.cells)]
 
-    def opened(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those cells with no seam: the node and the position of each of their points, and each cell's points."""
+    def opened(self) -> OpenedCells:
+        """Returns this rank's own cells, cut open along any seams, with only the points that they use."""
         if self.box.periodic.any():
             return self.box.opened(self.cells, self.inside @ self.vertices)
-        used = np.zeros(len(self.nodes), dtype=bool)
-        used[self.cells] = True
-        return np.flatnonzero(used), self.nodes[used], (np.cumsum(used, dtype=np.int32) - 1)[self.cells]
+        is_used = np.zeros(len(self.nodes), dtype=bool)
+        is_used[self.cells] = True
+        point_of_node = np.cumsum(is_used, dtype=np.int32) - 1
+        return OpenedCells(np.flatnonzero(is_used), self.nodes[is_used], point_of_node[self.cells])
 
-    def anchors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each of this rank's own nodes as one of its cells has it, and a point just inside, which tells cuts apart."""
-        cells, (points, hints) = cell_nodes(self.scalar), np.empty((2, *self.nodes.shape))
+    def anchors(self) -> Anchors:
+        """Returns where to evaluate a field from another mesh, such as a checkpoint's, for this rank's own nodes."""
+        cells = cell_nodes(self.scalar)
         positions = self.inside @ corners(self.mesh) if self.box.periodic.any() else self.nodes[cells]
-        points[cells], hints[cells] = positions, 0.999 * positions + 0.001 * positions.mean(axis=1, keepdims=True)
-        return points[: self.owned], hints[: self.owned]
+        middles = positions.mean(axis=1, keepdims=True)
+        # Of the cells at a node, the last one wins in both arrays.
+        points = np.empty(self.nodes.shape)
+        hints = np.empty(self.nodes.shape)
+        points[cells] = positions
+        hints[cells] = (1 - INWARDS) * positions + INWARDS * middles
+        return Anchors(points[: self.owned], hints[: self.owned])
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -97,60 +143,88 @@ class Nodes:
         return ordered(self.comm, np.hstack(self._signature))
 
     def scatter(self, number: int = 0) -> np.ndarray:
-        """Three numbers between -1 and 1 for each of those nodes, which look random but do not depend on the ranks."""
-        return scatter(np.add(*self._signature) / 2**24 + number)
+        """Returns three values between −1 and 1 for each own node, which look random but do not depend on the ranks.
+
+        Each `number` gives other values.
+        """
+        surroundings, place = self._signature
+        return scatter((surroundings + place) / GRID_STEPS + number)
 
     @functools.cached_property
-    def _signature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes in one place, on the two sides of a cut, differ in their cells."""
-        nodes, centres, width = self.rounded(self.nodes), self.rounded(self.vertices.mean(axis=1)), self.cells.shape[1]
-        around = [np.bincount(self.cells.ravel(), np.repeat(column, width), len(nodes)) for column in centres.T]
-        return self.to_owners(np.column_stack(around), MPI.SUM), nodes[: self.owned]
+    def _signature(self) -> Signature:
+        places = self.rounded(self.nodes)
+        centres = self.rounded(self.vertices.mean(axis=1))
+        centre_by_corner = np.repeat(centres, self.cells.shape[1], axis=0)
+        sums = [np.bincount(self.cells.ravel(), along_axis, len(places)) for along_axis in centre_by_corner.T]
+        surroundings = self.to_owners(np.column_stack(sums), MPI.SUM)
+        return Signature(surroundings, places[: self.owned])
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
-        """Whole numbers for coordinates, which rounding on other ranks does not change."""
-        low, high = self.bounds
-        return np.round((points - low) / (high - low) * 2**24)
+        """Returns whole numbers for the coordinates of some points, which rounding on other ranks does not change."""
+        return np.round((points - self.box.low) / self.box.size * GRID_STEPS)
 
     @functools.cached_property
     def pieces(self) -> tuple[np.ndarray, int]:
-        """The connected piece of the mesh that each of this rank's own nodes is in, and their number."""
-        comm, owned = self.comm, self.owned
-        count, label = components(cell_nodes(self.scalar), len(self.nodes))
-        # Each rank numbers its own pieces. A halo node then joins its piece here to its piece on its owner.
-        label = label + (comm.exscan(count) or 0)
-        joins = np.unique(np.column_stack([label, self.with_halo(label[:owned, None])[:, 0].astype(int)]), axis=0)
-        count, piece = components(np.concatenate(comm.allgather(joins)), comm.allreduce(count))
-        return piece[label[:owned]], count
+        """The connected piece of the mesh that each of this rank's own nodes is in, and the number of pieces."""
+        comm = self.comm
+        # Each rank finds the fragments into which its own nodes and its halo fall, and numbers them after the others'.
+        fragment_count, fragment = components(cell_nodes(self.scalar), len(self.nodes))
+        fragment = fragment + (comm.exscan(fragment_count) or 0)
+        own_fragment = fragment[: self.owned]
+
+        # A node of the halo joins its fragment here to its fragment on its owner.
+        fragment_on_owner = self.with_halo(own_fragment[:, None])[:, 0].astype(int)
+        own_joins = np.unique(np.column_stack([fragment, fragment_on_owner]), axis=0)
+        joins = np.concatenate(comm.allgather(own_joins))
+        piece_count, piece_of_fragment = components(joins, comm.allreduce(fragment_count))
+        return piece_of_fragment[own_fragment], piece_count
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
-        """Adds rows for the halo to those of this rank's own nodes."""
+        """Returns the rows of this rank's own nodes, followed by their owners' rows for the halo. It is collective."""
         if self.comm.size == 1:
             return values
         result = np.empty((len(self.nodes), values.shape[1]))
-        result[: len(values)] = values
-        self._halo.fetch(result[: len(values)], result[len(values) :])
+        own = result[: len(values)]
+        halo = result[len(values) :]
+        own[:] = values
+        self._halo.fetch(own, halo)
         return result
 
     def to_owners(self, values: np.ndarray, op: MPI.Op) -> np.ndarray:
-        """The rows of this rank's own nodes, each combined with its copies in other ranks' halos."""
-        own, copies = np.split(np.array(values, dtype=float, order="C"), [self.owned])
-        self._halo.combine(copies, own, op)
+        """Returns the rows of this rank's own nodes, combined with their copies in other halos. It is collective.
+
+        Args:
+            values: A row for each node, with the halo.
+            op: How to combine them, such as MPI.SUM.
+        """
+        rows = np.array(values, dtype=float, order="C")
+        own = rows[: self.owned]
+        halo = rows[self.owned :]
+        self._halo.combine(halo, own, op)
         return own
 
     @functools.cached_property
     def _halo(self) -> HaloExchange:
-        owned = self.owned
-        return HaloExchange(self.comm, owned, global_numbers(self.scalar)[owned:])
+        halo_numbers = global_numbers(self.scalar)[self.owned :]
+        return HaloExchange(self.comm, self.owned, halo_numbers)
 
 
 def matching_vertices(whole: Nodes, part: Nodes) -> np.ndarray:
-    """For each vertex that a rank owns in `part`, the number of the same one in `whole`. Both are of degree 1."""
-    numbers, comm = global_numbers(whole.scalar)[whole.cells], whole.comm
-    parts, found = comm.gather((whole.vertices, numbers, part.anchors()[1])), None
-    if parts:
-        vertices, numbers, points = map(np.concatenate, zip(*parts))
-        cells = Locator(vertices)(points)[0]
-        nearest = barycentric(points, vertices[cells]).argmax(axis=1)
-        found = np.split(numbers[cells, nearest], np.cumsum([len(points) for *_, points in parts])[:-1])
-    return comm.scatter(found)
+    """Returns, for each vertex that this rank owns in `part`, the global number of the same vertex in `whole`.
+
+    Both are of degree 1. It is collective, and rank 0 does the search, since the two meshes are divided differently.
+    """
+    comm = whole.comm
+    vertices_by_rank = comm.gather(whole.vertices)
+    numbers_by_rank = comm.gather(global_numbers(whole.scalar)[whole.cells])
+    hints_by_rank = comm.gather(part.anchors().hints)
+    if comm.rank > 0:
+        return comm.scatter(None)
+
+    vertices = np.concatenate(vertices_by_rank)
+    numbers = np.concatenate(numbers_by_rank)
+    hints = np.concatenate(hints_by_rank)
+    cells, _ = Locator(vertices)(hints)
+    nearest_vertex = barycentric(hints, vertices[cells]).argmax(axis=1)
+    ends = np.cumsum([len(of_rank) for of_rank in hints_by_rank])
+    return comm.scatter(np.split(numbers[cells, nearest_vertex], ends[:-1]))

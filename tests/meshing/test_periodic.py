@@ -143,6 +143,7 @@ def test_a_wave_travels_round_one_of_firedrakes_meshes(scheme):
     )
 
 
+@pytest.mark.mpi
 def test_a_run_resumes_on_two_ranks_and_starts_others(tmp_path):
     (tmp_path / "case.toml").write_text("""
         mesh = { shape = "rectangle", size = [40e-9, 20e-9], cells = [20, 8], thickness = 3e-9, periodic = ["x"] }
