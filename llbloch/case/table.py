@@ -21,7 +21,7 @@ class Table(BaseModel):
     @classmethod
     def declared(cls) -> dict[str, Key]:
         """Returns the declaration of each key. A field that is a table itself has none."""
-        declared = {}
+        declared: dict[str, Key] = {}
         for name, field in cls.model_fields.items():
             extra = field.json_schema_extra
             if isinstance(extra, dict) and isinstance(extra["key"], Key):
