@@ -7,12 +7,13 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ENVIRONMENT, STORED, cli
+from helpers import ENVIRONMENT, EXAMPLES, STORED, cli, command
 
 import llbloch
-from llbloch.cli import CASE_COMMANDS, _parse, _read_case
+from llbloch.cli import CASE_COMMANDS, _parse, _read_case, split_arguments
 
 LINE = STORED / "format_1" / "case.toml"
+SQUARE = EXAMPLES / "llbar_2d.toml"
 PARTICLE = """
 mesh = {shape = "interval", size = ["5 nm"], cells = [2], area = 25e-18}
 material = {Ms = 4.8e5, A = 12e-12, K = 2e4, axis = [1, 0, 1], damping = 0.1, chi = 1e-5}
@@ -47,16 +48,16 @@ def python(script, *arguments):
     return subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, timeout=400)
 
 
-def backend_of(command, *flags):
-    needed = ["--vary", "model.mu=1,2"] if command == "sweep" else []
-    return _read_case(_parse([command, str(LINE), *needed, *flags])).tables.solver.backend
+def backend_of(name, *flags):
+    needed = ["--vary", "model.mu=1,2"] if name == "sweep" else []
+    return _read_case(_parse([name, str(LINE), *needed, *flags])).tables.solver.backend
 
 
-@pytest.mark.parametrize("command", CASE_COMMANDS)
-def test_every_command_that_solves_takes_a_backend(command):
-    assert backend_of(command) == "compiled"
-    assert backend_of(command, "--backend", "reference") == "reference"
-    assert backend_of(command, "--set", "solver.backend=reference") == "reference"
+@pytest.mark.parametrize("name", CASE_COMMANDS)
+def test_every_command_that_solves_takes_a_backend(name):
+    assert backend_of(name) == "compiled"
+    assert backend_of(name, "--backend", "reference") == "reference"
+    assert backend_of(name, "--set", "solver.backend=reference") == "reference"
 
 
 def test_the_flag_for_the_backend_overrides_any_setting():
@@ -71,7 +72,7 @@ def test_an_unknown_backend_is_bad_input():
 
 
 @pytest.mark.parametrize(
-    "command, flags",
+    "name, flags",
     [
         ("run", []),
         ("loop", []),
@@ -80,9 +81,9 @@ def test_an_unknown_backend_is_bad_input():
         ("tune", ["--steps", 1]),
     ],
 )
-def test_a_command_solves_on_nothing_but_the_backend_that_it_is_given(tmp_path, command, flags):
+def test_a_command_solves_on_nothing_but_the_backend_that_it_is_given(tmp_path, name, flags):
     (tmp_path / "case.toml").write_text(PARTICLE)
-    arguments = [command, tmp_path / "case.toml", "--out", tmp_path / "out", "--backend", "reference", *flags]
+    arguments = [name, tmp_path / "case.toml", "--out", tmp_path / "out", "--backend", "reference", *flags]
     result = python(WITHOUT_COMPILED_BACKEND, *arguments)
     assert result.returncode == 0, result.stderr
     assert "made a Problem" in result.stdout
@@ -117,3 +118,35 @@ def test_the_manuals_first_case_is_valid(tmp_path):
     page = (Path(__file__).parents[1] / "docs" / "case.md").read_text("utf-8")
     (tmp_path / "cube.toml").write_text(re.search(r"(?s)```toml\n(.*?)```", page)[1], "utf-8")
     assert llbloch.Case(tmp_path / "cube.toml").tables.time.end == 100e-12
+
+
+@pytest.mark.parametrize("setting", ["model.kapa=1", "model.kappa=where(x + y < 0.01, -1, 1)"])
+@pytest.mark.mpi
+def test_bad_input_on_two_ranks_is_reported_once(tmp_path, setting):
+    result = cli("run", SQUARE, "--out", tmp_path / "out", "--set", setting, ranks=2)
+    assert result.returncode == 2
+    assert result.stderr.count("llbar_2d.toml: model.kap") == 1 and "Traceback" not in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.mpi
+def test_an_error_on_one_rank_alone_is_reported_and_ends_the_others(tmp_path):
+    ranks = [["-n", "1", *command("run", file, "--out", tmp_path)] for file in (SQUARE, tmp_path / "absent.toml")]
+    result = subprocess.run(
+        ["mpiexec", *ranks[0], ":", *ranks[1]], env=ENVIRONMENT, capture_output=True, text=True, timeout=200
+    )
+    assert result.returncode == 2
+    assert "on rank 1" in result.stderr and "absent.toml" in result.stderr
+
+
+def test_examples_are_listed_and_printed():
+    assert "skyrmion" in cli("example").stdout
+    assert cli("example", "skyrmion").stdout == (EXAMPLES / "skyrmion.toml").read_text()
+    assert cli("example", "skyrmeon").returncode == 2
+
+
+def test_petsc_arguments_are_told_from_ours():
+    words = "run -log_view a.toml -ksp_rtol 1e-3 --out x -ksp_monitor --set a=-1 -shift -2"
+    ours, petsc = split_arguments(words.split())
+    assert " ".join(ours) == "run a.toml --out x --set a=-1"
+    assert " ".join(petsc) == "-log_view -ksp_rtol 1e-3 -ksp_monitor -shift -2"

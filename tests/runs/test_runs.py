@@ -17,7 +17,6 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import llbloch
-from llbloch.cli import split_arguments
 from llbloch.formats.ovf import read_ovf
 from llbloch.runs.results import plot_run
 from llbloch.storage.series import Series
@@ -296,25 +295,6 @@ def test_the_command_line_overrides_the_case_and_a_failure_keeps_the_output(path
     )
 
 
-@pytest.mark.parametrize("setting", ["model.kapa=1", "model.kappa=where(x + y < 0.01, -1, 1)"])
-@pytest.mark.mpi
-def test_bad_input_on_two_ranks_is_reported_once(path, tmp_path, setting):
-    result = cli("run", path, "--out", tmp_path / "out", "--set", setting, ranks=2)
-    assert result.returncode == 2
-    assert result.stderr.count("case.toml: model.kap") == 1 and "Traceback" not in result.stderr
-    assert not (tmp_path / "out").exists()
-
-
-@pytest.mark.mpi
-def test_an_error_on_one_rank_alone_is_reported_and_ends_the_others(path, tmp_path):
-    ranks = [["-n", "1", *command("run", file, "--out", tmp_path)] for file in (path, tmp_path / "absent.toml")]
-    result = subprocess.run(
-        ["mpiexec", *ranks[0], ":", *ranks[1]], env=ENVIRONMENT, capture_output=True, text=True, timeout=200
-    )
-    assert result.returncode == 2
-    assert "on rank 1" in result.stderr and "absent.toml" in result.stderr
-
-
 def test_a_resumed_run_warns_of_a_long_step(path, tmp_path):
     euler = SHORT | {"time.scheme": "euler"}
     llbloch.run(llbloch.Case(path, euler), tmp_path)
@@ -322,10 +302,7 @@ def test_a_resumed_run_warns_of_a_long_step(path, tmp_path):
         llbloch.run(llbloch.Case(path, euler | {"time.step": 1, "time.end": 1}), tmp_path, resume=True)
 
 
-def test_example_and_plot(unbroken):
-    assert "skyrmion" in cli("example").stdout
-    assert cli("example", "skyrmion").stdout == (EXAMPLES / "skyrmion.toml").read_text()
-    assert cli("example", "skyrmeon").returncode == 2
+def test_plot(unbroken):
     written = cli("plot", unbroken.folder).stdout.split()
     assert [name.rpartition("/")[2] for name in written] == ["energy.png", "means.png", "snapshots.png"]
     assert (unbroken.folder / "snapshots.png").read_bytes().startswith(b"\x89PNG")
@@ -343,10 +320,3 @@ def test_the_studies_on_a_case(path, tmp_path):
     winner = {} if "than the default" in advice else tomllib.loads(advice)
     assert last(llbloch.Case(path, SHORT | winner).simulation()).t == 0.02
     assert len(list(tmp_path.glob("*.png"))) == 3
-
-
-def test_petsc_arguments_are_told_from_ours():
-    words = "run -log_view a.toml -ksp_rtol 1e-3 --out x -ksp_monitor --set a=-1 -shift -2"
-    ours, petsc = split_arguments(words.split())
-    assert " ".join(ours) == "run a.toml --out x --set a=-1"
-    assert " ".join(petsc) == "-log_view -ksp_rtol 1e-3 -ksp_monitor -shift -2"
