@@ -11,7 +11,7 @@ from ..space import Space
 from ..support.backends import COMPILED, REFERENCE, require_backend
 from ..support.coefficients import from_values
 from ..support.errors import InputError
-from .compiled.choice import compiled_backend
+from .compiled.choice import compiled_backend, compiled_operators
 from .reference import ReferenceBackend
 from .weak_form import WeakForm
 
@@ -36,6 +36,8 @@ class Problem(WeakForm):
         require_backend(backend)
         super().__init__(model, space)
         self.backend_name = backend
+        if backend == COMPILED:
+            self.operators = compiled_operators(self.operators)
 
     @functools.cached_property
     def backend(self) -> ReferenceBackend:

@@ -20,6 +20,18 @@ MARGIN = 0.25
 
 
 class Readings:
+    """Maps u to the topological charge, if the mesh is 2D, and to u at each probe and in each region.
+
+    Args:
+        space: The space of u.
+        probes: Points at which u is read, by their names.
+        regions: Subdomain numbers over which u is averaged, by their names.
+        interfaces: Those of the model, if the mesh is cut. The charge counts the jumps across their aligned facets.
+
+    Attributes:
+        names: The columns of the history that it fills.
+    """
+
     def __init__(
         self,
         space: Space,
@@ -27,60 +39,85 @@ class Readings:
         regions: Mapping[str, int],
         interfaces: Interfaces | None = None,
     ) -> None:
-        if both := probes.keys() & regions.keys():
-            raise InputError(f"probes: {both.pop()!r} is also the name of a region; rename the probe")
-        self.space, self.element = space, fiat_element(space.scalar)
-        self.charge = Charge(space, interfaces.aligned_facets if interfaces else None) if space.dim == 2 else None
-        self.names = ["charge"] * (space.dim == 2) + [
-            f"{name}_u{axis}" for name in (*probes, *regions) for axis in "xyz"
-        ]
-        rows = [*self._probes(probes), *self._means(regions)]
-        self.weights = scipy.sparse.vstack(rows, format="csr") if rows else None
+        ambiguous = probes.keys() & regions.keys()
+        if ambiguous:
+            raise InputError(f"probes: {ambiguous.pop()!r} is also the name of a region; rename the probe")
+        self._space = space
+        self._element = fiat_element(space.scalar)
+        self._reference_cell = np.array(self._element.ref_el.vertices)
+        self.names: list[str] = []
+
+        self._charge = None
+        if space.dim == 2:
+            self._charge = Charge(space, interfaces.aligned_facets if interfaces else None)
+            self.names.append("charge")
+
+        rows = [*self._probe_rows(probes), *self._region_rows(regions)]
+        #: The weight [probe or region, node] of each of this rank's nodes, with those in the halo.
+        self._weights = scipy.sparse.vstack(rows, format="csr") if rows else None
+        for name in (*probes, *regions):
+            self.names += [f"{name}_u{axis}" for axis in "xyz"]
 
     def __call__(self, u: np.ndarray) -> dict[str, float]:
+        """Returns the readings by their names, from u at this rank's own nodes. It is collective."""
         if not self.names:
             return {}
-        comm = self.space.comm
-        values = [self.charge(u)] if self.charge else []
-        values += [] if self.weights is None else (self.weights @ self.space.with_halo(u)).ravel().tolist()
-        return dict(zip(self.names, values if comm.size == 1 else comm.allreduce(np.array(values)).tolist()))
+        u = self._space.with_halo(u)
+        values = []
+        if self._charge:
+            values.append(self._charge(u))
+        if self._weights is not None:
+            values += (self._weights @ u).ravel().tolist()
+        if self._space.comm.size > 1:
+            values = self._space.comm.allreduce(np.array(values)).tolist()
+        return dict(zip(self.names, values))
 
-    def _probes(self, probes: Mapping[str, Sequence[float]]) -> list[scipy.sparse.csr_array]:
-        space, rows = self.space, []
-        locate = Locator(space.vertices) if probes else None
+    def _probe_rows(self, probes: Mapping[str, Sequence[float]]) -> list[scipy.sparse.csr_array]:
+        """Returns the weights that give u at each probe. They are zero on all ranks but the one that has its cell."""
+        if not probes:
+            return []
+        space = self._space
+        locate = Locator(space.vertices)
+        rows = []
         for name, given in probes.items():
             point = np.array([in_dimensions(f"probes.{name}", given, space.dim)], dtype=float)
-            assert locate
             cells, (depth,) = locate(point)
-            best, rank = space.comm.allreduce((depth, space.comm.rank), op=max)
-            if not best >= -MARGIN:
+            best_depth, owner = space.comm.allreduce((depth, space.comm.rank), op=max)
+            if not best_depth >= -MARGIN:
                 box = " to ".join(str(corner.tolist()) for corner in space.bounds)
                 raise InputError(f"probes.{name}: {point[0].tolist()} is not in the magnet, which lies within {box}")
-            cells = cells[: int(rank == space.comm.rank)]
-            inside = np.maximum(barycentric(point, locate.vertices[cells]), 0)
-            rows.append(self._row(cells, self._shapes(inside / inside.sum(axis=1, keepdims=True))))
+            if owner == space.comm.rank:
+                # A probe that is just outside moves onto the cell's boundary.
+                coordinates = np.maximum(barycentric(point, space.vertices[cells]), 0)
+                coordinates /= coordinates.sum()
+                rows.append(self._row(cells, self._shape_functions(coordinates @ self._reference_cell)))
+            else:
+                rows.append(scipy.sparse.csr_array((1, len(space.nodes))))
         return rows
 
-    def _means(self, regions: Mapping[str, int]) -> list[scipy.sparse.csr_array]:
+    def _region_rows(self, regions: Mapping[str, int]) -> list[scipy.sparse.csr_array]:
+        """Returns the weights that give this rank's share of the mean of u over each region."""
         if not regions:
             return []
-        space, rows, sizes = self.space, [], volumes(self.space.vertices)
-        rule = create_quadrature(self.element.ref_el, space.full_degree)
-        inside = barycentric(rule.get_points(), np.array(self.element.ref_el.vertices))
-        shares = rule.get_weights() @ self._shapes(inside) / rule.get_weights().sum()
+        space = self._space
+        cell_volumes = volumes(space.vertices)
+        rule = create_quadrature(self._element.ref_el, space.full_degree)
+        shape_means = rule.get_weights() @ self._shape_functions(rule.get_points()) / rule.get_weights().sum()
+        rows = []
         for name, number in regions.items():
             cells = cells_in(space.mesh, number)
-            if not (volume := space.comm.allreduce(sizes[cells].sum())):
+            volume = space.comm.allreduce(cell_volumes[cells].sum())
+            if not volume:
                 raise InputError(f"regions: {name!r} has no cells")
-            rows.append(self._row(cells, np.outer(sizes[cells] / volume, shares)))
+            rows.append(self._row(cells, np.outer(cell_volumes[cells] / volume, shape_means)))
         return rows
 
-    def _shapes(self, inside: np.ndarray) -> np.ndarray:
-        """The shape functions [point, node] at barycentric coordinates."""
-        if not len(inside):
-            return inside
-        return self.element.tabulate(0, inside @ np.array(self.element.ref_el.vertices))[(0,) * self.space.dim].T
+    def _shape_functions(self, points: np.ndarray) -> np.ndarray:
+        """Returns the shape functions [point, node] at points of the reference cell."""
+        return self._element.tabulate(0, points)[(0,) * self._space.dim].T
 
     def _row(self, cells: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
-        nodes = self.space.cells[cells].ravel()
-        return scipy.sparse.csr_array((weights.ravel(), (0 * nodes, nodes)), shape=(1, len(self.space.nodes)))
+        """Returns the weights [cell, node of the cell] as one row over all nodes."""
+        nodes = self._space.cells[cells].ravel()
+        entries = weights.ravel(), (np.zeros_like(nodes), nodes)
+        return scipy.sparse.csr_array(entries, shape=(1, len(self._space.nodes)))

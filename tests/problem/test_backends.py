@@ -125,7 +125,7 @@ def test_the_models_have_every_term_and_every_operator():
     }
     terms = {cls for cls in classes if issubclass(cls, llbloch.Term) and cls.density is not llbloch.Term.density}
     operators = {cls for cls in classes if llbloch.Operator in cls.__mro__}
-    problems = [llbloch.Problem(*sample(name)[:2]) for name in ("nodal", "hot")]
+    problems = [llbloch.Problem(*sample(name)[:2], "reference") for name in ("nodal", "hot")]
     present = {type(part) for problem in problems for part in (*problem.terms, *problem.operators)}
     assert len(terms) >= 9 and len(operators) >= 3
     assert (terms | operators) - present == set()

@@ -1,157 +1,152 @@
 """A uniform grid around the magnet, on which the moments at its sites act on each other."""
 
-import ctypes
-import functools
 import itertools
 import math
-from importlib import resources
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 from mpi4py import MPI
 
 from ...space import Space
 from ...support.constants import MU_0
 from ...support.errors import InputError
 from ...support.halo import HaloExchange
-from ...support.internals import compile_c
 from ...support.limits import memory
 from ...support.simplices import volumes
 from . import newell, periodic
 from .convolution import Convolution, padded
+from .loops import PLAIN_LOOPS, Loops
 
-#: A grid with more points than this for each node is coarsened, as far as the exchange length allows.
-SPARSE = 30
-#: Cells are flat or long if their usual extent along an axis differs from their usual size by more than this factor.
-STRETCHED = 1.5
-#: The transforms take about this much for each point of the padded grid, while they are set up.
+#: An axis is thin if the box has at most this many cells across it.
+THIN = 2
+#: A periodic axis has at least this many, so that it is never thin.
+FEWEST_PERIODIC = THIN + 1
+#: A site within this fraction of a spacing of a plane of the grid lies on it. On a lattice it then has a single point.
+ON_PLANE = 1e-6
+#: The transforms take about this many bytes for each point of the padded grid, while they are set up.
 BYTES = 100
-
-
-def choose_spacing(space: Space, exchange_length: float) -> np.ndarray:
-    """That of the mesh if it is a lattice. Otherwise that of its nodes, or finer where they are graded."""
-    comm, vertices, (low, high) = space.comm, space.vertices, space.bounds
-    limit = SPARSE * space.scalar.dim()
-    step = comm.allreduce(np.ptp(vertices, axis=1).min(axis=0, initial=np.inf), op=np.minimum)
-    position = (space.mesh.coordinates.dat.data_ro - low) / step
-    off_lattice = comm.allreduce(np.abs(position - position.round()).max(initial=0), op=max)
-    if off_lattice < 1e-3 and np.prod((high - low) / step * space.degree) < limit:
-        return step / space.degree
-    # The side of the cube that holds each cell, as on a lattice.
-    sides = (math.factorial(space.dim) * volumes(vertices)) ** (1 / space.dim) / space.degree
-    count, total, logs = comm.allreduce(np.array([len(sides), np.sum(sides**space.dim), np.log(sides).sum()]))
-    coarse, typical = (total / count) ** (1 / space.dim), math.exp(logs / count)
-    # A finer grid would be more accurate still, but could make some energies negative.
-    h = 0.85 * max(min(coarse, exchange_length), typical, coarse / 3)
-    # Flat or long cells need a grid of their own shape, or a site's moment would fill only a part of its volume.
-    extents = np.exp(comm.allreduce(np.log(np.ptp(vertices, axis=1)).sum(axis=0)) / count) / space.degree
-    stretch = extents / typical
-    if np.abs(np.log(stretch)).max() < math.log(STRETCHED):
-        stretch = np.ones(space.dim)
-    affordable = (np.prod((high - low) / stretch) / limit) ** (1 / space.dim)
-    return stretch * max(h, min(exchange_length / stretch.max(), affordable))
+#: The fraction of the memory that they may take.
+MEMORY_SHARE = 0.7
+#: A grid of more points than this fits nowhere, and its padding is only estimated.
+HOPELESS = 1e10
 
 
 class Grid:
-    """Maps u at the sites to the loads m Pᵀ G P m u + local u.
+    """Maps u at this rank's own sites to the loads μ0 m Pᵀ G P m u.
 
-    P is multilinear, m are the moments, and G is Newell's tensor without its self term.
+    P is multilinear, m are the moments, and G is Newell's tensor without its self term, over the volume of a cell.
+
+    Args:
+        space: The space of u.
+        spacing: The spacing along each axis of the mesh, in m. It is adjusted so that the grid fits the box.
+        positions: The coordinates of the sites.
+        moments: Ms times the volume of each.
     """
 
-    def __init__(self, space: Space, spacing: np.ndarray, sites: np.ndarray, moments: np.ndarray) -> None:
-        (low, high, repeats), comm = space.box, space.comm
-        cells = np.maximum(np.round((high - low) / spacing), 1 + 2 * repeats).astype(int)
-        h = (high - low) / cells
-        # Across a thin axis the grid's cells fill the box. Along the others their centres reach its faces.
-        thin, wraps = cells <= 2, [*repeats, False][:3]
-        shape = [int(n) - wrap for n, wrap in zip([*(cells + ~thin), 1], map(int, wraps))]
+    def __init__(self, space: Space, spacing: np.ndarray, positions: np.ndarray, moments: np.ndarray) -> None:
+        box = space.box
+        fewest = np.where(box.periodic, FEWEST_PERIODIC, 1)
+        cells = np.maximum(np.round((box.high - box.low) / spacing), fewest).astype(int)
+        h = (box.high - box.low) / cells
+        # Across a thin axis the grid's cells fill the box. Along the others their centres reach its faces, of which
+        # a periodic axis has one.
+        is_thin = cells <= THIN
+        points = np.where(is_thin | box.periodic, cells, cells + 1)
+        in_spacings = (positions - box.low) / h - is_thin / 2
+
+        # A film is one layer of cells, as thick as itself.
+        missing = 3 - space.dim
+        shape = points.tolist() + [1] * missing
+        sides = np.array(h.tolist() + [space.section] * missing)
+        periods = np.pad(cells * box.periodic, (0, missing))
+        in_spacings = np.pad(in_spacings, [(0, 0), (0, missing)])
         _check_size(shape, h, space)
-        self.library = compile_c((resources.files(__package__) / "grid.c").read_text("utf-8"), comm)
-        self.library.spread.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64
-        self.library.gather.argtypes = *self.library.spread.argtypes, ctypes.c_void_p
-        self.convolution, sides = Convolution(shape, wraps, comm, self.library), np.array([*h, space.section][:3])
-        tensor: Any = newell.tensor
-        if repeats.any():
-            tensor = functools.partial(periodic.tensor, periods=[*(cells * repeats), 0][:3])
-        self.convolution.set_tensor(functools.partial(tensor, sides=sides))
-        self.convolution.tensor *= MU_0 * (space.section or 1) / h.prod()
-        position = np.pad((sites - low) / h - thin / 2, [(0, 0), (0, 3 - space.dim)])[:, self.convolution.order]
-        site, index, weights = _shares(
-            position, np.array(self.convolution.shape), np.array(wraps)[self.convolution.order]
-        )
-        #: A symmetric tensor for each site.
-        self.local = np.zeros((len(sites), 6))
-        points, plane, *buffers = self._address(index, comm)
-        self.arrays = (
-            np.searchsorted(site, np.arange(len(sites) + 1)),
-            points,
-            weights * moments[site],
-            self.local,
-            *buffers,
-        )
-        self.transfer = np.array([len(sites), plane, *(array.ctypes.data for array in self.arrays)])
-        self.address = self.transfer.ctypes.data
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        u = u if u.strides[1] == 8 and u.dtype == float else np.ascontiguousarray(u, dtype=float)
-        arguments, load = (self.address, u.ctypes.data, u.strides[0] // 8), np.empty((len(u), 3))
-        self.arrays[4].fill(0)
-        self.library.spread(*arguments)
-        self._convolve_shared() if self.exchange else self.convolution()
-        self.library.gather(*arguments, load.ctypes.data)
-        return load
+        def tensor(offsets: list[np.ndarray]) -> np.ndarray:
+            N = periodic.tensor(offsets, sides, periods.tolist()) if periods.any() else newell.tensor(offsets, sides)
+            N *= MU_0 * (space.section or 1) / h.prod()
+            return N
 
-    def tensor_loads(self, shares: np.ndarray) -> np.ndarray:
-        """Returns the tensors [site, 6] that give the loads of a u that is one vector times each site's share."""
-        return newell.as_symmetric(np.stack([self(np.outer(shares, axis)) for axis in np.eye(3)], axis=1))
+        self._convolution = Convolution(shape, (periods > 0).tolist(), tensor, space.comm)
+        # Points are numbered along the middle axis first, so that each rank's slab is one run of them.
+        short, middle, long = self._convolution.order
+        axes = [middle, short, long]
+        shares = _multilinear_shares(in_spacings[:, axes], np.array(shape)[axes], periods[axes] > 0)
+        shares.data *= np.repeat(moments, np.diff(shares.indptr))
 
-    def _address(self, index: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
-        """The offsets of some points in a buffer, that of each next component, and the buffers before and after.
+        self._halo = None
+        if space.comm.size == 1:
+            # The sites write and read the transforms' own arrays.
+            source = self._convolution.source
+            rows, layers, places = np.unravel_index(shares.indices, np.array(shape)[axes])
+            columns = np.ravel_multi_index((layers, rows, places), source.shape[1:])
+            #: The vectors [point, 3] before and after G.
+            self._moments = source.reshape(3, -1).T
+            self._fields = self._convolution.result.reshape(3, -1).T
+        else:
+            # A rank keeps only the points that its sites touch, and exchanges them with their owners.
+            touched, columns = np.unique(shares.indices, return_inverse=True)
+            self._moments = self._fields = np.zeros((len(touched), 3))
+            self._halo = HaloExchange(space.comm, math.prod(self._convolution.slab_shape), touched)
+        entries = shares.data, columns, shares.indptr
+        #: m Pᵀ.
+        self._shares = scipy.sparse.csr_array(entries, shape=(len(moments), len(self._moments)))
+        # SciPy would choose the width of the indices by itself, and the compiled loops must know it.
+        self._shares.indices = self._shares.indices.astype(np.int64)
+        self._shares.indptr = self._shares.indptr.astype(np.int64)
 
-        One rank uses the transform's own. Several keep the points that they touch, and exchange them with the owners.
-        """
-        transform, self.exchange = self.convolution, None
-        if comm.size == 1:
-            offsets = np.ravel_multi_index(tuple(index.T), transform.source.shape[1:])
-            return offsets, transform.source[0].size, transform.source, transform.result
-        short, middle, long = transform.shape
-        touched, which = np.unique(
-            np.ravel_multi_index(tuple(index.T[[1, 0, 2]]), (middle, short, long)), return_inverse=True
-        )
-        self.own = np.zeros((transform.source.shape[2] * short * long, 3))
-        self.exchange, buffer = HaloExchange(comm, len(self.own), touched), np.zeros((len(touched), 3))
-        return 3 * which, 1, buffer, buffer
+    def __call__(self, u: np.ndarray, loops: Loops = PLAIN_LOOPS) -> np.ndarray:
+        """Returns the loads [site, 3]. It is collective."""
+        loops.spread(self._shares, u, self._moments)
+        if self._halo:
+            self._convolve_across_ranks(self._halo, loops)
+        else:
+            self._convolution(loops)
+        return loops.gather(self._shares, self._fields)
 
-    def _convolve_shared(self) -> None:
-        assert self.exchange
-        transform, buffer, (short, _, long) = self.convolution, self.arrays[4], self.convolution.shape
-        slab = self.own.reshape(-1, short, long, 3).transpose(3, 1, 0, 2)
-        self.own.fill(0)
-        self.exchange.combine(buffer, self.own, MPI.SUM)
-        transform.source[..., :long] = slab
-        transform()
-        for a in range(3):
-            slab[a] = transform.result[a, ..., :long]
-        self.exchange.fetch(self.own, buffer)
+    def _convolve_across_ranks(self, halo: HaloExchange, loops: Loops) -> None:
+        """Sends the moments to the ranks that own their points, applies G, and fetches the fields."""
+        convolution = self._convolution
+        short, rows, long = convolution.slab_shape
+        slab = np.zeros((rows * short * long, 3))
+        by_component = slab.reshape(rows, short, long, 3).transpose(3, 1, 0, 2)
+        halo.combine(self._moments, slab, MPI.SUM)
+        convolution.source[..., :long] = by_component
+        convolution(loops)
+        # NumPy would copy a whole field three numbers at a time, which is several times as slow.
+        for component, convolved in zip(by_component, convolution.result):
+            component[:] = convolved[..., :long]
+        halo.fetch(slab, self._fields)
 
 
-def _shares(position: np.ndarray, shape: np.ndarray, wraps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The site, the grid's point and the weight of each multilinear share, in the order of the sites."""
-    position = np.clip(position, 0, shape - 1 + wraps)
-    position = np.where(np.abs(position - position.round()) < 1e-6, position.round(), position)
-    corners, low = np.array(list(itertools.product((0, 1), repeat=3))), position.astype(int)
-    weights = np.stack(
-        [np.where(corner, position - low, 1 - position + low).prod(axis=1) for corner in corners], axis=1
-    )
-    site, corner = weights.nonzero()
-    return site, (low[site] + corners[corner]) % shape, weights[site, corner]
+def _multilinear_shares(positions: np.ndarray, shape: np.ndarray, is_periodic: np.ndarray) -> scipy.sparse.csr_array:
+    """Returns the share [site, point] that each site gives to each point of a grid. `positions` are in spacings."""
+    positions = np.clip(positions, 0, shape - 1 + is_periodic)
+    nearest = positions.round()
+    positions = np.where(np.abs(positions - nearest) < ON_PLANE, nearest, positions)
+    below = positions.astype(int)
+    fractions = positions - below
+
+    corners = np.array(list(itertools.product((0, 1), repeat=3)))
+    shares = np.column_stack([np.where(corner, fractions, 1 - fractions).prod(axis=1) for corner in corners])
+    sites, touched_corners = shares.nonzero()
+    indices = below[sites] + corners[touched_corners]
+    points = np.ravel_multi_index(tuple(indices.T), tuple(shape), mode="wrap")
+    entries = shares[sites, touched_corners], (sites, points)
+    return scipy.sparse.csr_array(entries, shape=(len(positions), shape.prod()))
 
 
 def _check_size(shape: list[int], h: np.ndarray, space: Space) -> None:
+    """Refuses a grid that would not fit in memory."""
     points = math.prod(shape)
-    needed = BYTES * (8.0 * points if points > 1e10 else math.prod(map(padded, shape)))
-    if needed > (available := memory(space.comm)) * 0.7:
-        filled = space.comm.allreduce(volumes(space.vertices).sum()) / np.prod(space.bounds[1] - space.bounds[0])
-        raise InputError(f"demag: its grid of {' x '.join(map(str, shape))} points, {h.min():.2g} m apart, needs "
-                         f"{needed / 2**30:.3g} GiB of the {available / 2**30:.3g} GiB here. It spans the box around "
-                         f"all bodies, which fill {filled:.2g} of it: move them closer, or run each one.")  # fmt: skip
+    padded_points = 8.0 * points if points > HOPELESS else math.prod(map(padded, shape))
+    needed = BYTES * padded_points
+    available = memory(space.comm)
+    if needed > MEMORY_SHARE * available:
+        low, high = space.bounds
+        filled = space.comm.allreduce(volumes(space.vertices).sum()) / np.prod(high - low)
+        raise InputError(
+            f"demag: its grid of {' x '.join(map(str, shape))} points, {h.min():.2g} m apart, needs "
+            f"{needed / 2**30:.3g} GiB of the {available / 2**30:.3g} GiB here. It spans the box around "
+            f"all bodies, which fill {filled:.2g} of it: move them closer, or run each one."
+        )

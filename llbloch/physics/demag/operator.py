@@ -6,7 +6,8 @@ G acts on a grid, and each site has a tensor C that gives a uniform u its exact 
 uniform in each of several close bodies.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -16,22 +17,34 @@ from ...support.changes import Dependencies
 from ...support.coefficients import Coefficient, numbers
 from ...support.constants import MU_0
 from ...support.errors import InputError
+from ...support.parallel import everywhere
 from ..terms import Operator
 from .bodies import Bodies, find_bodies
 from .coupling import Coupling
 from .gaps import across_gaps
-from .grid import Grid, choose_spacing
-from .sites import Sites, sum_by
+from .grid import Grid
+from .loops import PLAIN_LOOPS, Loops
+from .sites import MomentSites
+from .spacing import choose_spacing
+from .tensors import response
 from .uniform import UniformField
 
 
-def demag(space: Space, Ms: Coefficient, A: Coefficient) -> "Demag":
-    """Returns the operator of the demagnetising field. `Demag` describes the arguments."""
-    return Demag(space, Ms, A)
+class _SetUp(NamedTuple):
+    """All that is costly to build, with the Ms in each cell and the grid's spacing that it was built for."""
+
+    Ms: np.ndarray
+    spacing: np.ndarray
+    sites: MomentSites
+    #: Maps u at the sites to the loads there.
+    loads: Callable[[np.ndarray, Loops], np.ndarray]
+
+    def serves(self, Ms: np.ndarray, spacing: np.ndarray) -> bool:
+        return np.array_equal(self.Ms, Ms) and np.array_equal(self.spacing, spacing)
 
 
 class Demag(Operator):
-    """The operator of a Model. It follows the Constants and Functions in `Ms`.
+    """The operator of the energy μ0/2 ∫ M·N[M], with M = Ms u. It follows the Constants and Functions in `Ms`.
 
     Args:
         space: The space of u. Models on it share the costly set-up while they have the same Ms and grid.
@@ -51,87 +64,103 @@ class Demag(Operator):
         self._can_change = bool(self._dependencies.constants or self._dependencies.functions)
         self._set_up()
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        """Returns μ0 ∫ Ms φ N[Ms u] for the φ of each of this rank's own nodes. It is collective."""
+    def __call__(self, u: np.ndarray, loops: Loops = PLAIN_LOOPS) -> np.ndarray:
+        """Returns μ0 ∫ Ms φ N[Ms u] for the φ of each of this rank's own nodes. It is collective.
+
+        Args:
+            u: The values at those nodes.
+            loops: What does the work around the transforms. The compiled backend brings its own.
+        """
+        if u.shape != (self.space.owned, 3):
+            raise InputError(f"demag: u must have the shape {(self.space.owned, 3)}, not {u.shape}")
         if self._can_change and self._dependencies.have_changed():
             self._set_up()
-        return self._sites.to_nodes(self._field(self._sites.from_nodes(u)))
+        at_sites = self._sites.from_nodes(np.asarray(u, dtype=float))
+        return self._sites.to_nodes(self._loads(at_sites, loops))
 
     def _set_up(self) -> None:
         space = self.space
         Ms = _by_cell(space, self.Ms)
         exchange_lengths = np.sqrt(2 * _by_cell(space, self.A) / (MU_0 * Ms**2))
-        spacing = choose_spacing(space, space.comm.allreduce(exchange_lengths.min(initial=np.inf), op=min))
-        inputs = np.concatenate([Ms, spacing])
-        is_known = "demag" in space.shared and np.array_equal(space.shared["demag"][0], inputs)
-        if not all(space.comm.allgather(is_known)):
-            sites = Sites(space, Ms)
-            space.shared["demag"] = inputs, sites, _DepthField(sites) if space.dim == 1 else _GridField(sites, spacing)
-        _, self._sites, self._field = space.shared["demag"]
+        shortest = space.comm.allreduce(exchange_lengths.min(initial=np.inf), op=min)
+        spacing = choose_spacing(space, shortest)
+
+        can_reuse = "demag" in space.shared and space.shared["demag"].serves(Ms, spacing)
+        if not everywhere(space.comm, can_reuse):
+            sites = MomentSites(space, Ms)
+            loads = _DepthLoads(sites) if space.dim == 1 else _GridLoads(sites, spacing)
+            space.shared["demag"] = _SetUp(Ms, spacing, sites, loads)
+        self._sites = space.shared["demag"].sites
+        self._loads = space.shared["demag"].loads
         self._dependencies.remember()
 
 
 def _by_cell(space: Space, value: Coefficient) -> np.ndarray:
-    if (number := numbers(value)) is not None:
+    """Returns a coefficient at the centre of each of this rank's own cells."""
+    number = numbers(value)
+    if number is not None:
         return np.full(len(space.cells), number)
-    return fd.Function(fd.FunctionSpace(space.mesh, "DG", 0)).interpolate(value).dat.data_ro.copy()
+    piecewise_constant = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0))
+    return piecewise_constant.interpolate(value).dat.data_ro.copy()
 
 
-class _DepthField:
+class _DepthLoads:
     """Maps u to the loads at the sites of a 1D mesh, which is the depth of an infinite film: H = −M_x.
 
     A periodic one fills all space, as a box that repeats along all axes does. It has no surface, so the mean of M_x
     over a period makes no field.
     """
 
-    def __init__(self, sites: Sites) -> None:
-        self.comm = sites.space.comm
-        self.period = float(sites.space.box.periods[0])
-        self.moments = sites.moments.ravel()
-        self.Ms = np.repeat(sites.Ms, sites.moments.shape[1])
-        self.scale = sites.energy_scale
+    def __init__(self, sites: MomentSites) -> None:
+        self._comm = sites.space.comm
+        self._period = float(sites.space.box.periods[0])
+        self._moments = sites.moments.ravel()
+        self._Ms = np.repeat(sites.Ms, sites.of_cell.shape[1])
+        self._energy_scale = sites.energy_scale
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        magnetisation = self.Ms * u[:, 0]
-        if self.period:
-            magnetisation -= self.comm.allreduce(self.moments @ u[:, 0]) / self.period
-        load = np.zeros((len(u), 3))
-        load[:, 0] = self.scale * self.moments * magnetisation
-        return load
+    def __call__(self, u: np.ndarray, loops: Loops) -> np.ndarray:
+        M_x = self._Ms * u[:, 0]
+        if self._period:
+            M_x -= self._comm.allreduce(self._moments @ u[:, 0]) / self._period
+        loads = np.zeros(u.shape)
+        loads[:, 0] = self._energy_scale * self._moments * M_x
+        return loads
 
 
-class _GridField:
-    """Maps u to the loads at the sites of a 2D or 3D mesh."""
+class _GridLoads:
+    """Maps u to the loads at the sites of a 2D or 3D mesh, by Pᵀ G P + C + B."""
 
-    def __init__(self, sites: Sites, spacing: np.ndarray) -> None:
-        space = sites.space
-        moments = sites.to_owners(sum_by(sites.of_cell, sites.moments[..., None], sites.count))[:, 0]
-        self.grid = Grid(space, spacing, sites.positions, moments)
+    def __init__(self, sites: MomentSites, spacing: np.ndarray) -> None:
+        every_cell = np.ones(len(sites.Ms), dtype=bool)
+        self._moments = sites.moments_from(every_cell)
+        self._grid = Grid(sites.space, spacing, sites.positions, self._moments)
         bodies = find_bodies(sites, spacing)
-        exact = UniformField(sites, colours=bodies.colours.max() + 1 if bodies else 1)
-        everywhere = np.ones(len(space.cells), dtype=bool)
-        local = sites.to_owners(exact.loads(everywhere, sites.of_cell, sites.count))
-        local -= self.grid.tensor_loads(np.ones(len(moments)))
-        self.coupling: Coupling | None = None
+        exact = UniformField(sites, colours=bodies.colour_count if bodies else 1)
+
+        # C is the exact load of a uniform u, less what the other two parts give it.
+        uniform = np.ones(len(self._moments))
+        local = sites.to_owners(exact.loads(every_cell, sites.of_cell, sites.count))
+        local -= response(self._grid, uniform)
+        self._coupling: Coupling | None = None
         if bodies:
-            self.coupling = across_gaps(bodies, self._missing(bodies, exact, moments))
-            # A uniform u has its exact field already, so the coupling must add nothing to it.
-            local -= self.coupling.row_sums()
-        self.grid.local[:] = local
+            self._coupling = across_gaps(bodies, self._missing_loads(bodies, exact))
+            local -= response(self._coupling, uniform)
+        self._local = np.ascontiguousarray(local)
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        load = self.grid(u)
-        if self.coupling:
-            self.coupling.add(u, load)
-        return load
+    def __call__(self, u: np.ndarray, loops: Loops) -> np.ndarray:
+        loads = self._grid(u, loops)
+        loops.add_local(self._local, u, loads)
+        if self._coupling:
+            loads += self._coupling(u)
+        return loads
 
-    def _missing(self, bodies: Bodies, exact: UniformField, moments: np.ndarray) -> Iterator[np.ndarray]:
+    def _missing_loads(self, bodies: Bodies, exact: UniformField) -> Iterator[np.ndarray]:
         """Yields for each colour the loads on this rank's parts that the grid misses, of a u that is uniform in it."""
-        sites, parts = bodies.sites, bodies.parts
-        for colour in range(bodies.colours.max() + 1):
-            sources = bodies.colours[bodies.of_cell] == colour
-            source_moments = sum_by(sites.of_cell[sources], sites.moments[sources, :, None], sites.count)
-            shares = sites.to_owners(source_moments)[:, 0] / moments
-            grid_fields = sites.with_halo(self.grid.tensor_loads(shares) / moments[:, None])
-            grid_loads = parts.moments[:, None] * grid_fields[parts.sites]
-            yield exact.loads(sources, parts.of_cell, len(parts.sites)) - grid_loads
+        sites = bodies.sites
+        parts = bodies.parts
+        for colour in range(bodies.colour_count):
+            is_source = bodies.has_colour(colour)
+            source_shares = sites.moments_from(is_source) / self._moments
+            loads_per_moment = sites.with_halo(response(self._grid, source_shares) / self._moments[:, None])
+            grid_loads = parts.moments[:, None] * loads_per_moment[parts.sites]
+            yield exact.loads(is_source, parts.of_cell, len(parts.sites)) - grid_loads

@@ -1,5 +1,7 @@
 """The points at which the magnet's moments are taken to sit."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 from FIAT import FiniteElement, create_quadrature
@@ -10,59 +12,88 @@ from ...support.constants import MU_0
 from ...support.internals import fiat_element
 from ...support.simplices import barycentric, volumes
 
+#: The exact field of a uniform u is a polynomial in each cell, of at most this many degrees more than u.
+MOST_EXTRA_DEGREES = 3
 
-class Sites:
-    """At degree 1 they are the nodes. Otherwise they are quadrature points, since a node's volume need not be positive.
+
+class MomentSites:
+    """The sites of the moments. At degree 1 in 2D and 3D they are the nodes.
+
+    Otherwise they are quadrature points, since a node's volume need not be positive. Each site has a weight function w
+    in each of its cells. Its moment is ∫ Ms w, and it feels the mean of the field with that weight.
 
     Args:
         space: The space of u.
-        Ms: The saturation magnetisation in each of this rank's own cells.
+        Ms: The saturation magnetisation in each of this rank's own cells, in A/m.
+
+    Attributes:
+        energy_scale: Turns a moment times a field into an energy. It is μ0, times the thickness or the area.
+        positions: The coordinates of this rank's own sites.
+        count: The number of sites, with those in the halo.
+        of_cell: The sites [cell, site of the cell], which may be in the halo.
+        rule_points: The points of a rule in the reference cell that is fine enough for the exact field.
+        rule_weights: Its weights times each w [site of a cell, point]. Together they add up to 1.
     """
 
     def __init__(self, space: Space, Ms: np.ndarray) -> None:
         self.space = space
         self.Ms = Ms
-        #: Turns a moment times a field into an energy.
         self.energy_scale = MU_0 * (space.section or 1)
         element = fiat_element(space.scalar)
-        #: A rule in the reference cell that is fine enough for the exact field, with weights [site of a cell, point].
-        self.points, shapes, weights = _rule(element, space.full_degree + space.degree + 3)
-        self.weights = shapes * weights
+        fine = _rule(element, space.full_degree + space.degree + MOST_EXTRA_DEGREES)
+        self.rule_points = fine.points
+        weighted_shapes = fine.shapes * fine.weights
+
         #: Gives u at the sites from u at the nodes with their halo, unless the sites are the nodes.
         self._evaluation: scipy.sparse.csr_array | None = None
         if space.degree == 1 and space.dim > 1:
-            #: The sites of each cell, which may be in the halo, and the number of sites with those in the halo.
-            self.of_cell = space.cells
-            self.count = len(space.nodes)
-            #: The coordinates of this rank's own sites.
             self.positions = space.nodes[: space.owned]
+            self.count = len(space.nodes)
+            self.of_cell = space.cells
+            self.rule_weights = weighted_shapes
         else:
-            mass = self.weights @ shapes.T
-            inside, shapes, shares = _rule(element, 2 * space.full_degree)
-            self.weights = (shapes * shares).T @ np.linalg.solve(mass, self.weights)
-            self.count = len(Ms) * len(shares)
-            self.of_cell = np.arange(self.count).reshape(len(Ms), len(shares))
-            coordinates = barycentric(inside, np.array(element.ref_el.vertices))
+            own = _rule(element, 2 * space.full_degree)
+            coordinates = barycentric(own.points, np.array(element.ref_el.vertices))
             self.positions = (coordinates @ space.vertices).reshape(-1, space.dim)
-            rows, columns, values = np.broadcast_arrays(self.of_cell[:, None], space.cells[..., None], shapes)
+            self.count = len(self.positions)
+            self.of_cell = np.arange(self.count).reshape(len(Ms), len(own.points))
+            # A site feels the value, at its position, of the field's projection onto the cell's polynomials.
+            mass = weighted_shapes @ fine.shapes.T
+            projection = np.linalg.solve(mass, weighted_shapes)
+            self.rule_weights = (own.shapes * own.weights).T @ projection
+            rows, columns, values = np.broadcast_arrays(self.of_cell[:, None], space.cells[..., None], own.shapes)
             entries = values.ravel(), (rows.ravel(), columns.ravel())
             self._evaluation = scipy.sparse.csr_array(entries, shape=(self.count, len(space.nodes)))
 
     @property
+    def volume_shares(self) -> np.ndarray:
+        """The fraction of a cell's volume that each of its sites has."""
+        return self.rule_weights.sum(axis=1)
+
+    @property
     def moments(self) -> np.ndarray:
         """Ms times the volume [cell, site of the cell] that each cell gives to its sites."""
-        return np.outer(self.Ms * volumes(self.space.vertices), self.weights.sum(axis=1))
+        return np.outer(self.Ms * volumes(self.space.vertices), self.volume_shares)
+
+    def moments_from(self, is_chosen: np.ndarray) -> np.ndarray:
+        """Returns the moment that each of this rank's own sites has from the chosen cells. It is collective."""
+        with_halo = sum_by(self.of_cell[is_chosen], self.moments[is_chosen, :, None], self.count)
+        return self.to_owners(with_halo)[:, 0]
 
     def from_nodes(self, u: np.ndarray) -> np.ndarray:
-        """Returns u at this rank's own sites."""
-        return u if self._evaluation is None else self._evaluation @ self.space.with_halo(u)
+        """Returns u at this rank's own sites, from u at its own nodes."""
+        if self._evaluation is None:
+            return u
+        return self._evaluation @ self.space.with_halo(u)
 
-    def to_nodes(self, load: np.ndarray) -> np.ndarray:
-        """The transpose of `from_nodes`."""
-        return load if self._evaluation is None else self.space.to_owners(self._evaluation.T @ load, MPI.SUM)
+    def to_nodes(self, loads: np.ndarray) -> np.ndarray:
+        """Returns the loads at this rank's own nodes, from those at its sites. It is the transpose of `from_nodes`."""
+        if self._evaluation is None:
+            return loads
+        return self.space.to_owners(self._evaluation.T @ loads, MPI.SUM)
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
-        """Adds rows for the halo to those of this rank's own sites."""
+        """Returns the rows of this rank's own sites with those of the halo after them. Only nodes have a halo."""
         return self.space.with_halo(values) if self._evaluation is None else values
 
     def to_owners(self, values: np.ndarray) -> np.ndarray:
@@ -71,13 +102,22 @@ class Sites:
 
 
 def sum_by(labels: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:
-    """Adds up the `values` [..., column] that have the same label, into at least `count` rows."""
+    """Returns the sums [label, column] of the `values` [..., column] with each label, in at least `count` rows."""
     columns = [np.bincount(labels.ravel(), column.ravel(), count) for column in np.moveaxis(values, -1, 0)]
     return np.column_stack(columns).astype(float)
 
 
-def _rule(element: FiniteElement, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points in the reference cell, the shape functions [node, point] there, and weights that add up to 1."""
+class _Rule(NamedTuple):
+    """Points in the reference cell, weights that add up to 1, and the shape functions [node, point]."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    shapes: np.ndarray
+
+
+def _rule(element: FiniteElement, degree: int) -> _Rule:
     rule = create_quadrature(element.ref_el, degree)
-    points, weights = rule.get_points(), rule.get_weights()
-    return points, element.tabulate(0, points)[(0,) * points.shape[1]], weights / weights.sum()
+    points = rule.get_points()
+    no_derivative = (0,) * points.shape[1]
+    shapes = element.tabulate(0, points)[no_derivative]
+    return _Rule(points, rule.get_weights() / rule.get_weights().sum(), shapes)

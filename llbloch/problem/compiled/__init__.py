@@ -5,5 +5,6 @@ All of its physics is printed from the UFL of the weak form. docs/architecture.m
     cells/       assembles vectors and functionals on several cells at once, on any space
     nodal/       evaluates the whole equation, and the stages of the explicit path, under nodal quadrature at degree 1
     node_map.py  evaluates a formula node by node
+    demag.py     the loops around the transforms of the demagnetising field
     cycle.py     the multigrid cycle for all components at once
 """

@@ -1,5 +1,6 @@
 """Picks the fastest compiled backend that can take a weak form."""
 
+from ..operators import Operators
 from ..pointwise.graph import NotPointwise
 from ..weak_form import WeakForm
 from .cells.backend import CellBackend
@@ -14,3 +15,12 @@ def compiled_backend(form: WeakForm) -> CellBackend:
         except NotPointwise:
             pass
     return CellBackend(form)
+
+
+def compiled_operators(operators: Operators) -> Operators:
+    """Returns the same operators, with the loops of the demagnetising field in C."""
+    if not operators.named("demag"):
+        return operators
+    from .demag import compiled  # Here, since it is slow to import.
+
+    return Operators(map(compiled, operators))

@@ -12,8 +12,9 @@ from scipy.spatial import Delaunay
 import llbloch
 from llbloch.meshing.cells import Cells, distribute
 from llbloch.physics.demag import newell
-from llbloch.physics.demag.operator import demag
+from llbloch.physics.demag.operator import Demag
 from llbloch.physics.demag.potential import Potential
+from llbloch.problem.compiled.demag import CompiledDemag
 from llbloch.support.simplices import volumes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(coarser|stiffness)")
@@ -37,7 +38,7 @@ def ball(h, axes=(1, 1, 1)):
 
 
 def factors(space, Ms=1.0):
-    operator, volume = demag(space, Ms, 1e-20), volumes(space.vertices).sum() * (space.section or 1)
+    operator, volume = Demag(space, Ms, 1e-20), volumes(space.vertices).sum() * (space.section or 1)
     return [operator(np.tile(e, (len(space.nodes), 1))).sum(axis=0) @ e / (mu_0 * volume) for e in np.eye(3)]
 
 
@@ -67,7 +68,7 @@ def test_harmonics_in_unstructured_balls_converge():
     errors = []
     for h in (0.2, 0.1):
         space = ball(h)
-        (x, y, z), operator = space.nodes.T, demag(space, 1.0, 1e-20)
+        (x, y, z), operator = space.nodes.T, Demag(space, 1.0, 1e-20)
         mass = np.bincount(space.cells.ravel(), np.repeat(volumes(space.vertices) / 4, 4))
         states = [(np.column_stack([x, -y, 0 * x]), 2 / 5), (np.column_stack([y * z, x * z, x * y]), 3 / 7)]
         errors.append([np.vdot(u, operator(u)) / mu_0 / (mass @ (u * u).sum(axis=1)) - exact for u, exact in states])
@@ -81,7 +82,7 @@ def test_on_a_graded_mesh_with_a_hole_it_is_symmetric_and_lies_between_0_and_1(d
     points = np.column_stack([points.real, points.imag])
     cells = Delaunay(points).simplices
     space = llbloch.Space(mesh_of(points, cells[cells.max(axis=1) >= rings[0][1]]), degree, thickness=0.3)
-    operator = demag(space, 1.0, 1e-20)
+    operator = Demag(space, 1.0, 1e-20)
     A = np.array([operator(e.reshape(-1, 3)).ravel() for e in np.eye(space.V.dim())]) / (mu_0 * 0.3)
     assert np.abs(A - A.T).max() < 1e-13 * np.abs(A).max()
     mass = fd.assemble(fd.TrialFunction(space.scalar) * fd.TestFunction(space.scalar) * fd.dx).petscmat[:, :]
@@ -100,6 +101,22 @@ def test_separate_bodies_act_as_dipoles_and_far_ones_are_refused():
     assert found - found.mean() == pytest.approx([-2 * coupling, coupling, coupling], rel=0.01)
     with pytest.raises(llbloch.InputError, match="demag: its grid .* move them closer"):
         factors(pair([1e4, 1e4, 1e4]))
+
+
+@pytest.mark.parametrize("dim, degree", [(2, 1), (2, 2), (3, 1)])
+def test_the_compiled_loops_give_the_same_field_whatever_the_layout_of_u(dim, degree):
+    random = np.random.default_rng(5)
+    points = random.random((40, dim))
+    space = llbloch.Space(mesh_of(points, Delaunay(points).simplices), degree, thickness=0.1 if dim == 2 else None)
+    plain = Demag(space, 1.0, 1e-20)
+    compiled = CompiledDemag(plain)
+    wide = random.normal(size=(len(space.nodes), 4)).round()
+    u = wide[:, :3]
+    expected = plain(u)
+    for layout in (u, u.copy(), np.asfortranarray(u), u.astype(int)):
+        assert np.abs(compiled(layout) - expected).max() < 1e-13 * np.abs(expected).max()
+    with pytest.raises(llbloch.InputError, match="shape"):
+        compiled(u[1:])
 
 
 def test_a_jump_of_ms_carries_charge():
@@ -121,7 +138,7 @@ def test_the_tree_agrees_with_the_direct_sum(dim, monkeypatch):
     random = np.random.default_rng(2)
     corners = random.random((600, 1, dim)) ** 2 + 0.02 * random.normal(size=(600, dim, dim))
     arguments, points = (
-        (corners, random.normal(size=(600, 3)), 0.05 * (dim == 2), fd.COMM_WORLD),
+        (corners, random.normal(size=(600, 3)), 0.05 * (dim == 2)),
         random.random((9000, dim)),
     )
     fast = Potential(*arguments)(points)
@@ -162,6 +179,7 @@ def test_both_energy_laws_hold(strip, preset):
         assert defect(euler.simulation().history()).max() <= 1e-10
 
 
+@pytest.mark.mpi
 def test_the_schemes_and_two_ranks_agree(strip, tmp_path):
     adaptive = {"time.scheme": "adaptive", "time.end": 1e-12}
     state = llbloch.run(llbloch.Case(strip, adaptive), tmp_path / "one")
@@ -227,4 +245,4 @@ def test_layers_across_a_gap_that_the_grid_does_not_resolve(degree):
     u = np.outer(np.sign(space.nodes[:, 2] - 2.5), [1, 0, 0])
     # By inclusion and exclusion, from prisms that hold the gap and its neighbours.
     mutual = prism(5) - 2 * prism(3) + prism(1)
-    assert np.vdot(u, demag(space, 1.0, 1e-20)(u)) / mu_0 / 1600 == pytest.approx(2 * prism(2) - mutual, rel=0.03)
+    assert np.vdot(u, Demag(space, 1.0, 1e-20)(u)) / mu_0 / 1600 == pytest.approx(2 * prism(2) - mutual, rel=0.03)

@@ -14,7 +14,7 @@ from scipy.constants import mu_0
 import llbloch
 from llbloch.meshing.cells import Cells, cell_numbers, distribute
 from llbloch.physics.demag import newell
-from llbloch.physics.demag.operator import demag
+from llbloch.physics.demag.operator import Demag
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(coarser|stiffness)")
 #: So small that the exchange length does not matter to the grid.
@@ -58,9 +58,7 @@ def mutual(first, second, thickness):
     signs = np.einsum("i,j,k", *[[1, 1, -1, -1]] * 3)
     N = np.empty((3, 3))
     for a, b in newell.PAIRS:
-        values = (
-            newell._diagonal(x[a], x[a - 1], x[a - 2]) if a == b else newell._off_diagonal(x[a], x[b], x[3 - a - b])
-        )
+        values = newell.antiderivative(x, a, b)
         N[a, b] = N[b, a] = -(signs * values).sum() / (4 * np.pi)
     return N
 
@@ -103,7 +101,7 @@ def test_a_state_that_is_uniform_in_each_body_has_newells_energy(boxes, keywords
     Ms = random.uniform(0.8, 1.2, len(boxes))
     Ms_by_cell = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0))
     Ms_by_cell.dat.data[:] = Ms[cell_numbers(space.mesh) - 1]
-    operator = demag(space, Ms_by_cell, A)
+    operator = Demag(space, Ms_by_cell, A)
     antiparallel = [np.outer((-1) ** np.arange(len(boxes)), axis) for axis in np.eye(3)]
     for u in [*antiparallel, random.normal(size=(len(boxes), 3))]:
         expected = exact_energy(boxes, Ms[:, None] * u, space.section)
@@ -114,7 +112,7 @@ def test_many_small_grains_that_share_colours_are_close_to_newells_energy():
     boxes = [((x, y), (x + 4, y + 4), (2, 2)) for x in range(0, 48, 4) for y in range(0, 12, 4)]
     space, bodies = sample(boxes, thickness=4)
     u = np.random.default_rng(1).normal(size=(len(boxes), 3))
-    assert energy(demag(space, 1.0, A), u[bodies]) == pytest.approx(exact_energy(boxes, u, 4), rel=1e-3, abs=0)
+    assert energy(Demag(space, 1.0, A), u[bodies]) == pytest.approx(exact_energy(boxes, u, 4), rel=1e-3, abs=0)
 
 
 def test_layers_that_are_joined_elsewhere_couple_exactly_across_their_cut():
@@ -130,12 +128,12 @@ def test_layers_that_are_joined_elsewhere_couple_exactly_across_their_cut():
     u = np.zeros((len(space.nodes), 3))
     u[space.cells, 0] = np.where(cell_numbers(space.mesh) == 1, 1, -1)[:, None]
     expected = exact_energy([((0, 0), (35, 2), None), ((0, 2), (35, 4), None)], np.array([[1, 0, 0], [-1, 0, 0]]), 3)
-    assert energy(demag(space, Ms, A), u) == pytest.approx(expected, rel=1e-3, abs=0)
+    assert energy(Demag(space, Ms, A), u) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
 def test_on_flat_cells_that_form_no_lattice_it_is_symmetric_and_lies_between_0_and_1():
     space, _ = sample(stack((0, 2, 4), (2.7, 3, 4), cells=3, side=30))
-    operator = demag(space, 1.0, A)
+    operator = Demag(space, 1.0, A)
     matrix = np.array([operator(e.reshape(-1, 3)).ravel() for e in np.eye(space.V.dim())]) / mu_0
     assert np.abs(matrix - matrix.T).max() < 1e-13 * np.abs(matrix).max()
     scales = np.repeat(fd.assemble(fd.TestFunction(space.scalar) * fd.dx).dat.data_ro, 3) ** -0.5
@@ -147,7 +145,7 @@ def smooth_loads(space, bodies, turn):
     """The loads of a state that differs between the bodies, in an order and a frame from before the sample's `turn`."""
     points = np.pad(space.nodes[: len(bodies)], [(0, 0), (0, 3 - space.dim)]) @ turn
     u = np.cos(points @ [[0.1, 0.2, 0], [0.15, 0, -0.1], [0.3, 0.1, 0.2]] + 2 * bodies[:, None])
-    loads = demag(space, 1.0, A)(u @ turn.T) @ turn
+    loads = Demag(space, 1.0, A)(u @ turn.T) @ turn
     rows = np.concatenate(space.comm.allgather(np.column_stack([points.round(6), bodies, loads])))
     return rows[np.lexsort(rows[:, :4].T), 4:]
 
@@ -176,10 +174,11 @@ def test_tilted_plates_keep_their_energy():
     space, bodies = sample(boxes, turn)
     for axis in np.eye(3):
         u = np.outer([1, -1], axis)
-        found = energy(demag(space, 1.0, A), u[bodies] @ turn.T)
+        found = energy(Demag(space, 1.0, A), u[bodies] @ turn.T)
         assert found == pytest.approx(exact_energy(boxes, u), rel=1e-3, abs=0)
 
 
+@pytest.mark.mpi
 def test_two_ranks_give_the_same_field():
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", __file__]
     result = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=400)
@@ -206,13 +205,13 @@ def test_a_changed_ms_is_seen_by_every_later_call(dim):
     u = np.random.default_rng(3).normal(size=(len(space.nodes), 3))
     constant = fd.Constant(1.0)
     function = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0)).assign(1)
-    changing, fixed = demag(space, constant * function, A), demag(space, 1.0, A)
+    changing, fixed = Demag(space, constant * function, A), Demag(space, 1.0, A)
     before = fixed(u)
     constant.assign(2)
     assert changing(u) == pytest.approx(4 * before, rel=1e-9, abs=0)
     function.dat.data[:3] = 0.5
     Ms = fd.Function(fd.FunctionSpace(fresh.mesh, "DG", 0), val=2 * function.dat.data_ro)
-    assert changing(u) == pytest.approx(demag(fresh, Ms, A)(u), rel=1e-9, abs=0)
+    assert changing(u) == pytest.approx(Demag(fresh, Ms, A)(u), rel=1e-9, abs=0)
     # The model that shared its set-up keeps its own Ms.
     assert (fixed(u) == before).all()
 
@@ -221,8 +220,8 @@ def test_a_graded_mesh_gets_the_grid_of_its_own_exchange_length():
     boxes = [((0, 0), (8, 8), (12, 12)), ((8, 0), (41, 8), (7, 2))]
     used, fresh = (sample(boxes, thickness=2)[0] for _ in range(2))
     u = np.random.default_rng(4).normal(size=(len(used.nodes), 3))
-    assert not np.allclose(demag(used, 1.0, 1.0)(u), demag(fresh, 1.0, A)(u), rtol=1e-3, atol=0)
-    assert (demag(used, 1.0, A)(u) == demag(fresh, 1.0, A)(u)).all()
+    assert not np.allclose(Demag(used, 1.0, 1.0)(u), Demag(fresh, 1.0, A)(u), rtol=1e-3, atol=0)
+    assert (Demag(used, 1.0, A)(u) == Demag(fresh, 1.0, A)(u)).all()
 
 
 if __name__ == "__main__":
