@@ -32,3 +32,4 @@ nav:
   - Physics: [materials.md, demag.md, equilibria.md, noise.md, heat.md, devices.md, validation.md]
   - Reference: [case.md, sweeps.md, files.md, python.md, api.md]
   - Numerics: [method.md, paper.md, convergence.md, performance.md]
+  - The code: [architecture.md, contributing.md]

@@ -23,16 +23,26 @@ class Defaults(griffe.Extension):
             attr.value = given[0] if given and not isinstance(given[0], griffe.ExprKeyword) else None
 
 
+def _in_docs(name: str) -> str:
+    """Returns a page of the repository's root, with its links as seen from docs/."""
+    text = (ROOT / name).read_text("utf-8")
+    return re.sub(r"\]\((?!https:|docs/)", "](../", text).replace("](docs/", "](")
+
+
 def on_files(files: Files, config: Any) -> Files:
-    """Adds the README, the API from its docstrings, and what the pages link to outside docs/."""
-    readme = re.sub(r"\]\((?!https:|docs/)", "](../", (ROOT / "README.md").read_text("utf-8")).replace("](docs/", "](")
+    """Adds the pages of the root, the API from its docstrings, and what the pages link to outside docs/."""
     homes = llbloch._HOMES | {"Results": "runs.results", "Frame": "runs.frame"}
     api = "".join(f"\n::: llbloch.{home}.{name}\n" for name, home in homes.items())
     api = f"# API reference\n\n[Python](python.md) has examples, and [case files](case.md) the keys.\n{api}"
-    for name, text in (("index.md", readme), ("api.md", api)):
+    for name, text in (
+        ("index.md", _in_docs("README.md")),
+        ("contributing.md", _in_docs("CONTRIBUTING.md")),
+        ("api.md", api),
+    ):
         files.append(File.generated(config, name, content=text))
     for path in {path for page in files.documentation_pages() for path in OUTSIDE.findall(page.content_string)}:
-        files.append(File.generated(config, path, abs_src_path=str(ROOT / path)))
+        if path != "CONTRIBUTING.md":
+            files.append(File.generated(config, path, abs_src_path=str(ROOT / path)))
     return files
 
 
@@ -42,4 +52,4 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     markdown = re.sub(
         r"(?s)```math\n(.*?)```", lambda match: wrapped.format(convert(match[1], display="block")), markdown
     )
-    return OUTSIDE.sub(r"](\1", markdown)
+    return OUTSIDE.sub(r"](\1", markdown.replace("](../CONTRIBUTING.md", "](contributing.md"))

@@ -1,3 +1,6 @@
+import importlib
+import inspect
+import operator
 import re
 import runpy
 from pathlib import Path
@@ -9,7 +12,12 @@ import pytest
 import llbloch
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    *ROOT.glob("experiments/*.md"),
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 def test_the_reference_of_keys_is_current():
@@ -28,10 +36,30 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page, printed", [("README.md", "energy"), ("docs/python.md", "rate")])
+@pytest.mark.parametrize(
+    "page, printed", [("README.md", "energy"), ("docs/python.md", "rate"), ("CONTRIBUTING.md", "energy_mean_field")]
+)
 def test_the_python_examples_run(page, printed, capsys):
     exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text("utf-8"))), {})
     assert printed in capsys.readouterr().out
+
+
+def test_the_readme_shows_eulers_own_form():
+    (shown,) = re.findall(r"(?s)```py\n(.*?)```", (ROOT / "README.md").read_text("utf-8"))
+    source = inspect.getsource(llbloch.Euler.form)
+    assert len(shown.splitlines()) == 2 and all(line in source for line in shown.splitlines())
+
+
+def test_what_the_architecture_page_names_exists():
+    text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    named = re.findall(r"`([\w.]+)`\s+\(`([\w/]+\.py)`\)", text)
+    for name, path in named:
+        module = importlib.import_module("llbloch." + path.removesuffix(".py").replace("/", "."))
+        assert operator.attrgetter(name)(module)
+    files = [path.as_posix() for path in (ROOT / "llbloch").rglob("*")]
+    paths = re.findall(r"`([\w/]+(?:\.c|\.py|/))`", text)
+    missing = [path for path in paths if not any(file.endswith("/" + path.rstrip("/")) for file in files)]
+    assert len(named) > 8 and [path for path in missing if not (ROOT / path).exists()] == []
 
 
 def test_the_notebook_runs_and_shows_its_results(tmp_path):

@@ -72,7 +72,7 @@ class CellSource:
         self._functions = {f"f{number}": function for number, function in enumerate(plain)}
         self._symbols = {function: name for name, function in self._functions.items()} | dict.fromkeys(tests, TEST)
 
-        loops = []
+        loops: list[str] = []
         for rule, integrands in self._integrands_by_rule(forms).items():
             loops += self._loops(rule, integrands)
         self.text = self._filled_template(loops, len(forms))
