@@ -1,0 +1,41 @@
+"""Does what timed_loop.py does, with one accelerator switched off. accelerators.py starts it.
+
+These are the accelerators that no case can switch off by itself.
+
+    python experiments/benchmarks/timed_without.py predictor simulation_1 '{"time.end": 0.05}'
+"""
+
+import sys
+
+import timed_loop
+
+
+def switch_off(accelerator: str) -> None:
+    """Replaces an accelerator by the plain way of doing its job, for the rest of this process."""
+    from llbloch.problem.compiled.cells.backend import CellBackend
+    from llbloch.problem.reference import ReferenceBackend
+    from llbloch.solvers.implicit import coarsening, guess, system
+
+    replacements = {
+        "predictor": [(guess, "DEPTH", 0)],
+        "lattice": [(coarsening, "USE_LATTICE", False)],
+        "rough_quadrature": [(system, "USE_ROUGH_QUADRATURE", False)],
+        "cell_kernels": [
+            (CellBackend, "linear_form", ReferenceBackend.linear_form),
+            (CellBackend, "functionals", ReferenceBackend.functionals),
+        ],
+        "node_map": [(CellBackend, "node_map", ReferenceBackend.node_map)],
+    }
+    for owner, name, value in replacements[accelerator]:
+        if not hasattr(owner, name):
+            raise AttributeError(f"{owner} has no {name} to replace")
+        setattr(owner, name, value)
+
+
+if __name__ == "__main__":
+    accelerator, *arguments = sys.argv[1:]
+    # PETSc reads the command line when it is imported.
+    del sys.argv[1:]
+    switch_off(accelerator)
+    sys.argv += arguments
+    timed_loop.main()
