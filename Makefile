@@ -111,6 +111,7 @@ benchmark: install
 	$(BIN)/python -m experiments.benchmarks.draw_benchmark
 	$(BIN)/python -m experiments.benchmarks.robustness
 	$(BIN)/python -m experiments.benchmarks.draw_robustness
+	$(BIN)/python -m experiments.benchmarks.accelerators
 
 gallery: install
 	$(BIN)/python -m experiments.gallery.examples

@@ -7,12 +7,10 @@ import re
 
 import matplotlib
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from experiments.paths import DOCS, FIGURES
-from llbloch.runs.pictures import grid_of_axes
 
 #: What the figures and the docs call the schemes.
 SCHEME_LABELS = {"euler": "Euler", "crank-nicolson": "Crank–Nicolson", "adaptive": "adaptive"}
@@ -46,12 +44,6 @@ def write(figure: Figure, name: str) -> None:
     # Without a date, the same figure is the same file.
     figure.savefig(FIGURES / f"{name}.pdf", metadata={"CreationDate": None})
     print(f"Drew {FIGURES / name}.png")
-
-
-def single_axes(width: float, height: float) -> tuple[Figure, Axes]:
-    """Returns a figure of this size in inches, and its one plot."""
-    figure, grid = grid_of_axes(1, 1, width, height)
-    return figure, grid[0, 0]
 
 
 def mesh_label(cells: int, dim: int) -> str:

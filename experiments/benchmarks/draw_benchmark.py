@@ -6,7 +6,8 @@ Run it as `python -m experiments.benchmarks.draw_benchmark`.
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.drawing import COLOURS, fill, markdown, mesh_label, read, single_axes, write
+from experiments.drawing import COLOURS, fill, markdown, mesh_label, read, write
+from llbloch.runs.pictures import single_axes
 
 PAGE = "performance.md"
 #: Three components of u and three of H.

@@ -6,7 +6,8 @@ Run it as `python -m experiments.benchmarks.draw_materials`.
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.drawing import fill, markdown, read, single_axes, write
+from experiments.drawing import fill, markdown, read, write
+from llbloch.runs.pictures import single_axes
 
 PAGE = "performance.md"
 MEANS = ["ux", "uy", "uz"]

@@ -13,6 +13,7 @@ import llbloch
 from experiments.drawing import single_axes
 from experiments.gallery.pictures import RUNS, save_picture
 from experiments.paths import EXAMPLES
+from llbloch.runs.pictures import single_axes
 
 #: The peak temperatures in K, each of which replaces the one in the case's formula.
 PEAKS = range(560, 741, 20)

@@ -6,7 +6,7 @@ from scipy.constants import mu_0
 
 from experiments.drawing import single_axes
 from experiments.paths import DOCS, ROOT
-from llbloch.runs.pictures import plot_frames
+from llbloch.runs.pictures import plot_frames, single_axes
 from llbloch.runs.results import Results
 
 RUNS = ROOT / "runs" / "gallery"

@@ -3,8 +3,9 @@
 Run it as `python -m experiments.rates.draw_energy_identity`.
 """
 
-from experiments.drawing import SCHEME_LABELS, fill, markdown, read, single_axes, write
+from experiments.drawing import SCHEME_LABELS, fill, markdown, read, write
 from experiments.rates.tables import PAGE
+from llbloch.runs.pictures import single_axes
 
 #: A smaller defect is drawn as this one, so that an exact zero has a place on the logarithmic axis.
 LEAST_DRAWN = 1e-18

@@ -3,7 +3,8 @@
 Run it as `python -m experiments.validation.draw_nickel`.
 """
 
-from experiments.drawing import read, single_axes, write
+from experiments.drawing import read, write
+from llbloch.runs.pictures import single_axes
 
 #: The reference gets a marker at every so many of its times.
 MARKER_SPACING = 20

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments.drawing import read, single_axes, write
+from experiments.drawing import read, write
+from llbloch.runs.pictures import single_axes
 
 #: OOMMF's means in field 1, every 50 ps, as distributed with Fidimag.
 OOMMF = Path(__file__).with_name("standard_problem_4_oommf.csv")

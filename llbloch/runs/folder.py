@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
+from ..storage.files import read_json, write_json
 from ..storage.names import PLOTS, RESULTS
-from ..storage.series import Entry, Series, read_json, write_json
+from ..storage.series import Entry, Series
 from ..support.errors import InputError
 from .history import HistoryFile
 from .record import Record

@@ -10,7 +10,8 @@ from ..formats.ovf import write_ovf
 from ..problem.operators import Operators
 from ..simulation import Simulation, State
 from ..solvers.heat.temperatures import Solution
-from ..storage.series import Entry, Series, write_atomically
+from ..storage.files import write_atomically
+from ..storage.series import Entry, Series
 from ..storage.snapshot import Snapshot
 from ..support.coefficients import from_values
 from ..support.parallel import on_root, together

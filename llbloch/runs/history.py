@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
-from ..storage.series import write_atomically
+from ..storage.files import write_atomically
 
 
 class HistoryFile:

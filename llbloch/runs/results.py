@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..storage.series import Series, read_json
+from ..storage.files import read_json
+from ..storage.series import Series
 from ..support.errors import InputError
 from . import plots
 from .frame import Frame

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from ..support.errors import InputError
 from .files import read_json, write_json
-from .files import write_atomically as write_atomically
 from .snapshot import Snapshot
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from ..case.unused import TASKS, warn_of_unused
 from ..solvers.paths import IMPLICIT_OPTIONS
 from ..solvers.presets import Solver
 from ..space import Space
-from ..storage.series import write_atomically
+from ..storage.files import write_atomically
 from ..support.backends import COMPILED
 from ..support.errors import InputError
 from ..support.internals import owned_cells

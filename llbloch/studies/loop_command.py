@@ -19,7 +19,8 @@ from ..runs.folder import Folder
 from ..runs.record import Record, check_continues, describe
 from ..runs.stopping import STOP_SIGNALS, Stopper, noting
 from ..simulation import Simulation
-from ..storage.series import Entry, write_atomically
+from ..storage.files import write_atomically
+from ..storage.series import Entry
 from ..support.coefficients import numbers
 from ..support.errors import InputError, RunError, RunStopped
 from ..support.parallel import gathered, on_root

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..runs.plots import is_in_si
 from ..runs.results import load
-from ..storage.series import write_atomically
+from ..storage.files import write_atomically
 from .plots import GIGAHERTZ, plot_spectrum
 from .spectra import Peak, spectrum
 

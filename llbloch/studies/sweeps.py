@@ -22,7 +22,7 @@ from tqdm import tqdm
 
 from ..case.case import Case
 from ..runs.folder import Folder
-from ..storage.series import write_atomically
+from ..storage.files import write_atomically
 from ..support.errors import InputError
 from ..support.launchers import may_have_peers
 from .plots import plot_sweep
