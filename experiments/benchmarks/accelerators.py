@@ -68,9 +68,7 @@ ACCELERATORS = [
     Accelerator("scalar blocks", {"solver.options": {"llbloch_blocks": "coupled"}}, [SQUARE, CUBE]),
     Accelerator("the first guess", "predictor", [SQUARE, CUBE]),
     Accelerator("geometric coarse grids", "lattice", [SQUARE, simulation_1(dim=2, cells=64, degree=2)]),
-    Accelerator(
-        "the Jacobian's rough quadrature", "rough_quadrature", [SQUARE, simulation_1(dim=3, cells=8, degree=2)]
-    ),
+    Accelerator("the rough Jacobian", "rough_quadrature", [SQUARE, simulation_1(dim=3, cells=8, degree=2)]),
 ]
 
 

@@ -10,7 +10,6 @@ import argparse
 import numpy as np
 
 import llbloch
-from experiments.drawing import single_axes
 from experiments.gallery.pictures import RUNS, save_picture
 from experiments.paths import EXAMPLES
 from llbloch.runs.pictures import single_axes

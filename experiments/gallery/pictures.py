@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.constants import mu_0
 
-from experiments.drawing import single_axes
+import experiments.drawing  # noqa: F401  It sets the style of the figures.
 from experiments.paths import DOCS, ROOT
 from llbloch.runs.pictures import plot_frames, single_axes
 from llbloch.runs.results import Results
