@@ -73,6 +73,8 @@ static inline void scatter(const Field *field, int64_t cell, int count, int widt
 void integrate(int64_t cells, const Field *inputs, const Field *outputs, const double *restrict numbers) {
     for (int64_t first = 0; first < cells; first += LANES) {
         Lanes in[SLOTS], out[ROWS] = {{0}}, K[DIM][DIM], volume;
+        // Left to itself GCC vectorises this loop, which makes the whole kernel a third slower.
+#pragma omp simd simdlen(1)
         for (int l = 0; l < LANES; l++) {
             const int64_t cell = MIN(first + l, cells - 1);  // Spare lanes repeat the last cell.
             $gather
