@@ -250,7 +250,8 @@ def _loop(arguments: argparse.Namespace) -> None:
 def _sweep(arguments: argparse.Namespace) -> None:
     case = _read_case(arguments)
     out = _out(arguments)
-    from .studies.sweeps import parse_variation, sweep
+    from .studies.sweeps import sweep
+    from .studies.variations import parse_variation
 
     vary = dict(map(parse_variation, arguments.vary))
     if len(vary) < len(arguments.vary):

@@ -26,13 +26,11 @@ from ..storage.files import write_atomically
 from ..support.errors import InputError
 from ..support.launchers import may_have_peers
 from .plots import plot_sweep
-from .variations import MAX_RUNS, parse_variation
+from .variations import MAX_RUNS
 from .workers import Job, Outcome, in_processes, on_ranks
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-__all__ = ["parse_variation", "sweep"]
 
 #: One combination: a value for each varied key.
 Setting = dict[str, object]

@@ -8,7 +8,7 @@ from helpers import case, cli, defect, last
 from scipy.stats import kstest
 
 import llbloch
-from llbloch.runs.pictures import grain_boundaries
+from llbloch.runs.grain_lines import grain_boundaries
 from llbloch.runs.results import plot_run
 from llbloch.support.simplices import facet_keys, hat_slopes, twins, volumes
 
