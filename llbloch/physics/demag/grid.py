@@ -79,7 +79,7 @@ class Grid:
             # The sites write and read the transforms' own arrays.
             source = self._convolution.source
             rows, layers, places = np.unravel_index(shares.indices, np.array(shape)[axes])
-            columns = np.ravel_multi_index((layers, rows, places), source.shape[1:])
+            columns = np.asarray(np.ravel_multi_index((layers, rows, places), source.shape[1:]))
             #: The vectors [point, 3] before and after G.
             self._moments = source.reshape(3, -1).T
             self._fields = self._convolution.result.reshape(3, -1).T

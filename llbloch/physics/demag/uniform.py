@@ -104,7 +104,7 @@ class UniformField:
         source_Ms = sites.Ms * is_source
         charges = self._surface.charges(source_Ms)
         # These two are by the axes x, y and z.
-        is_charged = charges.densities.any(axis=0)
+        is_charged = np.count_nonzero(charges.densities, axis=0) > 0
         is_open = np.pad(self._periods, (0, 3 - space.dim)) == 0
         if space.dim == 2:
             is_charged[2] = True  # A film's faces are charged too.
