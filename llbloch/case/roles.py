@@ -1,10 +1,13 @@
 """What each table and key of a case is for, and what follows when a command leaves it out.
 
-unused.py warns from these. A new table or key needs an entry in `ROLES`.
+unused.py warns from these. A new table or key needs an entry in `ROLES`, unless it declares a term.
 """
 
 import enum
 from typing import NamedTuple
+
+from ..physics.keys import MaterialKeys, ModelKeys
+from ..support.keys import keys
 
 
 class Role(enum.Enum):
@@ -30,8 +33,8 @@ class Role(enum.Enum):
     INTERVALS = enum.auto()
 
 
-def _each(role: Role, keys: str) -> dict[str, Role]:
-    return dict.fromkeys(keys.split(), role)
+def _each(role: Role, names: str) -> dict[str, Role]:
+    return dict.fromkeys(names.split(), role)
 
 
 #: The role of each table, or of each of its keys. [relax] and the regions hold keys of these tables.
@@ -41,14 +44,15 @@ ROLES: dict[str, Role | dict[str, Role]] = {
     "grains": Role.SAMPLE,
     "interfaces.NAME": Role.SAMPLE,
     "model": {
-        **_each(Role.ENERGY, "kappa mu alpha applied_field D_interfacial D_bulk"),
+        **{name: Role.ENERGY for name, key in keys(ModelKeys).items() if key.term},
+        **_each(Role.ENERGY, "kappa mu alpha"),
         **_each(Role.ENERGY, "beta beta2 axis beta_cubic beta_cubic2 cubic_axes"),
         **_each(Role.PACE, "lambda_r lambda_e gamma"),
         **_each(Role.TORQUE, "current zhang_li"),
     },
     "material": {
-        **_each(Role.ENERGY, "equation Ms A chi demag applied_field D_interfacial D_bulk"),
-        **_each(Role.ENERGY, "K K2 axis K_cubic K_cubic2 cubic_axes"),
+        **{name: Role.ENERGY for name, key in keys(MaterialKeys).items() if key.sets},
+        **_each(Role.ENERGY, "equation Ms A chi demag applied_field K K2 axis cubic_axes"),
         **_each(Role.ENERGY, "temperature Tc atomic_moment m_equilibrium K_exponent A_exponent D_exponent"),
         **_each(Role.PACE, "damping exchange_damping gamma"),
         **_each(Role.TORQUE, "current polarization xi"),

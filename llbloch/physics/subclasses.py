@@ -1,6 +1,7 @@
 """Checks a user's own Terms and Operators when a Model is made, so that a slip does not surface deep in a solver."""
 
 import inspect
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 
@@ -11,7 +12,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..space import COMPONENTS
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from .terms import Operator, Term
 
 
@@ -79,7 +80,12 @@ def _problem_with_expressions(term: Term) -> str | None:
         if not isinstance(stabilisation, Expr) or stabilisation.ufl_shape != u.ufl_shape:
             return f"has a stabilisation that returns {_described(stabilisation)}, but it must return a vector like u"
         if term.local and _differentiates(density, u):
-            return "has a density that uses the gradient of u, so set local = False in the class"
+            warnings.warn(
+                f"{type(term).__name__} has a density that uses the gradient of u, so set local = False in the class. "
+                "As it is, nodal quadrature lumps it, and it does not act across cuts.",
+                AccuracyWarning,
+                stacklevel=1,
+            )
         return None
     return None
 

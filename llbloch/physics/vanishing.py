@@ -55,6 +55,8 @@ def check_magnetic(Ms: Coefficient, space: Space) -> None:
     else:
         degree = 1 if space.quadrature == "nodal" else 0
         samples = fd.Function(fd.FunctionSpace(space.mesh, "DG", degree, variant="equispaced")).interpolate(Ms)
+    if isinstance(Ms, fd.Function) and Ms.dat.norm == 0:
+        return  # A program may fill it once the Model has been made.
     is_magnetic = _by_cell(samples).min(axis=1) > 0
     _refuse_cells(space.mesh, ~is_magnetic, problem, remedy=f"; {NOT_MAGNETIC}")
 

@@ -28,9 +28,6 @@ def well(self, u, grad_u):
         (dict(density=lambda self, u: u[0]), r"must define density\(self, u, grad_u\)"),
         (dict(density=lambda self, u, grad_u: None), "returns nothing, but it must return a scalar"),
         (dict(density=lambda self, u, grad_u: 2 * u), r"shape \(3,\), but it must return a scalar"),
-        (dict(density=lambda self, u, grad_u: grad_u[0, 2] ** 2), "set local = False"),
-        (dict(density=lambda self, u, grad_u: u[1].dx(0) ** 2), "set local = False"),
-        (dict(density=lambda self, u, grad_u: (grad_u * fd.as_vector([1, 2]))[0]), "set local = False"),
         (dict(density=well, degree=2.5), "degree = 2.5"),
         (dict(density=well, name=None), "name = None"),
         (dict(density=well, stabilisation=lambda self, change: change), "other arguments"),
@@ -67,6 +64,20 @@ def test_a_part_in_the_wrong_place_is_refused():
             dataclasses.replace(MODEL, **arguments)
 
 
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda self, u, grad_u: grad_u[0, 2] ** 2,
+        lambda self, u, grad_u: u[1].dx(0) ** 2,
+        lambda self, u, grad_u: (grad_u * fd.as_vector([1, 2]))[0],
+    ],
+)
+def test_a_local_term_with_the_gradient_of_u_gets_a_warning(density):
+    with pytest.warns(llbloch.AccuracyWarning, match="set local = False"):
+        dataclasses.replace(MODEL, terms=[type("Mine", (llbloch.Term,), {"density": density})()])
+
+
+@pytest.mark.filterwarnings("error::llbloch.AccuracyWarning")
 def test_a_local_term_may_have_the_gradient_of_a_coefficient():
     potential = fd.Function(unit_space(2, 2).scalar)
     term = own(llbloch.Term, density=lambda self, u, grad_u: fd.grad(potential)[0] * u[0])
