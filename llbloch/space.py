@@ -141,6 +141,11 @@ class Space(Nodes):
         vectors = generator.standard_normal((self.scalar.dim(), COMPONENTS))[self.labels]
         return from_values(self.V, vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
+    def node_volumes(self) -> np.ndarray:
+        """Returns the integral of each own node's basis function, times any thickness or area. It is collective."""
+        integrals = fd.assemble(fd.TestFunction(self.scalar) * self.dx).dat.data_ro
+        return (self.section or 1) * integrals
+
     def laplacian(self, u: fd.Function) -> fd.Function:
         """Returns the discrete Laplacian Δu, for which ⟨Δu, φ⟩ = −⟨∇u, ∇φ⟩ for all φ."""
         source, solve = self._laplacian

@@ -1,6 +1,6 @@
 """What each table and key of a case is for, and what follows when a command leaves it out.
 
-unused.py warns from these. A new table or key needs an entry in `ROLES`, unless it declares a term.
+unused.py warns from these. A new table or key needs an entry in `ROLES`, unless it is part of the energy.
 """
 
 import enum
@@ -43,17 +43,14 @@ ROLES: dict[str, Role | dict[str, Role]] = {
     "initial": Role.SAMPLE,
     "grains": Role.SAMPLE,
     "interfaces.NAME": Role.SAMPLE,
+    # Any key that is not named here is a coefficient of the energy.
     "model": {
-        **{name: Role.ENERGY for name, key in keys(ModelKeys).items() if key.term},
-        **_each(Role.ENERGY, "kappa mu alpha"),
-        **_each(Role.ENERGY, "beta beta2 axis beta_cubic beta_cubic2 cubic_axes"),
+        **dict.fromkeys(keys(ModelKeys), Role.ENERGY),
         **_each(Role.PACE, "lambda_r lambda_e gamma"),
         **_each(Role.TORQUE, "current zhang_li"),
     },
     "material": {
-        **{name: Role.ENERGY for name, key in keys(MaterialKeys).items() if key.sets},
-        **_each(Role.ENERGY, "equation Ms A chi demag applied_field K K2 axis cubic_axes"),
-        **_each(Role.ENERGY, "temperature Tc atomic_moment m_equilibrium K_exponent A_exponent D_exponent"),
+        **dict.fromkeys(keys(MaterialKeys), Role.ENERGY),
         **_each(Role.PACE, "damping exchange_damping gamma"),
         **_each(Role.TORQUE, "current polarization xi"),
     },

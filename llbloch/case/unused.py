@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ..physics.declared import readers
 from ..solvers.paths import IMPLICIT_OPTIONS, wanted_path
 from ..solvers.presets import Solver
 from ..support.errors import AccuracyWarning
@@ -184,7 +185,8 @@ def _without_partner(case: CheckedCase, written: list[WrittenKey]) -> Iterator[s
     of_spreads = {f"grains.spread.{key}": key for key in case.spread_keys}
     given = set(of_physics.values())
     for name, key in (of_physics | of_spreads).items():
-        partners = [partner for partner in PARTNERS.get(key, ()) if partner in case.physics.declared()]
+        candidates = [*PARTNERS[key], *readers(key)] if key in PARTNERS else []
+        partners = [partner for partner in candidates if partner in case.physics.declared()]
         if partners and given.isdisjoint(partners):
             yield f"{name} has no effect, since the case has no {' or '.join(partners)}."
 

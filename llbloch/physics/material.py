@@ -13,6 +13,7 @@ from ..support.coefficients import Coefficient, as_ufl, is_table, is_zero, numbe
 from ..support.constants import BOLTZMANN, CHARGE, MU_0, MU_B
 from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import keys
+from .declared import readers
 from .grains import Grains
 from .gyromagnetic import warn_of_gamma
 from .heat import Temperatures
@@ -261,7 +262,7 @@ def _energies(materials: ByRegion, Ms: Coefficient, mu: Coefficient) -> dict[str
     for name, key in keys(MaterialKeys).items():
         if key.sets:
             energies[key.sets] = scaled(_at_temperature(materials, name, mu), 1 / weight)
-        elif name in ("cubic_axes", "applied_field"):
+        elif name in ("cubic_axes", "applied_field") or readers(name):
             energies[name] = materials(name)
     return energies
 

@@ -1,9 +1,8 @@
 """The coefficients of the equation, and the energy terms and sources that they stand for."""
 
 import functools
-import importlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 
 import firedrake as fd
 import numpy as np
@@ -25,9 +24,10 @@ from ..support.coefficients import (
 )
 from ..support.errors import InputError
 from ..support.keys import VECTOR, Key, keys
-from ..support.ranges import POSITIVE
+from ..support.ranges import DIRECTION, POSITIVE
 from .anisotropy import crystal_frame
 from .damping import AxialDamping
+from .declared import companions, term_class
 from .grains import Spread
 from .heat import Temperatures
 from .jumps import Jumps
@@ -113,7 +113,8 @@ class Model(ModelKeys):
         terms += self._anisotropies(coefficient)
         for name, key in keys(self).items():
             if key.term and not is_zero(getattr(self, name)):
-                terms.append(_declared_term(key, coefficient(name), coefficient))
+                others = {other: coefficient(other) for other in companions(key)}
+                terms.append(term_class(key)(coefficient(name), **others))
         return [*terms, *self.terms]
 
     def source_terms(self, dim: int) -> list[Source]:
@@ -158,11 +159,11 @@ class Model(ModelKeys):
         return [kT, *(kT * matrix[index] for index in np.ndindex(matrix.ufl_shape))]
 
     def _coefficient(self, name: str) -> Expr:
-        """Returns a key as a term takes it: in UFL, with `axis` of length 1 and `cubic_axes` as a 3×3 frame."""
-        if name == "axis":
-            return unit_vector(self.axis)
+        """Returns a key as a term takes it: in UFL, with a direction of length 1 and `cubic_axes` as a 3×3 frame."""
         if name == "cubic_axes":
             return crystal_frame(self.cubic_axes)
+        if keys(self)[name].range is DIRECTION:
+            return unit_vector(getattr(self, name))
         return as_ufl(getattr(self, name))
 
     def _anisotropies(self, coefficient: Callable[[str], Expr]) -> list[Term]:
@@ -268,17 +269,6 @@ class Model(ModelKeys):
     def _set(self, name: str, value: object) -> None:
         """Assigns to a field, which a frozen dataclass allows in no other way."""
         object.__setattr__(self, name, value)
-
-
-def _declared_term(key: Key, strength: Expr, coefficient: Callable[[str], Expr]) -> Term:
-    """Returns the term that a key declares.
-
-    Its class is a dataclass. The first field gets the key's value, and any other the model's key of that name.
-    """
-    module, _, name = key.term.rpartition(".")
-    term_class = getattr(importlib.import_module(f".{module}", __package__), name)
-    _, *others = fields(term_class)
-    return term_class(strength, **{other.name: coefficient(other.name) for other in others})
 
 
 def _largest_at_nodes(value: Coefficient, V: fd.FunctionSpace) -> np.ndarray:

@@ -3,13 +3,19 @@
 No UFL form can hold them, so every evaluation and every solver adds them through this one class.
 """
 
+import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from firedrake import PETSc
 
 from ..physics.terms import Operator, is_convex, is_sparse
-from ..support.errors import InputError
+from ..space import Space
+from ..support.arrays import frozen
+from ..support.errors import AccuracyWarning, InputError
+
+#: An operator may be this far from linear and symmetric, which leaves room for an iterative solve inside it.
+MAX_DEFECT = 1e-5
 
 
 class Operators:
@@ -40,6 +46,36 @@ class Operators:
     def named(self, name: str) -> "Operators":
         """Returns those with this name."""
         return Operators(operator for operator in self if operator.name == name)
+
+    @property
+    def of_user(self) -> "Operators":
+        """Those that are not llbloch's own, and so are not known to keep the rules."""
+        return Operators(operator for operator in self if not type(operator).__module__.startswith("llbloch."))
+
+    def attributes(self) -> list[object]:
+        """Returns what they hold, among which are any coefficients."""
+        return [value for operator in self for value in getattr(operator, "__dict__", {}).values()]
+
+    def check(self, space: Space) -> None:
+        """Warns of any that is not linear or not symmetric, as two random vectors show."""
+        for operator in self:
+            u, v = (frozen(space.random(seed).dat.data_ro.copy()) for seed in (1, 2))
+            Au, Av, of_sum = (_applied(operator, each).copy() for each in (u, v, frozen(u + 2 * v)))
+            defect = of_sum - Au - 2 * Av
+            on_rank = [np.vdot(defect, defect), np.vdot(v, Au) - np.vdot(u, Av), np.vdot(Au, Au) + np.vdot(Av, Av)]
+            square_of_defect, asymmetry, square = space.comm.allreduce(np.array(on_rank))
+            if square_of_defect > MAX_DEFECT**2 * square:
+                fault = "linear"
+            elif asymmetry**2 > MAX_DEFECT**2 * square:
+                fault = "symmetric"
+            else:
+                continue
+            warnings.warn(
+                f"The operator {operator.name!r} is not {fault}, so it has no energy ½⟨u, Au⟩. The energy, its laws "
+                "and any relaxation will be wrong. State a field of another kind as a Term or as a source.",
+                AccuracyWarning,
+                stacklevel=1,
+            )
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
         """Returns ⟨Au, φ⟩ for each node's φ, which is the gradient of the summed energy with respect to u."""
@@ -77,7 +113,12 @@ class Operators:
 
 
 def _applied(operator: Operator, u: np.ndarray) -> np.ndarray:
-    gradient = operator(u)
+    try:
+        gradient = np.asarray(operator(u))
+    except ValueError as error:
+        if "read-only" not in str(error):
+            raise
+        raise InputError(f"operators: {operator.name!r} must not write to u; return a new array") from error
     if np.shape(gradient) != u.shape:
         raise InputError(
             f"operators: {operator.name!r} must return an array of the shape of u, {u.shape}, "

@@ -64,6 +64,7 @@ class WeakForm:
 
         crossing = Crossing(model, space, self.terms, self.sources, self.weight)
         self.operators = Operators([*model.operators, *crossing.energies])
+        self.operators.of_user.check(space)
         #: The part of ∇u that lies on the cuts in the mesh, if any source sees it. `lift_jump` brings it up to date.
         self.jump = crossing.jump
         self._cut_energies = crossing.energies
@@ -207,7 +208,13 @@ class WeakForm:
             expressions.append(as_ufl(self.model.noise.kT))
         expressions += [self.model.damping(u), self.lambda_e, self.gamma]
         expressions += [source(u) for source in self.sources]
+        expressions += [held for held in self.operators.of_user.attributes() if isinstance(held, Expr)]
         return expressions
+
+    def hides_pulses(self) -> bool:
+        """Returns whether an operator holds the time itself, and so may vary with it in ways that no formula shows."""
+        times = [held.time if isinstance(held, Model) else held for held in self.operators.of_user.attributes()]
+        return any(time is self.model.time for time in times)
 
     def inputs(self) -> Dependencies:
         """Returns the Constants and Functions that a program may change, which leaves out those that follow t."""

@@ -54,6 +54,13 @@ class Adaptive:
         return longest
 
     def stepper(self, problem: Problem, solver: Solver, end: float) -> "AdaptiveStepper | StepperWithNoise":
+        if problem.hides_pulses() and not self.max_step:
+            warnings.warn(
+                "An operator reads the time, and the steps cannot be planned from what it does with it. Keep its "
+                "strength as a UFL formula in an attribute, or give a max_step below its shortest pulse.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
         if problem.model.noise:
             return StepperWithNoise(self, problem, solver)
         return AdaptiveStepper(self, problem, solver)

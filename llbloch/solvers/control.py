@@ -59,6 +59,7 @@ class Sizes(NamedTuple):
     """The largest of each over all nodes, in a step."""
 
     longest: float
+    #: Minus the shortest length, so that one maximum over the ranks finds all four.
     minus_shortest: float
     motion: float
     #: The part of the motion across u.

@@ -30,13 +30,13 @@ PATHS = "auto", "explicit", "implicit"
 #: Options that only the implicit path reads. Someone who gives one expects to get it.
 IMPLICIT_OPTIONS = ("ts_", "snes_", "ksp_", "pc_", "mat_", "fieldsplit_", "coarsening_", "llbloch_blocks")
 #: An implicit step costs about as much as this many explicit ones.
-COST = 150
+IMPLICIT_COST = 150
 #: The implicit path starts with steps of at most this many times the one that pays, and is left at that fraction of it.
 HYSTERESIS = 3
 #: Setting up the implicit path is not worth it for fewer explicit steps than this.
-SET_UP = 3000
+SET_UP_COST = 3000
 #: How smooth u is, is judged from three states that are this many explicit steps apart.
-APART = 32
+SAMPLE_EVERY = 32
 #: Three states that are this close to a straight line, relative to u, are on it but for rounding.
 STRAIGHT = 2000 * EPSILON
 #: The first step is this fraction of the longest that the run allows.
@@ -47,7 +47,7 @@ AT_REST = 1e-3
 Stepper = ExplicitStepper | Integrator
 
 
-class Look(NamedTuple):
+class Sample(NamedTuple):
     """A state of the explicit path that was kept, to judge how smooth u is."""
 
     t: float
@@ -128,10 +128,10 @@ class Paths:
         self._explicit_step = memory.get("explicit_step", 0.0)
         #: The explicit steps that the implicit path has saved since then, less its own cost.
         self._gain = 0.0
-        self._looks: list[Look] = []
-        #: The explicit steps until the next look, and how many to wait after a switch that did not pay.
-        self._countdown = APART
-        self._patience = APART
+        self._samples: list[Sample] = []
+        #: The explicit steps until the next sample, and how many to wait after a switch that did not pay.
+        self._countdown = SAMPLE_EVERY
+        self._patience = SAMPLE_EVERY
         #: The explicit steps in a row that were shorter than stability asks for.
         self._short_steps = 0
 
@@ -174,47 +174,47 @@ class Paths:
         if not self.is_explicit:
             self.problem.set_time(step.t)
             if self._explicit_step:
-                self._gain += (step.t - t) / self._explicit_step - COST * (1 + step.retries)
+                self._gain += (step.t - t) / self._explicit_step - IMPLICIT_COST * (1 + step.retries)
         return step
 
     def _consider_explicit(self, window: StepWindow) -> None:
         """Leaves the implicit path if its steps no longer pay."""
-        if min(self.current.proposal, window.longest) < COST / HYSTERESIS * self._explicit_step:
+        if min(self.current.proposal, window.longest) < IMPLICIT_COST / HYSTERESIS * self._explicit_step:
             self._leave_implicit()
 
     def _consider_implicit(self, t: float, u: np.ndarray, window: StepWindow) -> None:
-        """Looks at u now and then, and leaves the explicit path if implicit steps would pay."""
+        """Samples u now and then, and leaves the explicit path if implicit steps would pay."""
         self._countdown -= 1
         if self._countdown > 0:
             return
-        self._countdown = APART
-        self._looks = [*self._looks[-2:], Look(t, u)]
-        if len(self._looks) < 3:
+        self._countdown = SAMPLE_EVERY
+        self._samples = [*self._samples[-2:], Sample(t, u)]
+        if len(self._samples) < 3:
             return
         k = self._lasting_explicit_step(t)
-        # The time between stops is at least this, if none has been passed since the first look.
-        between_stops = window.stop - self._looks[0].t
-        if self.end - t < SET_UP * k or min(window.longest, between_stops) < COST * k:
+        # The time between stops is at least this, if none has been passed since the first sample.
+        between_stops = window.stop - self._samples[0].t
+        if self.end - t < SET_UP_COST * k or min(window.longest, between_stops) < IMPLICIT_COST * k:
             return
         implicit_step = self._implicit_step()
-        if implicit_step >= COST * k:
-            self._switch(self.implicit, min(implicit_step, HYSTERESIS * COST * k))
+        if implicit_step >= IMPLICIT_COST * k:
+            self._switch(self.implicit, min(implicit_step, HYSTERESIS * IMPLICIT_COST * k))
             self._explicit_step = k
             self._gain = 0.0
 
     def _lasting_explicit_step(self, t: float) -> float:
         """Returns the step that the explicit path can be expected to go on with."""
-        k = max(self.current.proposal, (t - self._looks[0].t) / (2 * APART))
+        k = max(self.current.proposal, (t - self._samples[0].t) / (2 * SAMPLE_EVERY))
         rates = self.current.control.rates
         # Only exchange damping makes the stiffness of the length explicit.
         fastest = rates.of_any if self.problem.has_lambda_e else rates.of_turn
         # A step that is short for the moment says little about what stability allows. One that stays short does.
-        self._short_steps = self._short_steps + APART if 0 < k * fastest < 1 else 0
-        return 1 / fastest if 0 < self._short_steps < SET_UP else k
+        self._short_steps = self._short_steps + SAMPLE_EVERY if 0 < k * fastest < 1 else 0
+        return 1 / fastest if 0 < self._short_steps < SET_UP_COST else k
 
     def _implicit_step(self) -> float:
-        """Returns the step that the implicit path could take, from how far the looks are from a straight line."""
-        first, second, third = self._looks
+        """Returns the step that the implicit path could take, from how far the samples are from a straight line."""
+        first, second, third = self._samples
         change = third.u - second.u
         straight_change = (third.t - second.t) / (second.t - first.t) * (second.u - first.u)
         on_rank = np.array([np.abs(v).max(initial=0) for v in (third.u, change, change - straight_change)])
@@ -246,9 +246,9 @@ class Paths:
     def _leave_implicit(self) -> None:
         assert self.explicit
         self._switch(self.explicit, self._explicit_step)
-        self._patience = APART if self._gain > 0 else 2 * self._patience
+        self._patience = SAMPLE_EVERY if self._gain > 0 else 2 * self._patience
         self._countdown = self._patience
-        self._looks = []
+        self._samples = []
 
     def _switch(self, stepper: Stepper, proposal: float) -> None:
         stepper.control.rates = self.current.control.rates

@@ -1,10 +1,13 @@
 """What a user's own Term or Operator must give, the terms that keys declare, and the two variants."""
 
 import dataclasses
+import shutil
+from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 import pytest
-from helpers import MODEL, unit_space
+from helpers import MODEL, cli, last, means, unit_space
 
 import llbloch
 from llbloch.physics.keys import MaterialKeys, ModelKeys
@@ -113,3 +116,85 @@ def test_the_variants_have_the_same_columns_but_other_anisotropies():
     assert all(first.name == second.name for first, second in pairs)
     differing = [first.name for first, second in pairs if type(first) is not type(second)]
     assert differing == ["anisotropy", "anisotropy2", "anisotropy_cubic"]
+
+
+@pytest.mark.parametrize(
+    "apply, fault",
+    [(lambda u: u**3, "linear"), (lambda u: u + 1, "linear"), (lambda u: np.cross(u, [0, 0, 1]), "symmetric")],
+)
+def test_an_operator_with_no_energy_gets_a_warning(apply, fault):
+    operator = own(llbloch.Operator, name="mine", __call__=lambda self, u: apply(u))
+    with pytest.warns(llbloch.AccuracyWarning, match=f"'mine' is not {fault}"):
+        llbloch.Problem(dataclasses.replace(MODEL, operators=[operator]), unit_space(1, 4))
+
+
+def test_an_operator_that_writes_to_u_is_refused():
+    operator = own(llbloch.Operator, name="mine", __call__=lambda self, u: u.__imul__(2))
+    with pytest.raises(llbloch.InputError, match="must not write to u"):
+        llbloch.Problem(dataclasses.replace(MODEL, operators=[operator]), unit_space(1, 4))
+
+
+class Pulsed(llbloch.Operator):
+    """A uniaxial anisotropy along x."""
+
+    name = "pulsed"
+
+    def __init__(self, space, strength):
+        self.volumes = space.node_volumes()
+        self.strength = strength
+
+    def __call__(self, u):
+        return float(self.strength) * self.volumes[:, None] * u * [1, 0, 0]
+
+
+def test_the_adaptive_scheme_finds_a_pulse_in_an_operator_or_says_that_it_cannot():
+    space = llbloch.Space(fd.UnitIntervalMesh(2), quadrature="nodal", area=1e-3)
+    pulse = 1e3 * fd.exp(-(((MODEL.time - 0.4321) / 5e-4) ** 2))
+    at_rest = dataclasses.replace(MODEL, beta=0)
+
+    def run(**changes):
+        return llbloch.Simulation(dataclasses.replace(at_rest, **changes), space, [0.6, 0.8, 0], llbloch.Adaptive(), 1)
+
+    as_operator, as_term = last(run(operators=[Pulsed(space, pulse)])), last(run(beta=pulse, axis=[1, 0, 0]))
+    assert abs(as_term.integrals["uz"]) > 0.1
+    assert means(as_operator) == pytest.approx(means(as_term), abs=1e-4)
+    with pytest.warns(llbloch.AccuracyWarning, match="An operator reads the time"):
+        run(operators=[Pulsed(space, MODEL.time)])
+
+
+RECIPE = """
+
+@dataclass(eq=False)
+class Stress(Term):
+    strength: Expr
+    stress_axis: Expr
+    axis: Expr
+
+    def density(self, u, grad_u):
+        return -self.strength * (dot(self.stress_axis, u) ** 2 + 2 * dot(self.axis, u) ** 2)
+"""
+CASE = """
+mesh = { shape = "interval", size = [4e-9], cells = [2], area = 1e-16 }
+material = { Ms = 8e5, A = 1e-11, damping = 0.1, chi = 1e-5, K_stress = 1e4, stress_axis = [2, 0, 0], axis = [0, 1, 0] }
+initial = { u = [0.6, 0.8, 0] }
+time = { scheme = "adaptive", end = 1e-14 }
+"""
+
+
+def test_the_recipe_for_a_built_in_term_works_from_a_case_file(tmp_path):
+    package = Path(shutil.copytree(Path(llbloch.__file__).parent, tmp_path / "llbloch"))
+    with open(package / "physics" / "terms.py", "a", encoding="utf-8") as terms:
+        terms.write(RECIPE)
+    direction = '    stress_axis: Coefficient = key("", Z_AXIS, shapes=VECTOR, range=DIRECTION)\n'
+    of_model = '    beta_stress: Coefficient = key("", 0.0, term="terms.Stress")\n'
+    of_material = '    K_stress: Coefficient = key("", 0.0, **ANISOTROPY, sets="beta_stress")\n'
+    declarations = package / "physics" / "keys.py"
+    before, between, after = declarations.read_text("utf-8").split("    cubic_axes:")
+    parts = [before + direction + of_model, between + direction + of_material, after]
+    declarations.write_text("    cubic_axes:".join(parts), "utf-8")
+    (tmp_path / "case.toml").write_text(CASE)
+
+    finished = cli("run", "case.toml", "--out", "run", cwd=tmp_path)
+    assert finished.returncode == 0 and "no effect" not in finished.stderr, finished.stderr
+    energy = llbloch.load(tmp_path / "run").history.energy_stress[0]
+    assert energy == pytest.approx(-1e4 * (0.6**2 + 2 * 0.8**2) * 4e-25, rel=1e-9, abs=0)

@@ -4,6 +4,7 @@
 // This is solvers/explicit/stages.py in C, function for function. Read that first: it explains the method and each
 // number. The rate is split into G, the stiff pull on the length of u, which is implicit, and F, the rest.
 enum { STAGES = $stages, MAX_ITERATIONS = 50 };
+static const double ORDERED = 0.01, LONG = 0.25;
 
 // A row of the tableau.
 typedef struct {
@@ -140,8 +141,8 @@ void begin_step(const Equation *equation, const Step *step, const double *u_rows
         int64_t all_polar = 1;
         for (int l = 0; l < BLOCK; l++) {
             const double square = dot(u, u, l);
-            const int64_t is_ordered = pull.linear[l] > 0.01 * pull.cubic[l];
-            const int64_t is_long = 4 * pull.cubic[l] * square > pull.linear[l];
+            const int64_t is_ordered = pull.linear[l] > ORDERED * pull.cubic[l];
+            const int64_t is_long = pull.cubic[l] * square > LONG * pull.linear[l];
             const int64_t is_undamped = (pull.damping[l] == 0) & (square > 1e-12);
             const int64_t is_polar = (is_ordered & is_long) | is_undamped;
             all_polar &= is_polar;
