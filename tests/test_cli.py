@@ -71,6 +71,7 @@ def test_an_unknown_backend_is_bad_input():
     assert all(word in result.stderr for word in ("--backend", "fast", "compiled", "reference"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, flags",
     [
@@ -90,6 +91,7 @@ def test_a_command_solves_on_nothing_but_the_backend_that_it_is_given(tmp_path, 
     assert "backend" not in result.stderr.replace(str(tmp_path), "")
 
 
+@pytest.mark.slow
 def test_a_sweep_hands_the_backend_to_its_runs(tmp_path):
     result = cli("sweep", LINE, "--out", tmp_path, "--vary", "model.mu=1", "--workers", 1, "--backend", "reference")
     assert result.returncode == 0, result.stderr
@@ -97,6 +99,7 @@ def test_a_sweep_hands_the_backend_to_its_runs(tmp_path):
     assert llbloch.load(history.parent).info["case"]["solver"]["backend"] == "reference"
 
 
+@pytest.mark.slow
 def test_a_released_folder_resumes_on_one_backend_and_then_on_the_other(tmp_path):
     folder = shutil.copytree(LINE.with_name("run"), tmp_path / "run")
     for backend, end in (("reference", 0.03), ("compiled", 0.04)):
@@ -120,6 +123,7 @@ def test_the_manuals_first_case_is_valid(tmp_path):
     assert llbloch.Case(tmp_path / "cube.toml").tables.time.end == 100e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["model.kapa=1", "model.kappa=where(x + y < 0.01, -1, 1)"])
 @pytest.mark.mpi
 def test_bad_input_on_two_ranks_is_reported_once(tmp_path, setting):
@@ -129,6 +133,7 @@ def test_bad_input_on_two_ranks_is_reported_once(tmp_path, setting):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_an_error_on_one_rank_alone_is_reported_and_ends_the_others(tmp_path):
     ranks = [["-n", "1", *command("run", file, "--out", tmp_path)] for file in (SQUARE, tmp_path / "absent.toml")]
@@ -139,6 +144,7 @@ def test_an_error_on_one_rank_alone_is_reported_and_ends_the_others(tmp_path):
     assert "on rank 1" in result.stderr and "absent.toml" in result.stderr
 
 
+@pytest.mark.slow
 def test_examples_are_listed_and_printed():
     assert "skyrmion" in cli("example").stdout
     assert cli("example", "skyrmion").stdout == (EXAMPLES / "skyrmion.toml").read_text()

@@ -35,6 +35,7 @@ def assert_same(found, expected, first=1e-9, final=1e-4):
                 assert row[name] == pytest.approx(reference[name], abs=tolerance, rel=tolerance), name
 
 
+@pytest.mark.slow
 def test_a_mirrored_or_rotated_sample_gives_the_image_of_the_result(seed, tmp_path):
     draw = Draw([1, seed], kinds=["file"])
     matrix = draw.isometry()
@@ -50,6 +51,7 @@ def test_a_mirrored_or_rotated_sample_gives_the_image_of_the_result(seed, tmp_pa
         assert found[0].charge == pytest.approx(np.linalg.det(matrix[:2, :2]) * expected[0].charge, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_region_with_the_same_material_changes_nothing(seed, tmp_path):
     draw = Draw([2, seed], kinds=["file"], regions=False)
     same = {key: value for key, value in draw.tables["material"].items() if key not in ("equation", "demag")}
@@ -58,6 +60,7 @@ def test_a_region_with_the_same_material_changes_nothing(seed, tmp_path):
     assert_same(ends(draw, tmp_path, regions=dict(right=nearly)), ends(draw, tmp_path))
 
 
+@pytest.mark.slow
 def test_a_formula_with_a_jump_equals_two_regions(seed, tmp_path):
     draw = Draw([3, seed], kinds=["file"], regions=False)
     right, middle = draw.other_values(), float(draw.size[0]) / 2
@@ -68,6 +71,7 @@ def test_a_formula_with_a_jump_equals_two_regions(seed, tmp_path):
     assert_same(ends(draw, tmp_path, material=material), ends(draw, tmp_path, regions=dict(right=right)))
 
 
+@pytest.mark.slow
 def test_the_field_is_minus_the_derivative_of_the_energy(seed, tmp_path):
     draw = Draw([4, seed])
     simulation = draw.case(tmp_path).simulation()
@@ -85,11 +89,13 @@ def test_the_field_is_minus_the_derivative_of_the_energy(seed, tmp_path):
     assert slope == pytest.approx(fitted, rel=1e-7, abs=1e-8 * np.abs(energies).max())
 
 
+@pytest.mark.slow
 def test_the_implicit_path_agrees_with_the_explicit_one(seed, tmp_path):
     draw = Draw([5, seed], degrees=[1])
     assert_same(*(ends(draw, tmp_path, solver__options={"llbloch_path": path}) for path in ("implicit", "explicit")))
 
 
+@pytest.mark.slow
 def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
     draw = Draw([6, seed], degrees=[1])
     simulation = draw.case(tmp_path, relax={}, time=None).simulation()

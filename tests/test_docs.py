@@ -36,6 +36,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page, printed", [("README.md", "energy"), ("docs/python.md", "rate"), ("CONTRIBUTING.md", "energy_mean_field")]
 )
@@ -62,6 +63,7 @@ def test_what_the_architecture_page_names_exists():
     assert len(named) > 8 and [path for path in missing if not (ROOT / path).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_its_results(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)

@@ -41,12 +41,14 @@ def test_make_runs_every_script_that_can_be_run():
     assert set(re.findall(r"python -m (experiments\S+)", recipes)) == runnable
 
 
+@pytest.mark.slow
 def test_every_script_imports():
     # The baselines need the Python of another code.
     ours = [module for module in MODULES if not module.endswith("_baseline")]
     python("-c", f"import {', '.join(ours)}")
 
 
+@pytest.mark.slow
 def test_the_stored_tables_give_every_figure_and_the_tables_of_the_docs(tmp_path):
     for folder in ("experiments", "docs", "paper_figures"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.png", "*.pdf"))
@@ -61,6 +63,7 @@ def test_the_stored_tables_give_every_figure_and_the_tables_of_the_docs(tmp_path
         assert (tmp_path / "docs" / page.name).read_text("utf-8") == page.read_text("utf-8"), page.name
 
 
+@pytest.mark.slow
 def test_an_experiment_gives_its_stored_value_in_a_folder_of_its_own(tmp_path):
     python("-m", "experiments.validation.pinning", "--cells", 80, "--out", tmp_path)
     (ours,) = pd.read_csv(tmp_path / "pinning.csv").value
@@ -68,6 +71,7 @@ def test_an_experiment_gives_its_stored_value_in_a_folder_of_its_own(tmp_path):
     assert ours == pytest.approx(stored[80], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_benchmark_times_the_steps_of_a_run():
     overrides = {"mesh.cells": [4, 4], "time.end": 0.01, "output": {}}
     printed = python("experiments/benchmarks/timed_run.py", "simulation_1", json.dumps(overrides))

@@ -53,6 +53,7 @@ def test_analysis_sees_only_a_problem():
     assert outside == {"problem.problem"}
 
 
+@pytest.mark.slow
 def test_only_the_problem_knows_its_compiled_backend():
     outsiders = [module for module in MODULES if not module.startswith("problem.")]
     uses = [(module, name) for module in outsiders for name in imported(module)]
@@ -99,6 +100,7 @@ def private_uses(sources):
                 yield module, line, name
 
 
+@pytest.mark.slow
 def test_only_internals_uses_what_is_private_to_firedrake():
     sources = {module: path.read_text("utf-8") for module, path in MODULES.items() if module != "support.internals"}
     assert list(private_uses(sources)) == []

@@ -17,6 +17,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, overrides, expected", CASES, ids=[name for name, *_ in CASES])
 def test_expected_result(name, overrides, expected):
     row = last(case(name, **overrides).simulation()).row()

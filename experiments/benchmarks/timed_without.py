@@ -5,9 +5,9 @@ These are the accelerators that no case can switch off by itself.
     python experiments/benchmarks/timed_without.py predictor simulation_1 '{"time.end": 0.05}'
 """
 
+import runpy
 import sys
-
-import timed_loop
+from pathlib import Path
 
 
 def switch_off(accelerator: str) -> None:
@@ -38,4 +38,4 @@ if __name__ == "__main__":
     del sys.argv[1:]
     switch_off(accelerator)
     sys.argv += arguments
-    timed_loop.main()
+    runpy.run_path(str(Path(__file__).with_name("timed_loop.py")), run_name="__main__")

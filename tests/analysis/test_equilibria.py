@@ -34,6 +34,7 @@ def relaxed(case):
     return next(iter(case.simulation()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [0, 0.5, 20, 45, 50, 70, 89])
 def test_a_particle_switches_on_the_astroid(particle, degrees):
     s, c = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
@@ -58,6 +59,7 @@ def test_it_stays_in_a_shallow_minimum_and_on_a_flat(particle):
     assert means(relaxed(llbloch.Case(particle, keys | {"initial.normalise": True}))) == pytest.approx([0.6, 0, 0.8])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("T", [300, 650, 800])
 def test_a_hot_magnet_finds_its_length(T):
     keys = dict(relax=dict(temperature=T, applied_field=[0, 0, 0]), mesh__cells=[4, 2], initial__u=[0.1, 0, 1])
@@ -66,6 +68,7 @@ def test_a_hot_magnet_finds_its_length(T):
     )
 
 
+@pytest.mark.slow
 def test_a_model_relaxes_to_a_vanishing_field_at_any_degree():
     space = unit_space(1, 24, 2)
     u = llbloch.relax(MODEL, space, nodal(space, lambda x: (np.cos(3 * x), x, 0.2)))
@@ -99,6 +102,7 @@ def test_a_relaxation_alone_is_one_row_and_can_be_run_on(particle, tmp_path):
             run.replace(keys)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_loop_resumes_on_two_ranks(particle, tmp_path):
     with pytest.raises(llbloch.RunError, match="--resume"):
@@ -114,6 +118,7 @@ def test_a_loop_resumes_on_two_ranks(particle, tmp_path):
         run_loop(llbloch.Case(particle), tmp_path / "loop", False, False, False, 1e9)
 
 
+@pytest.mark.slow
 def test_a_wall_depins_at_the_published_field():
     table = llbloch.loop(case("pinning").simulation(), [-0.2 / mu_0, 0, 0], 3)
     assert 1.5 - mu_0 * table.attrs["jumps"][0] == pytest.approx(1.568, abs=0.02)
@@ -124,6 +129,7 @@ def test_a_skyrmion_has_the_published_radius():
     assert state.readings["wall_uz"] == pytest.approx(0, abs=0.07)
 
 
+@pytest.mark.slow
 def test_a_vortex_in_a_cube_has_the_published_energy():
     state = relaxed(case("standard_problem_3", mesh__cells=[12] * 3))
     assert state.energy / (mu_0 * 8e5**2 / 2 * (8.5 * 5.68579e-9) ** 3) + 0.1 == pytest.approx(0.302, abs=5e-3)

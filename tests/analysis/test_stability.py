@@ -54,6 +54,7 @@ def test_a_soft_film_leaves_its_saddle():
     assert relaxed_means(mesh(2, [8]), material, [0, 0, 1]) == pytest.approx([0, 0, -1], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("K, cells", [(500, 8), (500, 32), (10, 512)])
 def test_a_soft_film_has_its_coercivity_on_any_mesh(soft_film, K, cells):
     film = llbloch.Case(soft_film, {"material.K": K, "mesh.cells": [cells]})
@@ -61,6 +62,7 @@ def test_a_soft_film_has_its_coercivity_on_any_mesh(soft_film, K, cells):
     assert table.attrs["zeros"] == pytest.approx([-anisotropy_field(K), anisotropy_field(K)], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("shape", ["film", "cube"])
 def test_a_soft_magnet_leaves_its_saddle_on_two_ranks(shape, tmp_path):
@@ -90,6 +92,7 @@ SAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES)
 def test_the_softest_magnet_switches_at_its_anisotropy_field(name):
     shape, material, tables = SAMPLES[name]
@@ -137,6 +140,7 @@ def test_a_free_wall_stays_and_one_near_an_end_leaves():
         assert found[2] == pytest.approx(uz, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factorised", [True, False])
 def test_the_work_does_not_grow_with_the_mesh(factorised, monkeypatch):
     if not factorised:

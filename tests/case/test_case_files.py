@@ -92,6 +92,7 @@ KEYS = [f"{table}.{key}" for table, keys in case("heat_pulse").resolved().items(
 atoms = st.one_of(st.booleans(), st.integers(), st.floats(allow_subnormal=False), st.text(max_size=8), st.dates())
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=400)
 @given(
     st.sampled_from(KEYS),
@@ -138,6 +139,7 @@ def strip(tmp_path):
     return tmp_path / "strip.toml"
 
 
+@pytest.mark.slow
 def test_regions_have_their_energy_and_keep_both_laws(strip):
     uniform = next(iter(llbloch.Case(strip, {"initial.u": [0.6, 0, 0.8]}).simulation()))
     assert uniform.energy == pytest.approx(-(1e5 * 0.64 + 1e6 * 0.36) * 12e-9 * 8e-9, rel=1e-10, abs=0)
@@ -172,6 +174,7 @@ def test_an_ovf_file_in_amperes_per_metre_starts_each_region_at_its_own_ms(strip
         llbloch.Case(strip, {"initial": {"file": "m.ovf"}, "mesh.scale": 2e-9}).simulation()
 
 
+@pytest.mark.slow
 def test_a_written_ovf_file_keeps_the_length_of_a_material(strip, tmp_path):
     overrides = {"output.formats": ["ovf"], "time.end": 2e-14, "initial.u": ["cos(x/2e-9)", "sin(x/2e-9)", 0]}
     llbloch.run(llbloch.Case(strip, overrides), tmp_path / "out")
@@ -201,6 +204,7 @@ def test_tables_must_fit_the_run(strip, overrides, message):
         llbloch.Case(strip, {"material": hot, "time.end": 1e-10} | overrides).simulation()
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_bad_region_on_one_rank_leaves_none_hanging(strip, tmp_path):
     result = cli("run", strip, "--out", tmp_path / "out", "--set", "regions.soft.A=1e-3*(x + y - 1e-9)", ranks=2)

@@ -35,6 +35,7 @@ def test_refused(name, value):
         case("llbar_2d", solver__options={name: value})
 
 
+@pytest.mark.slow
 def test_a_report_goes_into_the_runs_folder_and_overwrites_nothing_else(tmp_path):
     run = case("driven_1d", solver__options={"snes_view": ":view.txt", "kps_rtol": 1}, time__end=1e-3)
     with pytest.warns(UserWarning, match="spelling: kps_rtol"):

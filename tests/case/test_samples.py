@@ -67,6 +67,7 @@ def test_a_thickness_puts_the_energy_in_joules_and_changes_nothing_else(strip):
         llbloch.Case(strip, {"mesh.area": 1e-16}).simulation()
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_starts_by_region_and_at_random_on_one_rank_and_two(strip, tmp_path):
     settings = {
@@ -182,6 +183,7 @@ def test_new_columns_follow_the_released_ones_and_regions_have_their_means(strip
     assert [row[name] for name in ("Hy", "edge_ux", "soft_ux", "hard_ux")] == pytest.approx([1e5, 1, 0.25, 0.75])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [{}, {"scheme": "crank-nicolson", "step": 0.004}], ids=str)
 def test_a_sparse_history_resumes_and_gains_columns(tmp_path, time):
     settings = {

@@ -124,6 +124,7 @@ def test_any_prefix_scales(number, prefix, unit, gap):
     assert found * units.conversion(text, unit)[0] == pytest.approx(number * 10.0 ** prefix[1], rel=1e-13, abs=0)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.text("19e-. *^/()mnkTJAsK°C%²⁻µ_", max_size=12))
 def test_any_text_is_read_or_refused(text):
@@ -187,6 +188,7 @@ def test_the_gammas_of_real_materials_pass(gamma):
     assert not [warning for warning in caught if "gamma" in str(warning.message)]
 
 
+@pytest.mark.slow
 def test_a_length_that_runs_away_stops_the_run(tmp_path):
     run = case("film_switch", mesh__cells=[1, 1], material__Ms=8e-5, material__K=1e3, initial__u=[1, 0, 0.1])
     with pytest.warns(llbloch.AccuracyWarning, match="Ms"), pytest.raises(llbloch.RunError, match="Check the units"):

@@ -169,6 +169,7 @@ def test_limit_names_the_exchange_damping_that_one_number_cannot_stand_for(path)
     assert named(path, settings, TASKS["limit"]) == ["regions.soft.exchange_damping"]
 
 
+@pytest.mark.slow
 def test_a_noisy_loop_warns_once_of_its_noise(path, tmp_path):
     settings = ["noise.seed=1", "material.temperature=300", "loop.field=[0,0,1e3]", "loop.points=2", "relax={}"]
     flags = [f"--set={setting}" for setting in (*settings, "nosie=")]
@@ -190,11 +191,13 @@ def test_run_and_a_cases_simulation_warn_unless_a_time_follows(path, tmp_path):
         assert llbloch.run(relaxing.replace(TIME), tmp_path / "run").t == 1e-13
 
 
+@pytest.mark.slow
 def test_a_sweep_passes_the_warning_on(path, tmp_path):
     with pytest.warns(llbloch.AccuracyWarning, match=r"leaves out \[loop\]"):
         llbloch.sweep(llbloch.Case(path, TIME | LOOP), {"loop.points": [3]}, tmp_path / "out", workers=1)
 
 
+@pytest.mark.slow
 def test_a_study_warns_and_needs_a_time(tmp_path):
     result = cli("limit", EXAMPLES / "element.toml", "--out", tmp_path)
     assert result.returncode == 2 and "time: is missing" in result.stderr

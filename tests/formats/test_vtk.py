@@ -64,6 +64,7 @@ def test_vtk_integrates_a_linear_field_exactly(dim, degree, tmp_path):
     assert integral == pytest.approx([0.5, -0.5, dim / 2], rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_vtk_gives_the_volume_and_the_mean_of_a_periodic_run_on_two_ranks(tmp_path):
     mesh = 'mesh={shape="box", size=[12e-9, 4e-9, 2e-9], cells=[6, 2, 1], periodic="x"}'

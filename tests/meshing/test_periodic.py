@@ -34,6 +34,7 @@ def test_the_tensor_is_the_sum_over_images():
     assert periodic.tensor(offsets, sides, [5, 0, 0]) == pytest.approx(summed, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", [FILM, SLAB, FILM | dict(cells=[16, 3], degree=2)], ids=["2D", "3D", "degree 2"])
 def test_a_films_mode_has_its_exact_energy(mesh):
     volume, normal = L * mesh["size"][1] * D, (1 - np.exp(-K * D)) / (K * D)
@@ -71,6 +72,7 @@ def field(simulation):
     return simulation.effective_field(simulation.initial, 0, "demag").dat.data_ro / MS
 
 
+@pytest.mark.slow
 def test_a_wide_strip_with_a_short_period_has_no_field_along_itself():
     width, thickness = 8e-6, 10e-9
     mesh = dict(shape="rectangle", size=[width, 8e-9], cells=[2500, 4], thickness=thickness, periodic=["y"])
@@ -83,6 +85,7 @@ def test_a_wide_strip_with_a_short_period_has_no_field_along_itself():
     assert first(mesh, [1, 0, 0])["energy_demag"] / unit == pytest.approx(across, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "Ms, filled", [(MS, 1), (f"{MS}*(x < 3e-9)", 3 / 8), (f"{MS}*(x < 3e-9 or 4e-9 < x < 6e-9)", 5 / 8)], ids=range(3)
 )
@@ -143,6 +146,7 @@ def test_a_wave_travels_round_one_of_firedrakes_meshes(scheme):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_run_resumes_on_two_ranks_and_starts_others(tmp_path):
     (tmp_path / "case.toml").write_text("""

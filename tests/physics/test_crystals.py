@@ -57,6 +57,7 @@ def test_with_llb_an_easy_axis_leaves_the_length_alone(keys, u):
 CRYSTAL = dict(beta2=-1.5, beta_cubic=3.0, beta_cubic2=-2.0, cubic_axes=AXES[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1e-3, 0.1, 10])
 def test_euler_dissipates(step):
     history = simulation(unit_space(1), llbloch.Euler(step), 4 * step, **CRYSTAL).history()
@@ -64,11 +65,13 @@ def test_euler_dissipates(step):
     assert history.energy.diff().max() < 0
 
 
+@pytest.mark.slow
 def test_crank_nicolson_meets_its_identity():
     history = simulation(unit_space(1), llbloch.CrankNicolson(0.01), 0.05, **CRYSTAL).history()
     assert defect(history).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_all_schemes_agree():
     space, implicit = unit_space(1, 16, quadrature="nodal"), DIRECT
     runs = [(llbloch.Adaptive(), None), (llbloch.Adaptive(), implicit), (llbloch.CrankNicolson(2e-3), implicit)]

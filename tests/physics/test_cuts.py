@@ -21,6 +21,7 @@ def first(model, space, u):
     return next(iter(llbloch.Simulation(model, space, u, llbloch.Adaptive(), 0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim, degree, quadrature", SPACES)
 def test_the_energy_of_a_step_is_that_of_a_sharp_wall(dim, degree, quadrature):
     space = cut_space(dim, degree, quadrature)
@@ -37,6 +38,7 @@ def test_each_side_brings_half_of_its_own_strength():
     assert energy == pytest.approx(-3 * np.cross(LEFT, RIGHT)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dim, degree, quadrature, solver",
     [*((*space, IMPLICIT) for space in SPACES), *((dim, 1, "nodal", EXPLICIT) for dim in (1, 2, 3))],
@@ -49,6 +51,7 @@ def test_a_current_carries_the_jump(dim, degree, quadrature, solver):
     assert (means(end) - means(start)) / k == pytest.approx(2 * (RIGHT - LEFT), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [DIRECT, FIELDSPLIT], ids=["direct", "fieldsplit"])
 def test_both_energy_laws_hold(solver):
     space = cut_space(2, quadrature="exact", cells=14)
@@ -60,6 +63,7 @@ def test_both_energy_laws_hold(solver):
     assert defect(history).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_both_paths_agree_while_the_strengths_vary():
     space, t = cut_space(2), fd.Constant(0.0)
     x, _ = fd.SpatialCoordinate(space.mesh)
@@ -69,6 +73,7 @@ def test_both_paths_agree_while_the_strengths_vary():
     assert_agree([llbloch.Simulation(model, space, bent(space), scheme, 0.02, s) for s in (EXPLICIT, IMPLICIT)], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme, order", [(llbloch.Euler, 1), (llbloch.CrankNicolson, 2)])
 def test_the_fixed_steps_converge_to_the_adaptive_scheme(scheme, order):
     space = cut_space(1)
@@ -99,6 +104,7 @@ def test_a_uniform_granular_film_with_dmi_stays_uniform():
         assert np.abs(last(granular(*film, None, **RELAXED)).u.dat.data_ro[:, :2]).max() > 0.05
 
 
+@pytest.mark.slow
 def test_a_spiral_in_a_granular_film_drifts_with_the_current():
     """With damping = xi it moves at the drift velocity, 100 m/s, and so by a fifth of its period."""
     material = dict(Ms=8e5, A=13e-12, K=-5e5, damping=0.1, xi=0.1, chi=1e-5, polarization=1, current=[-1.3959e12, 0])
@@ -112,6 +118,7 @@ def test_a_spiral_in_a_granular_film_drifts_with_the_current():
         granular(*film, None, time=time)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("continuous", [False, True])
 def test_a_skyrmion_in_a_granular_film_has_a_whole_charge(continuous):
     x, y = "(x-24e-9)/8e-9", "(y-24e-9)/8e-9"
@@ -173,6 +180,7 @@ def test_an_interface_of_a_case_takes_the_key(tmp_path, continuous):
     assert state.integrals["energy_dmi_interfacial"] / (2e-3 * area) == pytest.approx(float(continuous), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["explicit", "implicit"])
 @pytest.mark.mpi
 def test_two_ranks_agree_with_one(tmp_path, path):

@@ -18,6 +18,7 @@ QUIET = SMALL | dict(heat=None, noise=None, material__demag=False, material__app
 COLD = dict(Ms=1e6, A=2e-11, K=2e6, damping=0.1, chi=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "shape, size, cells, periodic",
@@ -50,6 +51,7 @@ def test_the_mesh_fills_its_shape_with_grains_of_the_size(shape, size, cells, pe
     assert diameters.mean() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_spreads_have_their_deviations():
     grains = llbloch.Grains(size=1.0, seed=4, spread={"K": 0.1, "Ms": 0.3, "axis": 5})
     space = llbloch.Space(llbloch.magnetic_part(grains.mesh("rectangle", [20, 20], [20, 20]), cut=True))
@@ -77,6 +79,7 @@ def drawn(key, value, spread, seed=0):
     return by_grain(key, value).dat.data_ro[first_cells]
 
 
+@pytest.mark.slow
 def test_a_random_axis_is_uniform_on_the_sphere():
     axes = np.concatenate([drawn("axis", [0, 0, 1], "random", seed) for seed in range(20)])
     # By Archimedes' theorem, the height of such a point along any direction is uniform.
@@ -94,6 +97,7 @@ def test_random_cubic_axes_are_uniform_over_rotations():
     assert all(kstest(entry, "uniform", (-1, 2)).pvalue > 1e-4 for entry in frames.reshape(-1, 9).T)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*coarser")
 def test_uncoupled_grains_with_random_axes_keep_half_of_their_magnetisation(tmp_path):
     mesh = dict(shape="rectangle", size=[100e-9] * 2, cells=[20, 20], thickness=5e-9)
@@ -122,6 +126,7 @@ def test_a_seed_gives_the_values_of_release_0_2():
     assert drawn("axis", [0, 0, 1], 20, seed=7)[0] == pytest.approx(released, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tables", [False, True], ids=["mean field", "tables"])
 def test_each_grain_settles_on_its_own_axis_and_length(tmp_path, tables):
     T = np.linspace(0, 660, 67)
@@ -136,6 +141,7 @@ def test_each_grain_settles_on_its_own_axis_and_length(tmp_path, tables):
     assert m == pytest.approx(np.sqrt(1 - theta) if tables else 1 / np.tanh(3 * m / theta) - theta / (3 * m), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_cube_of_grains_has_a_cubes_factor_after_a_kernel_has_switched_denormals_off(seed):
     fd.assemble(fd.SpatialCoordinate(fd.UnitIntervalMesh(2))[0] * fd.dx)
@@ -160,6 +166,7 @@ def test_the_number_of_grains_does_not_reach_the_compiler():
     assert few == many
 
 
+@pytest.mark.slow
 def test_a_model_with_grains_meets_crank_nicolsons_identity():
     grains = dict(size=0.3, J=0.5, spread=dict(beta=0.2, axis=20))
     history = case(
@@ -169,6 +176,7 @@ def test_a_model_with_grains_meets_crank_nicolsons_identity():
     assert history.energy_interfaces.iloc[-1] > 1e-4 and defect(history).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_recording_resumes_on_two_ranks_and_draws_its_grains(tmp_path):
     settings = {"mesh.size": [28e-9, 21e-9], "mesh.cells": [8, 6], "mesh.periodic": ["y"], "output.fields_every": 1e-12}

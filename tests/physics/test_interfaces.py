@@ -26,6 +26,7 @@ def test_the_energy_is_the_integral_of_the_jump(dim, degree, quadrature, J):
     assert np.vdot(u, llbloch.Interfaces(space, {(2, 1): J})(u)) / 2 == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [DIRECT, FIELDSPLIT], ids=["direct", "fieldsplit"])
 @pytest.mark.parametrize("J", [-3.0, 1e4])
 def test_both_energy_laws_hold(J, solver):
@@ -52,6 +53,7 @@ def test_antiferromagnetic_layers_cant_in_a_field(tmp_path, fraction):
 TWISTED = dict(initial__u=["cos(x/1e-8)", "sin(x/1e-8)", 0], time__end=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demag", [False, True])
 def test_a_large_coupling_gives_the_joined_sample(tmp_path, demag):
     settings = TWISTED | dict(material=SOFT | dict(demag=demag))
@@ -63,6 +65,7 @@ def test_a_large_coupling_gives_the_joined_sample(tmp_path, demag):
     assert errors[1] < 0.01 and errors[0] / errors[1] == pytest.approx(10, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_stiff_material_takes_few_iterations(tmp_path):
     mesh, time = str(write_strip(tmp_path / "fine.msh", (24, 12))), dict(scheme="crank-nicolson", step=1e-14, end=2e-14)
     settings = dict(mesh__file=mesh, time=time, initial__u=TWISTED["initial__u"], solver__preset="fieldsplit")
@@ -71,6 +74,7 @@ def test_a_stiff_material_takes_few_iterations(tmp_path):
     assert history.retries.sum() == 0 and 0 < history.linear_iterations.max() < 30
 
 
+@pytest.mark.slow
 def test_both_paths_agree(tmp_path):
     explicit, implicit = (
         last(strip(tmp_path, -2e-3, **TWISTED, solver__options={"llbloch_path": path}).simulation())
@@ -90,6 +94,7 @@ def test_heat_crosses_an_interface(tmp_path):
     assert 349 < T.min() < T.max() < 351
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_files_keep_both_sides_on_any_ranks(tmp_path):
     write_strip(tmp_path / "strip.msh")

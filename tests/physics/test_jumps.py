@@ -69,6 +69,7 @@ SOFT = dict(Ms=8e5, A=13e-12, damping=0.1, K=1e5, axis=[1, 0, 0], D_interfacial=
 HARD = dict(Ms=1.4e6, A=2e-11, damping=0.5, K=6e5, axis=[0, 0, 1], D_interfacial=-2e-3, applied_field=[0, -3e5, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [12e-9, 12.7e-9, 13e-9, 11.2e-9])
 def test_a_jump_in_every_coefficient_equals_the_same_regions(strip, at):
     formulas = {key: stepped(SOFT[key], HARD[key], at) for key in SOFT}
@@ -76,6 +77,7 @@ def test_a_jump_in_every_coefficient_equals_the_same_regions(strip, at):
     assert_same_run(sample(strip, formulas | dict(demag=True)), regions)
 
 
+@pytest.mark.slow
 def test_so_does_one_inside_a_cell_of_degree_two():
     line = dict(shape="interval", size=[8e-9], cells=[4], degree=2)
     material = dict(Ms="where(x < 4.7e-9, 8e5, 1.6e6)", applied_field=[1e5, 0, 0])
@@ -107,6 +109,7 @@ def test_so_do_jumps_in_the_heat_the_torque_and_the_curie_point(strip):
     assert_same_run(run(both), run(left, regions=dict(hard=region)), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_bilayer_rings_as_its_two_layers_do():
     film = dict(shape="interval", size=[10e-9], cells=[10])
     material = dict(Ms="where(x < 5e-9, 8e5, 1.6e6)", A=15e-12, damping=0.005, demag=True)
@@ -183,6 +186,7 @@ def images(points):
         yield points[..., order] * signs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dim, shape, tiles",
     [
@@ -230,6 +234,7 @@ def test_a_shape_keeps_its_volume_and_its_moment_when_it_is_refined():
     assert energy == pytest.approx(-mu_0 * 8e5 * 1e5 * 52 * 25e-18 * 3e-9, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*as llbloch 0.2")
 def test_a_shape_of_release_0_2_resumes_as_it_was_cut_and_starts_new_runs(tmp_path):
     stored = shutil.copytree(STORED / "shape_0_2", tmp_path / "stored")
@@ -247,6 +252,7 @@ def test_a_shape_of_release_0_2_resumes_as_it_was_cut_and_starts_new_runs(tmp_pa
     assert means(resumed) == pytest.approx(means(last(run.replace({"time.end": "4 ps"}).simulation())), abs=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_two_ranks_see_the_same_shape_and_the_same_jumps(tmp_path):
     (tmp_path / "dot.toml").write_text(f"""

@@ -26,6 +26,7 @@ def wall(space, width, centre):
     return nodal(space, lambda x: (0, 1 / np.cosh((x - centre) / width), -np.tanh((x - centre) / width)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chi", [1e-3, 1e-5, 1e-7])
 def test_a_stiff_wall_has_its_energy_and_moves_freely(chi):
     K = mu_0 * MS**2 / 2
@@ -40,6 +41,7 @@ def test_a_stiff_wall_has_its_energy_and_moves_freely(chi):
     assert driven.integrals["uz"] * 12 == pytest.approx(2.211e5 / 2 * 8e3 * 1e-9, rel=0.05)
 
 
+@pytest.mark.slow
 def test_bulk_dmi_relaxes_to_a_helix_whose_hand_follows_its_sign():
     period = 4 * np.pi * A / 3e-3
     space = line(80, period)
@@ -126,6 +128,7 @@ def test_a_current_moves_a_hot_wall_as_fast_as_a_cold_one(theta):
     assert state.integrals["uz"] / m * 60e-9 == pytest.approx(drift * 1e-10, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [llbloch.Euler(1e-13), llbloch.CrankNicolson(1e-13)], ids=str)
 def test_fixed_steps_keep_their_energy_laws_where_there_is_no_damping(scheme):
     space = line(24, 48e-9)
@@ -145,22 +148,26 @@ def chiral_film(scheme, end, cells=12):
     return run(material, space, u0, scheme, end, llbloch.Solver("fieldsplit"))
 
 
+@pytest.mark.slow
 def test_both_energy_laws_hold_across_the_curie_point_with_dmi():
     for step in (1e-14, 1e-10):
         assert defect(chiral_film(llbloch.Euler(step), 4 * step).history()).max() <= 1e-10
     assert defect(chiral_film(llbloch.CrankNicolson(2e-14), 2e-13).history()).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_crank_nicolson_keeps_order_two_with_state_dependent_damping():
     u = [last(chiral_film(llbloch.CrankNicolson(4e-13 / n), 4e-13, 4)).u.dat.data_ro for n in (20, 40, 80)]
     assert np.log2(np.linalg.norm(u[0] - u[1]) / np.linalg.norm(u[1] - u[2])) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_mesh_for_the_chiral_film():
     coarse, fine = (chiral_film(llbloch.Euler(1e-13), 3e-13, n).history().linear_iterations.sum() for n in (16, 64))
     assert fine <= 1.5 * coarse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides, message",
     [

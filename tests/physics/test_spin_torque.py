@@ -14,6 +14,7 @@ AGAINST = dict(axis=[0, 0, -3], polarization=0.4, asymmetry=1.5, thickness=D)
 THRESHOLD = A * H / (B * 0.4 * 1.5**2 / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["auto", "implicit"])
 @pytest.mark.parametrize("ratio", [0.9, 1.0, 1.1])
 def test_a_single_spin_has_its_threshold_current(ratio, path):
@@ -34,6 +35,7 @@ def test_the_spin_valve_agrees_with_finite_differences():
     assert means(last(case("spin_valve").simulation())) == pytest.approx([0.9056, -0.2861, -0.0110], abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "time, within",
     [({}, 1e-4), (dict(scheme="crank-nicolson", step=1e-13), 1e-3), (dict(scheme="euler", step=5e-14), 2e-2)],

@@ -147,6 +147,7 @@ class Pulsed(llbloch.Operator):
         return float(self.strength) * self.volumes[:, None] * u * [1, 0, 0]
 
 
+@pytest.mark.slow
 def test_the_adaptive_scheme_finds_a_pulse_in_an_operator_or_says_that_it_cannot():
     space = llbloch.Space(fd.UnitIntervalMesh(2), quadrature="nodal", area=1e-3)
     pulse = 1e3 * fd.exp(-(((MODEL.time - 0.4321) / 5e-4) ** 2))
@@ -181,6 +182,7 @@ time = { scheme = "adaptive", end = 1e-14 }
 """
 
 
+@pytest.mark.slow
 def test_the_recipe_for_a_built_in_term_works_from_a_case_file(tmp_path):
     package = Path(shutil.copytree(Path(llbloch.__file__).parent, tmp_path / "llbloch"))
     with open(package / "physics" / "terms.py", "a", encoding="utf-8") as terms:

@@ -131,6 +131,7 @@ def test_the_models_have_every_term_and_every_operator():
     assert (terms | operators) - present == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, backend", [("nodal", NodalBackend), ("hot", NodalBackend), ("exact", CellBackend)])
 def test_every_evaluation_agrees(name, backend):
     model, space, t = sample(name)
@@ -148,6 +149,7 @@ def test_every_evaluation_agrees(name, backend):
     assert_close(compiled.solve_mass(reference.mass(v)), v.dat.data_ro)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nodal", "hot", "exact"])
 def test_each_derivative_is_that_of_the_evaluation_before_it(name):
     model, space, t = sample(name)
@@ -172,12 +174,14 @@ def assert_same_runs(model, space, u, end):
     assert_close(compiled[-1].dissipation, reference[-1].dissipation, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nodal", "hot"])
 def test_the_explicit_path_takes_the_same_steps(name):
     model, space, end = sample(name)
     assert_same_runs(model, space, smooth(space), end)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nodal", "hot"])
 def test_one_seed_gives_the_same_noise(name):
     model, space, end = sample(name)
@@ -188,6 +192,7 @@ def test_one_seed_gives_the_same_noise(name):
     assert_same_runs(noisy, space, smooth(space), end)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_result_is_never_stale(backend):
     space, field = unit_space(1, 6, 1, "nodal"), fd.Constant(1.0)

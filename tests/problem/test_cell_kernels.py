@@ -21,6 +21,7 @@ def forms(space):
     return local * space.dx + slopes * space.dx_gradient, [u**2 * space.dx, H.dx(0) ** 2 * space.dx_gradient], c
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dim, degree, quadrature", [(1, 3, "exact"), (2, 1, "nodal"), (2, 2, "nodal"), (2, 2, "exact"), (3, 1, "exact")]
 )
@@ -35,6 +36,7 @@ def test_they_agree(dim, degree, quadrature):
     assert backend.functionals(scalars)() == pytest.approx([fd.assemble(form) for form in scalars], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_what_they_cannot_print_goes_to_firedrake():
     space = unit_space(1, 3)
     form = fd.CellVolume(space.mesh) * space.dx
@@ -46,6 +48,7 @@ def test_what_they_cannot_print_goes_to_firedrake():
     assert load.sum() == pytest.approx(1 / 3)
 
 
+@pytest.mark.slow
 def test_a_run_is_the_same_with_firedrakes_kernels():
     ours = last(simulation(unit_space(1), llbloch.Euler(0.01), 0.02)).row()
     plain = llbloch.Solver("fieldsplit", backend="reference")

@@ -37,6 +37,7 @@ def assert_same(first, second, error=1e-7):
     assert first.energy == pytest.approx(second.energy, rel=100 * error, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quadrature", ["exact", "nodal"])
 def test_relaxing_again_sees_a_new_temperature(quadrature):
     space, T = llbloch.Space(fd.IntervalMesh(2, 2e-9), 1, quadrature), fd.Constant(300.0)
@@ -47,6 +48,7 @@ def test_relaxing_again_sees_a_new_temperature(quadrature):
         assert u.dat.data_ro[0] == pytest.approx([0, 0, length], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepper", STEPPERS)
 def test_a_simulation_that_is_run_again_sees_every_key(stepper):
     space, (scheme, solver) = chain(), STEPPERS[stepper]
@@ -74,6 +76,7 @@ def test_a_simulation_that_is_run_again_sees_every_key(stepper):
         before = after
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepper", STEPPERS)
 def test_the_field_at_one_time_sees_a_function(stepper):
     space, (scheme, solver) = chain(), STEPPERS[stepper]
@@ -91,6 +94,7 @@ def test_the_field_at_one_time_sees_a_function(stepper):
             assert found == pytest.approx(expected, rel=1e-8, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [EXPLICIT, IMPLICIT], ids=["explicit", "implicit"])
 def test_a_pulse_that_is_moved_in_a_run_is_not_missed(solver):
     """With next to no damping, the pulse turns u about z by gamma times its area."""
@@ -103,6 +107,7 @@ def test_a_pulse_that_is_moved_in_a_run_is_not_missed(solver):
     assert means(state)[1] == pytest.approx(np.sin(2 * 0.2 * np.pi**0.5), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepper", STEPPERS)
 def test_heat_follows_its_source_and_its_initial_temperature(stepper):
     space, (scheme, solver) = chain(), STEPPERS[stepper]
@@ -123,6 +128,7 @@ def test_heat_follows_its_source_and_its_initial_temperature(stepper):
     assert simulation.history().temperature.iloc[[0, -1]].tolist() == pytest.approx([100, 100 + 3e14 * end])
 
 
+@pytest.mark.slow
 def test_the_noise_of_exchange_damping_sees_a_new_temperature():
     space = unit_space(1, 5, 1, "nodal")
 
@@ -136,6 +142,7 @@ def test_the_noise_of_exchange_damping_sees_a_new_temperature():
     assert_same(last(used), last(simulation(1e-4)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [EXPLICIT, IMPLICIT], ids=["explicit", "implicit"])
 def test_the_energy_on_a_cut_sees_a_new_strength(solver):
     space, D = cut_space(1), fd.Constant(1.0)

@@ -46,6 +46,7 @@ def test_a_key_that_a_record_lacks_had_its_default():
         check_continues(case, record)
 
 
+@pytest.mark.slow
 def test_a_folder_of_release_0_1_resumes_on_the_reference_backend(tmp_path):
     folder = shutil.copytree(STORED / "format_1" / "run", tmp_path / "run")
     case = llbloch.Case(LINE, {"time.end": 0.04})
@@ -54,6 +55,7 @@ def test_a_folder_of_release_0_1_resumes_on_the_reference_backend(tmp_path):
     assert llbloch.load(folder).info["case"]["solver"]["backend"] == "reference"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, EXPLICIT], ids=["fixed steps", "explicit path"])
 @pytest.mark.parametrize("first, second", [BACKENDS, BACKENDS[::-1]])
 def test_a_run_resumes_on_the_other_backend(tmp_path, settings, first, second):

@@ -84,6 +84,7 @@ def start_and_wait(path, folder, rows, *arguments):
     return process
 
 
+@pytest.mark.slow
 def test_the_folder_holds_what_the_run_computed(unbroken):
     assert np.allclose(unbroken.times, np.arange(7) / 10)
     assert len(unbroken.history) == 121
@@ -105,6 +106,7 @@ def test_the_folder_holds_what_the_run_computed(unbroken):
     assert np.isnan(unbroken.frame(0).evaluate([[2.1, 0.5]])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_killed_twice_and_resumed_on_two_ranks(path, unbroken, tmp_path):
     for rows in (22, 50):  # The first is in the middle of a frame.
@@ -118,6 +120,7 @@ def test_killed_twice_and_resumed_on_two_ranks(path, unbroken, tmp_path):
     assert_same(tmp_path, unbroken)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_saves_the_last_step_and_the_folder_is_locked_till_then(path, unbroken, tmp_path, number):
     process = start_and_wait(path, tmp_path, 25)
@@ -134,6 +137,7 @@ def test_a_signal_saves_the_last_step_and_the_folder_is_locked_till_then(path, u
     assert_same(tmp_path, unbroken)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [500, 9000, 20000])
 def test_a_full_disk(path, unbroken, tmp_path, room):
     llbloch.run(llbloch.Case(path, {"time.end": 0.1}), tmp_path)
@@ -148,6 +152,7 @@ def test_a_full_disk(path, unbroken, tmp_path, room):
     assert_same(tmp_path, unbroken)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["fieldsplit", "direct"])
 @pytest.mark.parametrize("shape, cells", [("interval", [200]), ("rectangle", [14, 14]), ("box", [6, 6, 6])])
 @pytest.mark.mpi
@@ -162,6 +167,7 @@ def test_two_ranks_give_the_answer_of_one(path, tmp_path, shape, cells, preset):
     assert np.allclose(llbloch.load(tmp_path).frame().evaluate(nodes), serial.u.dat.data_ro, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_earlier_results_are_kept_unless_overwritten(path, tmp_path):
     llbloch.run(llbloch.Case(path, SHORT), tmp_path)
     mine = [tmp_path / "notes.txt", tmp_path / "frames" / "000000004" / "picture.png"]
@@ -195,6 +201,7 @@ def test_damage_and_newer_formats_are_refused(path, tmp_path):
         llbloch.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_crash_while_overwriting_does_not_resume_the_old_run(path, tmp_path, monkeypatch):
     llbloch.run(llbloch.Case(path, SHORT), tmp_path)
     other = llbloch.Case(path, SHORT | {"model.mu": 2})
@@ -205,6 +212,7 @@ def test_a_crash_while_overwriting_does_not_resume_the_old_run(path, tmp_path, m
     assert np.allclose(llbloch.load(tmp_path).history.energy, other.simulation().history().energy)
 
 
+@pytest.mark.slow
 def test_a_folder_of_format_1_loads_and_resumes(tmp_path):
     stored = shutil.copytree(STORED / "format_1", tmp_path / "stored")
     assert llbloch.load(stored / "run").frame(0).evaluate([[0.25]])[0] == pytest.approx([0.55, 0.6, 0.0625])
@@ -228,6 +236,7 @@ def test_resuming_a_run_that_the_corrections_of_llb_affect(tmp_path, recwarn, K,
     assert any("corrected equation" in str(warning.message) for warning in recwarn) == warns
 
 
+@pytest.mark.slow
 def test_a_folder_of_release_0_2_with_heat_noise_and_interfaces_loads_and_resumes(tmp_path):
     stored = shutil.copytree(STORED / "release_0_2", tmp_path / "stored")
     case, before = llbloch.Case(stored / "case.toml", {"time.end": 4e-13}), llbloch.load(stored / "run")
@@ -264,6 +273,7 @@ def test_starting_from_an_earlier_run_on_another_mesh(path, unbroken):
         llbloch.Case(path, overrides | {"mesh.size": [3, 1]}).simulation()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset, ranks", [("direct", 1), pytest.param("fieldsplit", 2, marks=pytest.mark.mpi)])
 def test_an_adaptive_run_lands_on_its_frames_and_resumes(tmp_path, preset, ranks):
     path = EXAMPLES / "driven_1d.toml"  # Its coefficients depend on t.
@@ -280,6 +290,7 @@ def test_an_adaptive_run_lands_on_its_frames_and_resumes(tmp_path, preset, ranks
     assert results.history.uz.iloc[-1] == pytest.approx(unbroken.integrals["uz"], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_line_overrides_the_case_and_a_failure_keeps_the_output(path, tmp_path):
     result = cli(
         "run", path, "--out", tmp_path, "--set", "solver.options.snes_max_it=50", "-snes_max_it", 0, "-snes_monitor"
@@ -302,12 +313,14 @@ def test_a_resumed_run_warns_of_a_long_step(path, tmp_path):
         llbloch.run(llbloch.Case(path, euler | {"time.step": 1, "time.end": 1}), tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_plot(unbroken):
     written = cli("plot", unbroken.folder).stdout.split()
     assert [name.rpartition("/")[2] for name in written] == ["energy.png", "means.png", "snapshots.png"]
     assert (unbroken.folder / "snapshots.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_studies_on_a_case(path, tmp_path):
     arguments = path, "--out", tmp_path, "--set", "time.end=0.02", "--set", "time.scheme=euler"
     assert cli("converge", *arguments, "--levels", 2).returncode == 0

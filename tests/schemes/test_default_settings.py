@@ -82,6 +82,7 @@ def test_a_seed_grows_at_its_rate_and_keeps_its_sign(seed, path):
     assert found == pytest.approx(np.sign(seed) * np.sqrt(mu) / 2, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field, path", [(-30.0, "auto"), (2e5, "auto"), (-30.0, "implicit")])
 def test_a_magnet_regrows_along_the_field_after_a_long_time_above_tc(field, path):
     material = HOT | {"temperature": "where(t < 3e-10, 900, 350)", "applied_field": [0, 0, field]}
@@ -110,6 +111,7 @@ def test_regrowth_from_there_keeps_its_sign_and_is_warned_of():
     assert state.integrals["uz"] == pytest.approx(-np.sqrt(chains.mean_field(0.5)[0]), abs=1e-5)
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("tilt", [1e-4, 1e-9])
 def test_a_ring_down_has_its_amplitude_and_phase(tilt, path):
@@ -158,6 +160,7 @@ def test_a_weak_pulse_on_a_strong_ramp_is_met():
     assert min(abs(state.t - 6.1e-10) for state in run) < 1e-14
 
 
+@pytest.mark.slow
 @both_paths
 def test_a_spike_in_a_table_is_met(path, tmp_path):
     rows = [(0, 300), (613, 300), (613.1, 1500), (615, 300), (2000, 300)]
@@ -185,6 +188,7 @@ def test_a_sweep_over_a_second_switches_on_the_astroid_in_few_steps():
     assert 0 < (history.nonlinear_iterations > 0).sum() < len(history) - 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [1e-9, 1e-3])
 @pytest.mark.parametrize("field", [1.0, 1e5])
 @pytest.mark.parametrize("hot", [False, True])

@@ -10,6 +10,7 @@ import llbloch
 LINE = 1, 24, 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [1.5, -1])
 @pytest.mark.parametrize(
     "scheme, error",
@@ -35,12 +36,14 @@ def spin_wave(scheme, end, lambda_r, lambda_e, q=2 * np.pi):
     return amplitude, np.exp((2j - lambda_r - lambda_e * q**2) * (3 + q**2) * t)
 
 
+@pytest.mark.slow
 def test_a_stiff_spin_wave_has_baryakhtars_rate():
     amplitude, exact = spin_wave(llbloch.Adaptive(), 0.1, 0.05, 0.003)
     assert abs(exact[-1]) < 0.5
     assert np.abs(amplitude - exact).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
 def test_a_weakly_damped_spin_wave_never_grows(tolerance):
     amplitude, _ = spin_wave(llbloch.Adaptive(tolerance), 0.3, 1e-5, 1e-12)
@@ -48,6 +51,7 @@ def test_a_weakly_damped_spin_wave_never_grows(tolerance):
     assert np.abs(amplitude).max() < 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_a_source_pulse_is_met_and_max_step_and_stops_are_kept():
     space, t = unit_space(*LINE), fd.Constant(0.0)
     pulse = fd.as_vector([fd.exp(-(((t - 7) / 0.05) ** 2)), 0, 0])
@@ -59,6 +63,7 @@ def test_a_source_pulse_is_met_and_max_step_and_stops_are_kept():
     assert max(state.step for state in states) <= 0.1 * (1 + 1e-8)
 
 
+@pytest.mark.slow
 def test_the_adaptive_scheme_keeps_the_energy_law_with_both_presets():
     space = unit_space(*LINE)
     histories = [simulation(space, llbloch.Adaptive(1e-7), 0.2, s).history() for s in (FIELDSPLIT, DIRECT)]
@@ -66,6 +71,7 @@ def test_the_adaptive_scheme_keeps_the_energy_law_with_both_presets():
     assert histories[0].uz.iloc[-1] == pytest.approx(histories[1].uz.iloc[-1], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"ts_type": "bdf"}, {"ts_arkimex_type": "4"}, {"ts_adapt_dt_max": 1e-3}], ids=str)
 def test_ts_options_tune_the_integrator(options):
     space, scheme = unit_space(*LINE), llbloch.Adaptive(1e-6, max_step=1)
@@ -78,6 +84,7 @@ def finest_rates(table):
     return table.groupby(["field", "norm"]).rate.last()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme", [llbloch.Euler(0.005), llbloch.CrankNicolson(0.005), llbloch.Adaptive(1e-8)], ids=str
 )
@@ -89,6 +96,7 @@ def test_order_in_space_against_a_manufactured_solution(scheme):
         assert rate == pytest.approx(2 if norm == "H1" else 3, abs=0.15)
 
 
+@pytest.mark.slow
 def test_order_in_space_between_successive_meshes():
     runs = [simulation(unit_space(2, cells), llbloch.Euler(0.01), 0.03) for cells in (16, 32, 64)]
     rates = finest_rates(llbloch.converge_space(runs))
@@ -97,6 +105,7 @@ def test_order_in_space_between_successive_meshes():
         assert rates["H", norm] == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme, order", [(llbloch.Euler, 1), (llbloch.CrankNicolson, 2)])
 def test_order_in_time(scheme, order):
     # The last step is short, which tests the extrapolation between unequal steps too.
@@ -106,6 +115,7 @@ def test_order_in_time(scheme, order):
     assert rates["H", "L2"] == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data, slope",
     [(lambda x: np.cos(np.pi * x), 1), (lambda x: np.abs(np.cos(np.pi * x)) ** 1.5, 0.5), (lambda x: x**2, 0.25)],

@@ -6,6 +6,7 @@ from helpers import DIRECT, defect, nodal, simulation, unit_space
 import llbloch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"mu": -1}, {"beta": -50}, {"beta": -50, "mu": -1}], ids=str)
 @pytest.mark.parametrize("step", [1e-4, 1e-2, 1, 10])
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -15,6 +16,7 @@ def test_euler_dissipates_at_any_step(dim, step, changes):
     assert defect(history).max() <= 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [1, -1])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_crank_nicolson_meets_its_identity(dim, mu):
@@ -31,6 +33,7 @@ def test_a_strong_easy_axis_does_not_reverse_in_a_long_step():
     assert (history.uz.diff()[1:] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [llbloch.Euler(1.0), llbloch.CrankNicolson(0.1)], ids=["euler", "crank-nicolson"])
 def test_a_run_at_equilibrium_keeps_going(scheme):
     space = unit_space(2)
@@ -72,6 +75,7 @@ def every_term(space):
     )
 
 
+@pytest.mark.slow
 def test_every_term_keeps_both_laws():
     space = unit_space(1, 30)
     for step in (1e-3, 10):

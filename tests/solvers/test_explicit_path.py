@@ -41,6 +41,7 @@ def start(space):
     return nodal(space, lambda x, y=0, z=0: (np.cos(2 * x + y), np.sin(2 * x - z) * (x + 0.1), 0.3 + x * y - z))
 
 
+@pytest.mark.slow
 def test_every_term_of_a_model_agrees():
     space, t = unit_space(1, 37, 1, "nodal"), fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(space.mesh)
@@ -72,6 +73,7 @@ def test_every_term_of_a_model_agrees():
     assert_agree(runs, 2e-5)
 
 
+@pytest.mark.slow
 def test_dmi_and_currents_agree_in_3d_on_an_irregular_mesh():
     mesh = fd.UnitCubeMesh(3, 3, 3)
     mesh.coordinates.dat.data[:] += np.random.default_rng(1).uniform(-0.05, 0.05, (64, 3))
@@ -108,12 +110,15 @@ def hot_strip(tmp_path_factory):
     return folder / "strip.toml"
 
 
+@pytest.mark.slow
 def test_hot_regions_agree(hot_strip):
     paths = [{"solver.options.llbloch_path": path} for path in ("explicit", "implicit")]
     paths[1]["solver.backend"] = "reference"
     assert_agree([llbloch.Case(hot_strip, path).simulation() for path in paths], 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_a_resumed_run_repeats_an_unbroken_one_and_two_ranks_agree(hot_strip, tmp_path, monkeypatch):
     from llbloch.runs.folder import Folder
 
@@ -149,6 +154,7 @@ def test_the_order_is_four_and_the_energy_law_holds(kappa, mu):
     assert defect(run(None, 1e-5).history()).abs().max() < 1e-6
 
 
+@pytest.mark.slow
 def test_what_the_kernel_cannot_print_takes_the_path_only_if_that_was_asked_for():
     space = unit_space(1, 6, 1, "nodal")
     model = dataclasses.replace(MODEL, terms=[Stiffening()])

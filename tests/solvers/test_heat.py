@@ -13,12 +13,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
 PULSE = "exp(-((t - 7e-11)/1e-15)^2)/(1e-15*sqrt(pi))"
 
 
+@pytest.mark.slow
 def test_two_temperatures():
     row = last(case("two_temperatures").simulation()).row()
     assert [row[name] for name in ("ux", "uy", "uz")] == pytest.approx([0.001034, -0.01381, 0.313479], abs=1e-4)
     assert [row["temperature"], row["lattice_temperature"]] == pytest.approx([567.9825, 378.7654], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("energy", [2e8, 2e3])
 def test_a_late_femtosecond_pulse_leaves_all_its_heat(energy):
     history = (
@@ -42,6 +44,7 @@ def test_a_mode_decays_at_its_rate_without_setting_the_spins_step():
     assert state.index < 100  # Explicit diffusion would take 16,000.
 
 
+@pytest.mark.slow
 def test_a_loss_and_a_table_with_fixed_steps_of_second_order(tmp_path):
     (tmp_path / "q.csv").write_text("t (ps),source (W/cm³)\n0,0\n1,4e14\n")
     heat = dict(capacity=2e6, loss=1e18, source=str(tmp_path / "q.csv"))
@@ -52,6 +55,7 @@ def test_a_loss_and_a_table_with_fixed_steps_of_second_order(tmp_path):
     assert np.log2(changes[0] / changes[1]) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_substrate_takes_heat_and_a_run_resumes_on_two_ranks(tmp_path):
     write_strip(tmp_path / "strip.msh")
@@ -108,6 +112,7 @@ def test_bad_heat(keys, message):
         case("nickel", **keys).simulation()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("T", [400, 900])
 def test_exponents_scale_the_energies(T):
     keys = dict(material__temperature=T, material__D_bulk=1e-3, initial__u=[0.1, "cos(x/3e-8)", "sin(x/3e-8)"])

@@ -29,6 +29,7 @@ def test_particles_diffuse_as_the_fokker_planck_equation_says():
     assert last(case("noisy_spins").simulation()).integrals["uz"] == pytest.approx(0.837, abs=6e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "T, side, end", [(300, 3e-9, 3e-11), (640, 2e-9, 3e-11), (660, 2e-9, 3e-11), (720, 1.5e-9, 1e-11)]
 )
@@ -49,6 +50,7 @@ def test_hot_grains_have_boltzmanns_averages(T, side, end):
     assert (np.abs(found - exact) < 0.004 + 3 * error).all() and error.max() < 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes, end",
     [
@@ -67,6 +69,7 @@ def test_spin_waves_share_the_energy_equally(changes, end):
     assert abs(found - 1) < 0.03 + 2 * error < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lambda_e", [0, np.diag([0.02, 0, 0.01])], ids=["local", "conserving"])
 def test_a_model_with_matrices_of_damping_on_an_irregular_3d_mesh(lambda_e):
     mesh = fd.UnitCubeMesh(3, 3, 3)
@@ -78,6 +81,7 @@ def test_a_model_with_matrices_of_damping_on_an_irregular_3d_mesh(lambda_e):
     assert abs(found - 1) < 0.03 + 2 * error < 0.06
 
 
+@pytest.mark.slow
 def test_the_noise_of_exchange_damping_keeps_the_mean():
     space = unit_space(1, 6, 1, "nodal")
     model = llbloch.Model(lambda_r=1e-30, lambda_e=0.01, gamma=0, kappa=1, mu=-1, noise=llbloch.Noise(kT=1e-3))
@@ -85,6 +89,7 @@ def test_the_noise_of_exchange_damping_keeps_the_mean():
     assert state.integrals["ux"] == pytest.approx(0.3, abs=1e-9) and np.ptp(state.u.dat.data_ro[:, 0]) > 1e-3
 
 
+@pytest.mark.slow
 def test_faint_noise_gives_the_deterministic_run():
     keys = dict(mesh__cells=[20, 5], mesh__thickness=3e-9, time__end=1e-10)
     runs = case("film_switch", **keys), case("film_switch", **keys, noise={}, material__temperature=1e-9)
@@ -92,6 +97,8 @@ def test_faint_noise_gives_the_deterministic_run():
     assert noisy == pytest.approx(quiet, abs=1e-3) and noisy != quiet
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_one_seed_gives_one_history_on_two_ranks_and_after_a_kill(tmp_path):
     settings = {"mesh.cells": [100, 45], "material.demag": True, "mesh.thickness": 3e-9, "material.temperature": 300}
     settings |= {
@@ -121,6 +128,7 @@ def test_one_seed_gives_one_history_on_two_ranks_and_after_a_kill(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_long_run_has_a_short_history(tmp_path):
     state = llbloch.run(case("noisy_spins", mesh__cells=[2], mesh__size=[2e-8], time__end=6e-7), tmp_path)
     assert state.index > 2000 and len(llbloch.load(tmp_path).history) == 1001

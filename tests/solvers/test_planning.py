@@ -24,6 +24,7 @@ def grow(texts):
     )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(
     st.recursive(st.sampled_from(["t", "3*t - 1", "0.7 - t"]), grow, max_leaves=4),

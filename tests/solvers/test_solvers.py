@@ -22,6 +22,7 @@ def difference(a, b):
     return np.abs(a.u.dat.data_ro - b.u.dat.data_ro).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_presets_agree(dim):
     states = [last(simulation(unit_space(dim), llbloch.Euler(0.01), 0.04, solver)) for solver in (FIELDSPLIT, DIRECT)]
@@ -30,6 +31,7 @@ def test_presets_agree(dim):
     assert difference(*states) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{}, {"lambda_e": 10}, {"lambda_r": 0.02, "lambda_e": 1e-9}, {"kappa": 100}], ids=str
 )
@@ -40,6 +42,7 @@ def test_iterations_do_not_grow_with_the_mesh(step, changes):
     assert histories[1].retries.sum() == 0
 
 
+@pytest.mark.slow
 def test_an_unstructured_mesh_gets_algebraic_multigrid():
     space = llbloch.Space(fd.UnitDiskMesh(3))
     runs = [simulation(space, llbloch.Euler(0.01), 0.02, solver) for solver in (FIELDSPLIT, DIRECT)]
@@ -48,6 +51,7 @@ def test_an_unstructured_mesh_gets_algebraic_multigrid():
     assert difference(iterative, direct) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"lambda_e": 0}], ids=str)
 @pytest.mark.parametrize(("mesh", "degree"), [("square", 1), ("square", 2), ("disk", 1)])
 def test_the_fused_cycle_is_petscs_own(mesh, degree, changes, capfd):
@@ -78,6 +82,7 @@ def test_the_preset_names_the_fused_cycle(options, capfd):
     assert "fused cycle" in view and "type: mg" not in view
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:PETSc did not use")
 @pytest.mark.parametrize(
     "options, named, printed",
@@ -122,6 +127,7 @@ def test_a_class_of_ones_own_replaces_the_fused_cycle(capfd):
     assert difference(state, expected) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:PETSc did not use")
 @pytest.mark.parametrize(
     "options, kappa, blocks",
@@ -153,6 +159,7 @@ def test_the_fused_cycle_refuses_any_other_matrix():
         simulation(unit_space(1), llbloch.Euler(0.1), 0.1, solver).history()
 
 
+@pytest.mark.slow
 def test_the_reference_backend_needs_no_compiled_code(monkeypatch, capfd):
     *_, expected = viewed(capfd, {})
     monkeypatch.setitem(sys.modules, "llbloch.problem.compiled.cycle", None)
@@ -169,6 +176,7 @@ def test_the_reference_backend_needs_no_compiled_code(monkeypatch, capfd):
     assert difference(state, expected) < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "switch, value",
     [("guess.DEPTH", 0), ("coarsening.USE_LATTICE", False), ("system.USE_ROUGH_QUADRATURE", False)],
@@ -192,6 +200,7 @@ def test_the_default_preset_follows_the_size():
     assert presets == ["lu", "fieldsplit"]
 
 
+@pytest.mark.slow
 def test_a_hard_step_falls_back_to_the_same_answer():
     space = unit_space(2)
     u0 = nodal(space, lambda x, y: (np.sin(3 * x), np.cos(3 * x), y))
@@ -201,6 +210,7 @@ def test_a_hard_step_falls_back_to_the_same_answer():
     assert difference(hard, easy) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_failed_linear_solve_falls_back():
     solver = dataclasses.replace(FIELDSPLIT, options={"fieldsplit_1_pc_type": "none", "ksp_max_it": 2})
     hard, easy = (last(simulation(unit_space(2), llbloch.Euler(0.01), 0.01, s)) for s in (solver, DIRECT))
@@ -230,6 +240,7 @@ def test_a_misspelt_option_is_reported_and_none_leaks():
     assert fd.PETSc.Options().getAll() == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::llbloch.AccuracyWarning")
 def test_a_stiff_weakly_damped_film_needs_few_iterations():
     coarse, fine = (case("stiff_film", mesh__cells=[n, n], time__end=0.004).simulation().history() for n in (16, 48))
@@ -237,6 +248,7 @@ def test_a_stiff_weakly_damped_film_needs_few_iterations():
     assert defect(fine).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_tuning_rejects_what_fails_or_changes_the_answer():
     extra = {"sloppy": llbloch.Solver("fieldsplit", {"snes_rtol": 0.5, "ksp_rtol": 0.5})}
     extra["broken"] = llbloch.Solver("fieldsplit", {"ksp_type": "nonsense"})
@@ -258,6 +270,7 @@ def test_tune_keeps_the_default_unless_another_is_really_faster(other, expected)
     assert winner({"other": other, "worse": [20] * 4}) == "other"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own, extra", [("reference", "compiled"), ("compiled", "reference")])
 def test_tuning_keeps_the_reference_backend(own, extra, monkeypatch):
     backends = set()
@@ -274,11 +287,13 @@ def test_tuning_keeps_the_reference_backend(own, extra, monkeypatch):
     assert backends == {own, "reference"}
 
 
+@pytest.mark.slow
 def test_tune_tries_both_paths():
     table = llbloch.tune(case("hot_wall").simulation(), steps=1).set_index("choice")
     assert table.status["explicit path"] == "ok" and table.status["implicit path"] in ("ok", "too slow")
 
 
+@pytest.mark.slow
 def test_the_adaptive_scheme_factorises_where_the_fieldsplit_fails_at_any_step():
     """The damping is weak, and u turns far within each cell."""
     space = unit_space(2)

@@ -72,6 +72,7 @@ def spins(**overrides):
     return case("noisy_spins", mesh__cells=[4], mesh__size=[4e-8], time__end=1e-12, **overrides).simulation()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_warns_of_noise_and_still_runs(name):
     noisy = spins()

@@ -43,15 +43,17 @@ def test_a_bilayer_has_the_coercivities_of_its_mean_and_of_its_moment(tmp_path):
     assert between[["along", "moment", "moment_y"]].tolist() == pytest.approx([-1 / 3, 1 / 3, 1 / 3], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_two_ranks_sum_the_moment_and_warn_once(tmp_path):
     settings = ["regions.nife.u=[0,-1,0]", "loop.field=[0,100,0]", "loop.points=2", "solver.preset=direct"]
     result = cli("loop", BILAYER, "--out", tmp_path, *(f"--set={setting}" for setting in settings), ranks=2)
     assert result.returncode == 0, result.stderr
     assert pd.read_csv(tmp_path / "loop.csv").moment.tolist() == pytest.approx([1 / 3] * 4, abs=1e-4)
-    assert result.stdout.count("Coercivity of the moment") == result.stderr.count("leaves out [solver]") == 1
+    assert result.stdout.count("Coercivity of the moment") == result.stderr.count("leaves out solver.preset") == 1
 
 
+@pytest.mark.slow
 def test_a_fixed_field_shifts_the_loop_of_the_moment(tmp_path):
     text = command(llbloch.Case(BILAYER, {"regions.cofe.applied_field": [0, 5000, 0]}), tmp_path)
     assert printed(text, "The loop of the moment is centred on") == pytest.approx(-5000, rel=2e-3)
@@ -64,6 +66,7 @@ def test_a_field_that_reverses_only_the_mean_says_so(tmp_path):
     assert "Coercivity of the moment: not reached" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree, quadrature", [(1, "nodal"), (2, "exact")])
 def test_the_moment_is_the_integral_of_a_graded_magnetisation(degree, quadrature):
     # Exchange is weak, so each place turns by its own H/H_K towards a field across the axis.
@@ -78,6 +81,7 @@ def test_the_moment_is_the_integral_of_a_graded_magnetisation(degree, quadrature
     assert table.end_ux[0] == pytest.approx(2 * tilt, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_with_one_ms_the_moment_is_the_mean_and_is_not_printed(tmp_path):
     text = command(llbloch.Case(BILAYER, {"regions.nife.Ms": None}), tmp_path)
     table = pd.read_csv(tmp_path / "loop.csv")

@@ -34,6 +34,7 @@ def before_mpi(code, folder, monkeypatch):
     monkeypatch.syspath_prepend(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", LAUNCHED)
 def test_a_worker_has_no_launcher_but_keeps_the_settings(launcher, monkeypatch):
     def look(name):
@@ -58,6 +59,7 @@ def test_what_mpi_prints_goes_to_standard_error(tmp_path, monkeypatch, capfd):
     assert "UCX" in printed.err and not printed.out
 
 
+@pytest.mark.slow
 def test_a_dead_or_confused_worker_costs_only_its_task():
     class Garbled:
         def __reduce__(self):
@@ -78,6 +80,7 @@ def test_a_dead_or_confused_worker_costs_only_its_task():
     assert "SIGKILL" in str(found["killed"]) and "(3)" in str(found["exits"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["import os; os._exit(1)", "import time; time.sleep(600)"])
 def test_workers_that_cannot_start_mpi_fail_every_task_once(code, tmp_path, monkeypatch):
     before_mpi(code, tmp_path, monkeypatch)
@@ -91,6 +94,7 @@ def test_one_worker_that_cannot_start_costs_no_task(tmp_path, monkeypatch):
     assert results(abs, [-1, -2, -3], size=2) == {-1: 1, -2: 2, -3: 3}
 
 
+@pytest.mark.slow
 def test_a_worker_that_ignores_the_stop_is_killed(tmp_path, monkeypatch):
     def hang(path):
         signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -46,6 +46,7 @@ def test_text_stays_text():
     assert [_as_text(text) for text in ("=1+1", "-sin(x)", "-25 mT", -3)] == ["'=1+1", "'-sin(x)", "-25 mT", -3]
 
 
+@pytest.mark.slow
 def test_a_failed_run_costs_no_other(tmp_path):
     run = case(
         "noisy_spins",
@@ -67,6 +68,7 @@ def test_a_failed_run_costs_no_other(tmp_path):
         llbloch.sweep(run, {"material.dampin": [1]})
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_an_interrupted_sweep_keeps_its_runs_and_resumes_under_mpi(tmp_path):
     arguments = "sweep", *SPINS, "--out", tmp_path, "--vary", "material.temperature=50,100"
@@ -89,6 +91,7 @@ def test_an_interrupted_sweep_keeps_its_runs_and_resumes_under_mpi(tmp_path):
     assert after.uz[before.folder].tolist() == before.uz.tolist() and after.uz.nunique() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_script_with_no_guard_sweeps_under_a_launcher_of_one_rank(tmp_path):
     (tmp_path / "script.py").write_text(f"""
@@ -104,6 +107,7 @@ print(llbloch.sweep(case, {{"material.damping": [0.1, 0.2]}}, workers=1).error.t
     assert "its-own-flag" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_an_error_that_mentions_resuming_costs_a_rank_no_other_run(tmp_path):
     arguments = "sweep", EXAMPLES / "macrospin.toml", "--set", "time.end=1e-12", "--out", tmp_path
@@ -115,6 +119,7 @@ def test_an_error_that_mentions_resuming_costs_a_rank_no_other_run(tmp_path):
     assert "--resume" in errors[0] and errors[1:].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ranks, number", [(1, signal.SIGTERM), (1, signal.SIGINT), pytest.param(2, signal.SIGUSR1, marks=pytest.mark.mpi)]
 )
@@ -137,6 +142,7 @@ def test_a_signal_stops_a_sweep_with_checkpoints_and_begins_no_other_run(request
     assert [run.info["status"] for run in runs] == ["stopped"] * ranks
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_its_run(tmp_path):
     def kill_the_worker():
         while not list(tmp_path.glob("runs/end=1_*/run.json")):

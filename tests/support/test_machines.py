@@ -56,6 +56,7 @@ assert compile_c("int answer(void) {{ return 42; }}", firedrake.COMM_WORLD).answ
 """
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_no_processor_loads_the_code_of_another(tmp_path):
     def libraries_after(imports, *kinds):
@@ -70,6 +71,7 @@ def test_no_processor_loads_the_code_of_another(tmp_path):
     assert libraries_after("firedrake, llbloch", "old", "old") == 2 * each
 
 
+@pytest.mark.slow
 def test_the_public_ways_give_the_same_answers(monkeypatch):
     def answers():
         coupled = llbloch.Solver("fieldsplit", {"llbloch_blocks": "coupled"})
@@ -81,6 +83,7 @@ def test_the_public_ways_give_the_same_answers(monkeypatch):
     assert answers() == pytest.approx(expected, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("packages", [[], ["suitesparse"]], ids=str)
 def test_the_direct_preset_without_mumps(monkeypatch, packages):
     expected, has = last(simulation(unit_space(1), llbloch.Euler(0.01), 0.02, DIRECT)).energy, options.has_package
@@ -126,6 +129,7 @@ def test_durations():
             seconds(text)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_sigusr1_and_the_wall_time_stop_mpiexec_with_a_checkpoint(tmp_path):
     arguments = "run", EXAMPLES / "film_switch.toml", "--out", tmp_path, "--resume", "--set", "time.end=1e-6"
@@ -147,6 +151,7 @@ def test_sigusr1_and_the_wall_time_stop_mpiexec_with_a_checkpoint(tmp_path):
     assert reached[0] < reached[1] < reached[2]
 
 
+@pytest.mark.slow
 def test_a_run_needs_neither_vtk_nor_pint(tmp_path):
     code = "import sys; sys.modules.update(vtk=None, vtkmodules=None, pint=None); import llbloch.__main__"
     arguments = "run", EXAMPLES / "film_switch.toml", "--out", tmp_path, "--set", "time.end=1e-12"

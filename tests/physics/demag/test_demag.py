@@ -58,12 +58,14 @@ def test_a_prism_has_aharonis_factors(mesh, keywords, expected):
     assert factors(llbloch.Space(mesh(), **keywords)) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_ellipsoid_has_osborns_factors():
     e = 0.75**0.5
     along = (1 - e**2) / e**3 * (np.arctanh(e) - e)
     assert factors(ball(0.2, (2, 1, 1))) == pytest.approx([along, (1 - along) / 2, (1 - along) / 2], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_harmonics_in_unstructured_balls_converge():
     errors = []
     for h in (0.2, 0.1):
@@ -75,6 +77,7 @@ def test_harmonics_in_unstructured_balls_converge():
     assert (np.log2(np.abs(np.divide(*errors))) > [1.8, 1.5]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 def test_on_a_graded_mesh_with_a_hole_it_is_symmetric_and_lies_between_0_and_1(degree):
     rings = [(r, round(2 * np.pi * r / (0.3 * r))) for r in 0.2 * 1.3 ** np.arange(9 - 3 * (degree - 1))]
@@ -167,6 +170,7 @@ def strip(tmp_path_factory):
     return folder / "strip.toml"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["direct", "fieldsplit"])
 def test_both_energy_laws_hold(strip, preset):
     history = llbloch.Case(strip, {"solver.preset": preset}).simulation().history()
@@ -179,6 +183,7 @@ def test_both_energy_laws_hold(strip, preset):
         assert defect(euler.simulation().history()).max() <= 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_the_schemes_and_two_ranks_agree(strip, tmp_path):
     adaptive = {"time.scheme": "adaptive", "time.end": 1e-12}
@@ -193,6 +198,7 @@ def test_the_schemes_and_two_ranks_agree(strip, tmp_path):
     assert np.abs(two.evaluate(one.points, "H_demag") - one.fields["H_demag"]).max() < 1e-4 * 8e5
 
 
+@pytest.mark.slow
 def test_a_film_resonates_at_kittels_frequency_and_frames_hold_its_field(tmp_path):
     material = dict(Ms=8e5, A=13e-12, damping=0.002, chi=1e-6, demag=True, applied_field=[0, 0, 1e5])
     mesh = dict(shape="interval", size=[1e-8], cells=[2])
@@ -221,6 +227,7 @@ def test_a_2d_mesh_needs_its_thickness():
         case("film_switch", material__demag=True).simulation()
 
 
+@pytest.mark.slow
 def test_standard_problem_4():
     history = case("standard_problem_4").simulation().history()
     assert history.loc[0, ["ux", "uy"]].tolist() == pytest.approx([0.967, 0.125], abs=2e-3)
@@ -228,6 +235,7 @@ def test_standard_problem_4():
     assert history[["ux", "uy", "uz"]].iloc[-1].tolist() == pytest.approx([-0.9845, 0.1274, 0.0432], abs=1.5e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 def test_layers_across_a_gap_that_the_grid_does_not_resolve(degree):
     def plates(*layers):

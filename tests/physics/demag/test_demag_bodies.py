@@ -73,6 +73,7 @@ def energy(operator, u):
     return np.vdot(u, operator(u)) / 2
 
 
+@pytest.mark.slow
 def test_two_antiparallel_plates_on_flat_cells_have_newells_energy():
     mesh = dict(shape="box", size=[40, 40, 7], scale=1e-9, cells=[8, 8, 7])
     material = dict(Ms="8e5*(z < 2e-9 or z > 5e-9)", A=13e-12, damping=0.5, chi=1e-5, demag=True)
@@ -80,6 +81,7 @@ def test_two_antiparallel_plates_on_flat_cells_have_newells_energy():
     assert next(iter(run.simulation())).integrals["energy_demag"] == pytest.approx(9.400e-20, rel=2e-4, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "boxes, keywords",
     [
@@ -108,6 +110,7 @@ def test_a_state_that_is_uniform_in_each_body_has_newells_energy(boxes, keywords
         assert energy(operator, u[bodies]) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_many_small_grains_that_share_colours_are_close_to_newells_energy():
     boxes = [((x, y), (x + 4, y + 4), (2, 2)) for x in range(0, 48, 4) for y in range(0, 12, 4)]
     space, bodies = sample(boxes, thickness=4)
@@ -131,6 +134,7 @@ def test_layers_that_are_joined_elsewhere_couple_exactly_across_their_cut():
     assert energy(Demag(space, Ms, A), u) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_on_flat_cells_that_form_no_lattice_it_is_symmetric_and_lies_between_0_and_1():
     space, _ = sample(stack((0, 2, 4), (2.7, 3, 4), cells=3, side=30))
     operator = Demag(space, 1.0, A)
@@ -157,6 +161,7 @@ STAGGERED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim, degree", [(2, 1), (2, 2), (3, 1)])
 def test_a_mirrored_or_rotated_sample_has_the_mirrored_or_rotated_field(dim, degree):
     keywords = dict(degree=degree, thickness=2 if dim == 2 else None)
@@ -168,6 +173,7 @@ def test_a_mirrored_or_rotated_sample_has_the_mirrored_or_rotated_field(dim, deg
         assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_tilted_plates_keep_their_energy():
     boxes = stack((0, 1, 1), (1.5, 1, 2))
     turn = np.linalg.qr(np.random.default_rng(2).normal(size=(3, 3)))[0]
@@ -178,6 +184,7 @@ def test_tilted_plates_keep_their_energy():
         assert found == pytest.approx(exact_energy(boxes, u), rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_two_ranks_give_the_same_field():
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", __file__]
@@ -216,6 +223,7 @@ def test_a_changed_ms_is_seen_by_every_later_call(dim):
     assert (fixed(u) == before).all()
 
 
+@pytest.mark.slow
 def test_a_graded_mesh_gets_the_grid_of_its_own_exchange_length():
     boxes = [((0, 0), (8, 8), (12, 12)), ((8, 0), (41, 8), (7, 2))]
     used, fresh = (sample(boxes, thickness=2)[0] for _ in range(2))
