@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 
-from .physics.cuts.crossing import interfaces_of
 from .physics.model import Model
 from .problem.problem import Problem
 from .problem.readings import Readings
@@ -100,7 +99,7 @@ class Simulation:
         self.solver = solver or Solver()
         self.problem = Problem(model, space, self.solver.backend)
         self.initial = model.initial(space, initial)
-        self.readings = Readings(space, probes or {}, regions or {}, interfaces_of(model))
+        self.readings = Readings(self.problem, probes or {}, regions or {})
         self._stepper = scheme.stepper(self.problem, self.solver, end)
 
     @property

@@ -58,11 +58,14 @@ CUBE = simulation_1(dim=3, cells=20)
 FILM = Run("`film_switch`", "film_switch", {"time.end": 1e-10})
 NOISE = {"noise.seed": 1, "material.temperature": 300, "mesh.thickness": 3e-9, "time.end": 3e-11}
 NOISY_FILM = Run("`film_switch` with noise", "film_switch", enlarged_film(50) | NOISE)
+DEMAG_CUBE = Run("`block_pulse` with demag", "block_pulse", {"material.demag": True, "time.end": 5e-12})
 
 PETSCS_CYCLE = {"solver.options": {"fieldsplit_0_pc_type": "mg", "fieldsplit_1_pc_type": "mg"}}
 ACCELERATORS = [
     Accelerator("the nodal kernel", {"solver.backend": "reference"}, [FILM]),
     Accelerator("the compiled kicks of noise", "node_map", [NOISY_FILM]),
+    Accelerator("the compiled charge", "corner_sum", [FILM]),
+    Accelerator("the demagnetising field's loops", "demag", [DEMAG_CUBE]),
     Accelerator("the cell kernels", "cell_kernels", [SQUARE, CUBE]),
     Accelerator("the fused cycle", PETSCS_CYCLE, [SQUARE, CUBE]),
     Accelerator("scalar blocks", {"solver.options": {"llbloch_blocks": "coupled"}}, [SQUARE, CUBE]),

@@ -12,6 +12,7 @@ from pathlib import Path
 
 def switch_off(accelerator: str) -> None:
     """Replaces an accelerator by the plain way of doing its job, for the rest of this process."""
+    from llbloch.problem import problem
     from llbloch.problem.compiled.cells.backend import CellBackend
     from llbloch.problem.reference import ReferenceBackend
     from llbloch.solvers.implicit import coarsening, guess, system
@@ -24,6 +25,8 @@ def switch_off(accelerator: str) -> None:
             (CellBackend, "linear_form", ReferenceBackend.linear_form),
             (CellBackend, "functionals", ReferenceBackend.functionals),
         ],
+        "corner_sum": [(CellBackend, "corner_sum", ReferenceBackend.corner_sum)],
+        "demag": [(problem, "compiled_operators", lambda operators: operators)],
         "node_map": [(CellBackend, "node_map", ReferenceBackend.node_map)],
     }
     for owner, name, value in replacements[accelerator]:

@@ -7,13 +7,12 @@ import scipy.sparse
 from FIAT import create_quadrature
 
 from ..meshing.cells import cells_in
-from ..physics.charge import Charge
-from ..physics.interfaces import Interfaces
 from ..physics.keys import in_dimensions
-from ..space import Space
 from ..support.errors import InputError
 from ..support.internals import fiat_element
 from ..support.simplices import Locator, barycentric, volumes
+from .charge import Charge
+from .problem import Problem
 
 #: A probe may lie this far outside, in cells, since a mesh only comes close to a curved boundary.
 MARGIN = 0.25
@@ -23,22 +22,16 @@ class Readings:
     """Maps u to the topological charge, if the mesh is 2D, and to u at each probe and in each region.
 
     Args:
-        space: The space of u.
+        problem: The equation.
         probes: Points at which u is read, by their names.
         regions: Subdomain numbers over which u is averaged, by their names.
-        interfaces: Those of the model, if the mesh is cut. The charge counts the jumps across their aligned facets.
 
     Attributes:
         names: The columns of the history that it fills.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        probes: Mapping[str, Sequence[float]],
-        regions: Mapping[str, int],
-        interfaces: Interfaces | None = None,
-    ) -> None:
+    def __init__(self, problem: Problem, probes: Mapping[str, Sequence[float]], regions: Mapping[str, int]) -> None:
+        space = problem.space
         ambiguous = probes.keys() & regions.keys()
         if ambiguous:
             raise InputError(f"probes: {ambiguous.pop()!r} is also the name of a region; rename the probe")
@@ -49,7 +42,7 @@ class Readings:
 
         self._charge = None
         if space.dim == 2:
-            self._charge = Charge(space, interfaces.aligned_facets if interfaces else None)
+            self._charge = Charge(problem)
             self.names.append("charge")
 
         rows = [*self._probe_rows(probes), *self._region_rows(regions)]
@@ -62,12 +55,11 @@ class Readings:
         """Returns the readings by their names, from u at this rank's own nodes. It is collective."""
         if not self.names:
             return {}
-        u = self._space.with_halo(u)
         values = []
         if self._charge:
             values.append(self._charge(u))
         if self._weights is not None:
-            values += (self._weights @ u).ravel().tolist()
+            values += (self._weights @ self._space.with_halo(u)).ravel().tolist()
         if self._space.comm.size > 1:
             values = self._space.comm.allreduce(np.array(values)).tolist()
         return dict(zip(self.names, values))

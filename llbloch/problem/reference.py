@@ -13,6 +13,8 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..support.internals import Assembler, interpolator
+from .pointwise.graph import Graph
+from .pointwise.values import Values
 from .weak_form import WeakForm
 
 #: Assembles a linear form anew at each call. It returns an array for each part of the test space, which the next call
@@ -81,7 +83,7 @@ class ReferenceBackend:
         #: Whether the adaptive scheme should start on the explicit path.
         self.suits_explicit_path = form.space.is_nodal_ode
 
-    # The three ways to turn UFL into numbers. Everything else is built on them.
+    # The ways to turn UFL into numbers. Everything else is built on them.
 
     def linear_form(self, form: fd.Form) -> LinearForm:
         """Prepares a linear form on V, or on a product of such spaces, to be assembled again and again."""
@@ -127,6 +129,26 @@ class ReferenceBackend:
             return evaluate().dat.data_ro.copy()
 
         return apply
+
+    def corner_sum(self, formula: Callable[..., Expr], corners: np.ndarray) -> Callable[[np.ndarray], float]:
+        """Prepares a formula to be summed over this rank's triangles, or any other sets of nodes, for any u.
+
+        Args:
+            formula: Maps u at each corner to a UFL scalar. It holds no other coefficients.
+            corners: The nodes [item, corner], which are rows of the u that the result is called with.
+        """
+        arguments = [fd.Function(self.space.V) for _ in corners.T]
+        (summand,) = Graph(None, self.space.mesh).scalars(formula(*arguments))
+        at_corners: dict[fd.Function, np.ndarray] = {}
+        values = Values([summand], at_corners.__getitem__)
+
+        def total(u: np.ndarray) -> float:
+            at_corners.update(zip(arguments, u[corners.T]))
+            values.resample()
+            values.update(0.0)
+            return float(np.sum(values[summand]))
+
+        return total
 
     # The evaluations.
 

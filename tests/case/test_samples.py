@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import case, cli, last, means, write_strip
+from helpers import MODEL, case, cli, last, means, write_strip
 from scipy.constants import mu_0
 
 import llbloch
@@ -163,7 +163,7 @@ def test_the_charge_of_a_skyrmion_and_probes(degree, quadrature):
     space = llbloch.Space(fd.RectangleMesh(12, 12, 2, 2, diagonal="crossed"), degree, quadrature)
     x, y = (space.nodes - 1).T
     angle, turn = np.pi * np.maximum(1 - np.hypot(x, y), 0), np.arctan2(y, x)
-    readings = Readings(space, {"p": [0.31, 1.27, 0]}, {})
+    readings = Readings(llbloch.Problem(MODEL, space), {"p": [0.31, 1.27, 0]}, {})
     for winding in (1, -2):
         u = np.column_stack(
             [np.sin(angle) * np.cos(winding * turn), np.sin(angle) * np.sin(winding * turn), np.cos(angle)]
@@ -173,7 +173,7 @@ def test_the_charge_of_a_skyrmion_and_probes(degree, quadrature):
         [-0.69, 0.27, (-0.69) ** degree]
     )
     with pytest.raises(llbloch.InputError, match="probes.far: .* is not in the magnet"):
-        Readings(space, {"far": [3, 1]}, {})
+        Readings(llbloch.Problem(MODEL, space), {"far": [3, 1]}, {})
 
 
 def test_new_columns_follow_the_released_ones_and_regions_have_their_means(strip):

@@ -2,9 +2,10 @@
 
 All of its physics is printed from the UFL of the weak form. docs/architecture.md has what each part gains.
 
-    cells/       assembles vectors and functionals on several cells at once, on any space
-    nodal/       evaluates the whole equation, and the stages of the explicit path, under nodal quadrature at degree 1
-    node_map.py  evaluates a formula node by node
-    demag.py     the loops around the transforms of the demagnetising field
-    cycle.py     the multigrid cycle for all components at once
+    cells/         assembles vectors and functionals on several cells at once, on any space
+    nodal/         evaluates the whole equation, and the stages of the explicit path, under nodal quadrature at degree 1
+    node_map.py    evaluates a formula node by node
+    corner_sum.py  sums a formula over triangles, for the topological charge
+    demag.py       the loops around the transforms of the demagnetising field
+    cycle.py       the multigrid cycle for all components at once
 """

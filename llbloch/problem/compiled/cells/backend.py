@@ -10,12 +10,13 @@ from ufl.core.expr import Expr
 from ...pointwise.graph import NotPointwise
 from ...reference import Functionals, LinearForm, NodeMap, ReferenceBackend
 from ...weak_form import WeakForm
+from ..corner_sum import CompiledCornerSum
 from ..node_map import CompiledNodeMap
 from .kernel import CellKernel
 
 
 class CellBackend(ReferenceBackend):
-    """The reference backend, with a faster way to do each of its three kinds of assembly."""
+    """The reference backend, with a faster way to do each of its kinds of assembly."""
 
     def __init__(self, form: WeakForm) -> None:
         super().__init__(form)
@@ -49,3 +50,6 @@ class CellBackend(ReferenceBackend):
 
     def node_map(self, formula: Callable[..., Expr], widths: Sequence[int]) -> NodeMap:
         return CompiledNodeMap(self.space, formula, widths)
+
+    def corner_sum(self, formula: Callable[..., Expr], corners: np.ndarray) -> Callable[[np.ndarray], float]:
+        return CompiledCornerSum(self.space, formula, corners)

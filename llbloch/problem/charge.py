@@ -2,65 +2,65 @@
 
 import numpy as np
 import scipy.sparse
+from ufl import atan2, conditional, cross, dot, eq, sqrt
+from ufl.core.expr import Expr
 
+from ..physics.cuts.crossing import interfaces_of
+from ..physics.cuts.facets import CutFacets
 from ..space import Space
 from ..support.internals import fiat_element
 from ..support.simplices import components
 from ..support.sparse import Product, from_entries
-from .cuts.facets import CutFacets
+from .problem import Problem
 
-#: Triangles are taken this many at a time, so that the intermediate arrays stay in the processor's cache.
-BATCH = 6000
 #: Added to |u|², so that a u of zero has a direction of zero, which spans no angle.
 TINY = 1e-300
+#: Below this tangent, four terms of the arctangent's series are exact to 1e-13.
+SMALL_TANGENT = 0.03
 
 
 class Charge:
     """The solid angle that u spans, over 4π. It is exact at degree 1. At higher degrees the nodes divide each cell.
 
+    The jumps across a cut's aligned facets count too. The nodes on either side of those all take their common mean
+    direction, so the cells along the cut span its jump.
+
     Args:
-        space: A space on a 2D mesh.
-        cuts: Facets whose jumps count. The nodes on either side of them all take their common mean direction, so the
-            cells along a cut span its jump too.
+        problem: An equation on a 2D mesh.
     """
 
-    def __init__(self, space: Space, cuts: CutFacets | None = None) -> None:
-        self._space = space
-        triangles = _anticlockwise_triangles(space)
-        batches = np.array_split(triangles, len(triangles) // BATCH + 1)
-        #: The nodes [corner, triangle] of each batch.
-        self._batches = [np.ascontiguousarray(batch.T, dtype=np.intp) for batch in batches]
+    def __init__(self, problem: Problem) -> None:
+        self._space = space = problem.space
+        self._directions = problem.backend.node_map(direction, [problem.components])
+        self._total_angle = problem.backend.corner_sum(solid_angle, _anticlockwise_triangles(space))
+        interfaces = interfaces_of(problem.model)
+        cuts = interfaces.aligned_facets if interfaces else None
         self._other_copies = None if cuts is None else _sum_of_other_copies(space, cuts)
 
     def __call__(self, u: np.ndarray) -> float:
-        """Returns this rank's share, from u at its own nodes and in its halo. It is collective."""
+        """Returns this rank's share, from u at its own nodes. It is collective."""
         if self._other_copies:
-            own = u[: self._space.owned]
-            u = self._space.with_halo(own + self._other_copies(own))
-        # NumPy is several times as fast along contiguous components as across rows of three.
-        directions = u.T.copy()
-        directions /= np.sqrt(np.einsum("an,an->n", directions, directions) + TINY)
-        total = 0.0
-        for nodes in self._batches:
-            corners = directions.take(nodes, axis=1, mode="wrap")  # Nothing wraps, but this mode is the fastest.
-            total += _solid_angle(corners[:, 0], corners[:, 1], corners[:, 2])
-        return total / (4 * np.pi)
+            u = u + self._other_copies(u)
+        return self._total_angle(self._space.with_halo(self._directions(u))) / (4 * np.pi)
 
 
-def _solid_angle(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> float:
-    """Returns the sum of the signed solid angles Ω of triangles whose corners are the unit vectors [axis, triangle].
+def direction(u: Expr) -> Expr:
+    """Returns u/|u|."""
+    return 1 / sqrt(dot(u, u) + TINY) * u
+
+
+def solid_angle(a: Expr, b: Expr, c: Expr) -> Expr:
+    """Returns the signed solid angle Ω of a triangle whose corners are unit vectors.
 
     tan(Ω/2) = a·(b×c) / (1 + a·b + b·c + c·a), after Van Oosterom and Strackee (1983).
     """
-    triple = a[0] * (b[1] * c[2] - b[2] * c[1])
-    triple += a[1] * (b[2] * c[0] - b[0] * c[2])
-    triple += a[2] * (b[0] * c[1] - b[1] * c[0])
-    # For unit vectors this is the same divisor, in fewer passes.
-    total = a + b
-    total += c
-    divisor = (np.einsum("an,an->n", total, total) - 1) / 2
+    triple = dot(a, cross(b, c))
+    divisor = 1 + dot(a, b) + dot(b, c) + dot(c, a)
+    tangent = triple / divisor
+    series = tangent * (1 - tangent**2 * (1 / 3 - tangent**2 * (1 / 5 - tangent**2 / 7)))
     # Three vectors in one plane count as 0, since a hemisphere could have either sign.
-    return 2 * float(np.arctan2(triple, divisor).sum(where=triple != 0))
+    large = conditional(eq(triple, 0), 0, atan2(triple, divisor))
+    return 2 * conditional(abs(triple) < SMALL_TANGENT * divisor, series, large)
 
 
 def _anticlockwise_triangles(space: Space) -> np.ndarray:
