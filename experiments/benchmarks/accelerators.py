@@ -16,8 +16,9 @@ import pandas as pd
 from experiments.benchmarks.benchmark import SHAPES, initial_formulas
 from experiments.benchmarks.benchmark_materials import Overrides, enlarged_film
 from experiments.benchmarks.harness import HERE, Row, median_row, run_child, run_parts
-from experiments.drawing import fill, markdown, read
+from experiments.drawing import fill, markdown, mesh_label, read
 from experiments.paths import FIGURES
+from experiments.simulations import PAPER_STEP
 
 REPEATS = 3
 
@@ -38,8 +39,8 @@ class Accelerator(NamedTuple):
     runs: list[Run]
 
 
-def simulation_1(dim: int, cells: int, degree: int = 1) -> Run:
-    """Returns the first 20 steps of the paper's simulation 1, on the unit square or cube."""
+def simulation_1(dim: int, cells: int, degree: int = 1, steps: int = 20) -> Run:
+    """Returns the first steps of the paper's simulation 1, on the unit square or cube."""
     planar = ["cos(2*pi*x)", "sin(2*pi*y)", "2*cos(2*pi*x)*sin(2*pi*y)"]
     overrides: Overrides = {
         "mesh.shape": SHAPES[dim],
@@ -47,10 +48,11 @@ def simulation_1(dim: int, cells: int, degree: int = 1) -> Run:
         "mesh.size": [1] * dim,
         "mesh.degree": degree,
         "initial.u": initial_formulas("simulation_1", planar, dim),
-        "time.end": 0.05,
+        "time.end": steps * PAPER_STEP,
         "output": {},
     }
-    return Run(f"simulation 1, {cells}{'²' if dim == 2 else '³'}, degree {degree}", "simulation_1", overrides)
+    label = f"simulation 1, {mesh_label(cells, dim)}, degree {degree}, {steps} steps"
+    return Run(label, "simulation_1", overrides)
 
 
 SQUARE = simulation_1(dim=2, cells=128)
@@ -67,11 +69,10 @@ ACCELERATORS = [
     Accelerator("the compiled charge", "corner_sum", [FILM]),
     Accelerator("the demagnetising field's loops", "demag", [DEMAG_CUBE]),
     Accelerator("the cell kernels", "cell_kernels", [SQUARE, CUBE]),
-    Accelerator("the fused cycle", PETSCS_CYCLE, [SQUARE, CUBE]),
+    Accelerator("the fused cycle", PETSCS_CYCLE, [simulation_1(dim=2, cells=256, steps=10), CUBE]),
     Accelerator("scalar blocks", {"solver.options": {"llbloch_blocks": "coupled"}}, [SQUARE, CUBE]),
-    Accelerator("the first guess", "predictor", [SQUARE, CUBE]),
+    Accelerator("the first guess", "predictor", [simulation_1(dim=2, cells=64, steps=200), CUBE]),
     Accelerator("geometric coarse grids", "lattice", [SQUARE, simulation_1(dim=2, cells=64, degree=2)]),
-    Accelerator("the rough Jacobian", "rough_quadrature", [SQUARE, simulation_1(dim=3, cells=8, degree=2)]),
 ]
 
 

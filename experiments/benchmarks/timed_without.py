@@ -15,12 +15,11 @@ def switch_off(accelerator: str) -> None:
     from llbloch.problem import problem
     from llbloch.problem.compiled.cells.backend import CellBackend
     from llbloch.problem.reference import ReferenceBackend
-    from llbloch.solvers.implicit import coarsening, guess, system
+    from llbloch.solvers.implicit import coarsening, guess
 
     replacements = {
         "predictor": [(guess, "DEPTH", 0)],
         "lattice": [(coarsening, "USE_LATTICE", False)],
-        "rough_quadrature": [(system, "USE_ROUGH_QUADRATURE", False)],
         "cell_kernels": [
             (CellBackend, "linear_form", ReferenceBackend.linear_form),
             (CellBackend, "functionals", ReferenceBackend.functionals),
