@@ -12,7 +12,7 @@ import numpy as np
 from .physics.model import Model
 from .problem.problem import Problem
 from .problem.readings import Readings
-from .schemes.level import Level, NodalValues, Scheme, require_positive
+from .schemes.level import AnyScheme, Level, NodalValues, require_positive
 from .solvers.presets import Solver
 from .space import Space
 from .support.arrays import frozen
@@ -52,7 +52,10 @@ class State(Level):
         row["linear_iterations"] = self.linear_iterations
         row["retries"] = self.retries
         row |= {name: self.integrals[name] for name in LATER if name in self.integrals}
-        return row | self.readings
+        row |= self.readings
+        if taken := row.keys() & self.columns.keys():
+            raise InputError(f"scheme: the history already has the column {taken.pop()!r}; rename the one or the other")
+        return row | dict(self.columns)
 
 
 class Simulation:
@@ -62,11 +65,12 @@ class Simulation:
         model: The physics.
         space: The finite element space of u and H.
         initial: u at t = 0, as a Function in `space.V` or as anything that `space.project` takes.
-        scheme: `Euler`, `CrankNicolson` or `Adaptive`.
+        scheme: `Adaptive`, or a `Scheme` such as `Euler`.
         end: The time at which the run ends.
         solver: The PETSc preset and options, and the backend.
         probes: Points at which the history records u, by their names in it.
         regions: Subdomain numbers over which it records the mean of u, likewise.
+        solver_parameters: PETSc options as Firedrake takes them, in place of `solver`. No preset lies under them.
 
     Attributes:
         problem: The Problem that it solves.
@@ -78,13 +82,18 @@ class Simulation:
         model: Model,
         space: Space,
         initial: Coefficient,
-        scheme: Scheme,
+        scheme: AnyScheme,
         end: float,
         solver: Solver | None = None,
         *,
         probes: Mapping[str, Sequence[float]] | None = None,
         regions: Mapping[str, int] | None = None,
+        solver_parameters: Mapping[str, object] | None = None,
     ) -> None:
+        if solver_parameters is not None:
+            if solver is not None:
+                raise InputError('solver_parameters: give them or a solver; they stand for Solver("none", options)')
+            solver = Solver("none", solver_parameters)
         if end != 0:
             require_positive("end", end)
         if model.noise and model.noise.seed is None:
@@ -131,7 +140,7 @@ class Simulation:
             start: The first, by default the initial state.
             stop: Maps a time to the next one after it on which the adaptive scheme must land.
         """
-        level = start or self._first_level()
+        level = self._stepper.with_columns(start or self._first_level())
         while True:
             yield self._state(level)
             if level.t >= self.end:

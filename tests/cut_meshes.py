@@ -15,6 +15,8 @@ MS, SOFT = 8e5, dict(Ms=8e5, A=1.3e-11, damping=0.1, chi=1e-6)
 def layers(dim, cells=4):
     """A unit cube whose halves along x are the subdomains 1 and 2."""
     whole = gather((fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh)[dim - 1](*[cells] * dim))
+    if whole is None:
+        return distribute(None, fd.COMM_WORLD)
     right = whole.points[whole.cells].mean(axis=1)[:, 0] > 0.5
     return distribute(
         Cells(whole.points, whole.cells, {1: np.flatnonzero(~right), 2: np.flatnonzero(right)}), fd.COMM_WORLD

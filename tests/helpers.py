@@ -110,3 +110,29 @@ def write_strip(path, cells=(12, 4), size=(24.0, 8.0), gap=0.0):
 
 def means(state):
     return np.array([state.integrals[name] for name in ("ux", "uy", "uz")])
+
+
+class Cubic(llbloch.Term):
+    """A user's term, convex and of degree 6."""
+
+    degree = 6
+
+    def density(self, u, grad_u):
+        return 0.3 * (u[0] ** 6 + u[1] ** 6)
+
+
+def every_term(space):
+    (x,) = fd.SpatialCoordinate(space.mesh)
+    return dict(
+        lambda_r=[[0.6, 0.1, 0], [0.1, 0.4, 0.05], [0, 0.05, 0.8]],
+        lambda_e=np.diag([0.01, 0.02, 0.0]),
+        alpha=0.2 + x,
+        mu=2 - 4 * x,
+        beta=-5,
+        beta2=0.6,
+        axis=[1, 0, 1],
+        applied_field=[x, 0, 0.3],
+        D_interfacial=2.0,
+        D_bulk=-3.0,
+        terms=[Cubic()],
+    )

@@ -96,6 +96,15 @@ def test_the_implicit_path_agrees_with_the_explicit_one(seed, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_schemes_with_given_steps_agree_with_the_adaptive_one(seed, tmp_path):
+    draw = Draw([7, seed], degrees=[1])
+    end = draw.tables["time"]["end"] / 100
+    expected = ends(draw, tmp_path, time=dict(scheme="adaptive", end=end, tolerance=1e-8))
+    assert_same(ends(draw, tmp_path, time=dict(scheme="galerkin", end=end, step=end / 20)), expected, final=1e-6)
+    assert_same(ends(draw, tmp_path, time=dict(scheme="bdf2", end=end, step=end / 200)), expected, final=1e-5)
+
+
+@pytest.mark.slow
 def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
     draw = Draw([6, seed], degrees=[1])
     simulation = draw.case(tmp_path, relax={}, time=None).simulation()

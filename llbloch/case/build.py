@@ -10,10 +10,8 @@ from mpi4py import MPI
 from ..analysis.equilibrium import relax
 from ..physics.at_rest import LeftOutWarning
 from ..physics.model import Model
-from ..schemes.adaptive import Adaptive
-from ..schemes.crank_nicolson import CrankNicolson
-from ..schemes.euler import Euler
-from ..schemes.level import Scheme
+from ..schemes.level import AnyScheme
+from ..schemes.registry import SCHEMES
 from ..simulation import Simulation
 from ..solvers.presets import Solver
 from ..space import Space
@@ -136,8 +134,7 @@ def _probes(case: CheckedCase, space: Space) -> dict[str, list[float]]:
     return probes
 
 
-def _scheme(time: TimeTable) -> Scheme:
-    if time.scheme == "adaptive":
-        return Adaptive(time.tolerance, time.max_step)
-    assert time.step
-    return Euler(time.step) if time.scheme == "euler" else CrankNicolson(time.step)
+def _scheme(time: TimeTable) -> AnyScheme:
+    entry = SCHEMES[time.scheme]
+    given = {key: getattr(time, key) for key in entry.keys}
+    return entry.built(**{key: value for key, value in given.items() if value is not None})

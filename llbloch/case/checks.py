@@ -8,10 +8,13 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..problem.pointwise.at_nodes import at_nodes
 from ..simulation import Simulation
+from ..support.changes import Dependencies
 from ..support.coefficients import as_ufl
 from ..support.constants import MU_0
 from ..support.errors import AccuracyWarning
+from ..support.parallel import everywhere
 from ..support.simplices import extents
 from .fields import CaseOnSpace, Part, at_centres
 from .reader import CheckedCase
@@ -20,9 +23,15 @@ from .reader import CheckedCase
 UNCOUPLED = 1e-17
 #: Nodes may be this many of the material's lengths apart. That is one, with room for a rounded size.
 WIDEST_SPACING = 1.001
-#: The longest step of each scheme, in units of the time in which the length of u relaxes.
-LONGEST_EULER_STEP = 0.2
-LONGEST_CRANK_NICOLSON_STEP = 1.0
+#: The longest step of each scheme, in units of the time in which the length of u relaxes, and what a longer one does.
+LONGEST_STEPS = {
+    "euler": (0.2, "Euler stays stable but moves too slowly"),
+    "crank-nicolson": (1.0, "Crank-Nicolson lets the length of u ring"),
+    "galerkin": (2.0, "Galerkin lets the length of u ring"),
+    "bdf2": (0.5, "BDF2 takes the pull on the length of u explicitly, and goes wrong"),
+}
+#: A |u|² this close to its equilibrium has too little to ring with.
+AT_REST = 1e-3
 
 
 class Resolution(NamedTuple):
@@ -88,25 +97,27 @@ def _resolutions(on_space: CaseOnSpace, part: Part) -> Iterator[Resolution]:
 def warn_of_long_step(case: CheckedCase, simulation: Simulation, u: fd.Function) -> None:
     """Warns if a fixed step is too long for the rate at which the length of u relaxes. It is collective.
 
-    That rate is κμ times the mobility at u. It is taken at the start, the middle and the end of the run.
+    That rate is κ|μ| times the mobility at u. It is taken at the start, the middle and the end of the run.
     """
     time = case.tables.time
-    if time.scheme == "adaptive" or not time.step:
+    if time.scheme not in LONGEST_STEPS or not time.step:
+        return
+    if time.scheme == "galerkin" and _length_is_at_rest(simulation, u):
         return
     model = simulation.model
     space = simulation.space
     components = simulation.problem.components
     mobility = simulation.problem.mobility(u)
-    stiffness = fd.max_value(as_ufl(model.kappa) * as_ufl(model.mu), 0)
+    stiffness = as_ufl(model.kappa) * as_ufl(model.mu)
+    limit, effect = LONGEST_STEPS[time.scheme]
     if time.scheme == "euler":
         # The explicit κμu resists every change of u, rotations included.
+        # Above the Curie point it is implicit.
+        stiffness = fd.max_value(stiffness, 0)
         mean_mobility = fd.sqrt(fd.inner(mobility, mobility) / components)
-        limit = LONGEST_EULER_STEP
-        effect = "Euler stays stable but moves too slowly"
     else:
+        stiffness = abs(stiffness)
         mean_mobility = fd.tr(mobility) / components
-        limit = LONGEST_CRANK_NICOLSON_STEP
-        effect = "Crank-Nicolson lets the length of u ring"
 
     rate = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0))
     fastest = 0.0
@@ -123,3 +134,14 @@ def warn_of_long_step(case: CheckedCase, simulation: Simulation, u: fd.Function)
             AccuracyWarning,
             stacklevel=3,
         )
+
+
+def _length_is_at_rest(simulation: Simulation, u: fd.Function) -> bool:
+    """Returns whether |u|² starts at a μ that stays as it is. Galerkin then takes any κ in its stride."""
+    model = simulation.model
+    space = simulation.space
+    mu = as_ufl(model.mu)
+    if Dependencies([mu], space.comm).involve(simulation.problem.changing_coefficients()):
+        return False
+    offsets = at_nodes(fd.as_vector([fd.dot(u, u) - mu]), space)()
+    return everywhere(space.comm, (np.abs(offsets) < AT_REST).all())

@@ -23,6 +23,8 @@ from ..physics.keys import (
     check_material,
     in_dimensions,
 )
+from ..schemes.registry import DEFAULT_ORDER, SCHEMES, require_order
+from ..solvers.presets import PRESETS
 from ..support.backends import BACKENDS, COMPILED
 from ..support.errors import InputError
 from ..support.keys import PER_DIMENSION, SCALAR, VECTOR, is_given, need
@@ -234,9 +236,13 @@ class InitialTable(Table):
 class TimeTable(Table):
     """[time]: the scheme, its steps and the end of the run."""
 
-    scheme: str = choice("`euler`, `crank-nicolson` or `adaptive`.", choices=("euler", "crank-nicolson", "adaptive"))
+    scheme: str = setting(
+        "`adaptive`, `galerkin`, `crank-nicolson`, `bdf2` or `euler`. [Schemes](schemes.md) says which to pick.",
+        kind=lambda name: values.choice(name, list(SCHEMES)),
+    )
     end: float = positive("The time at which the run ends.", unit="s", usual=(0, 1))
     step: float | None = positive("The fixed step. The adaptive scheme chooses its own.", default=None, unit="s")
+    order: int | None = count("Galerkin: its order, which is 2, 4 or 6; 4 by default.", None)
     tolerance: float = positive(
         "Adaptive: the local error of u at a node, relative to its length and motion.", default=1e-5
     )
@@ -255,6 +261,9 @@ class TimeTable(Table):
             raise InputError(f"end/{step_key} is past the limit of {MAX_STEPS:.0e} steps; check the units of both")
         if not MIN_TOLERANCE <= self.tolerance < 1:
             raise InputError(f"tolerance must be at least {MIN_TOLERANCE:g} and below 1; try 1e-5")
+        if self.scheme == "galerkin":
+            self.order = self.order or DEFAULT_ORDER
+            require_order(self.order)
         return self
 
 
@@ -307,9 +316,9 @@ class SolverTable(Table):
     """[solver]: how the equation is evaluated and solved."""
 
     preset: str | None = choice(
-        "`fieldsplit` or `direct`. By default `fieldsplit`, except where the problem is small.",
+        "`fieldsplit`, `direct`, or `none` for the options alone. By default `fieldsplit`, or `direct` if small.",
         default=None,
-        choices=("fieldsplit", "direct"),
+        choices=PRESETS,
     )
     options: dict[str, Option] = setting(
         "A table of PETSc options, which override the preset's.", default={}, kind=read_options

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..physics.declared import readers
+from ..schemes.registry import SCHEMES
 from ..solvers.paths import IMPLICIT_OPTIONS, wanted_path
 from ..solvers.presets import Solver
 from ..support.errors import AccuracyWarning
@@ -230,13 +231,14 @@ def _idle_in_sample(case: CheckedCase) -> dict[str, str]:
 def _idle_in_time(case: CheckedCase) -> dict[str, str]:
     """Returns the same for [time]."""
     scheme = case.tables.time.scheme
+    reasons = {} if "order" in SCHEMES[scheme].keys else {"time.order": f"{scheme} has only one"}
     if scheme == "adaptive":
-        return {"time.step": "the adaptive scheme chooses its steps, up to time.max_step"}
-    return dict.fromkeys(["time.tolerance", "time.max_step"], f"{scheme} takes steps of time.step")
+        return reasons | {"time.step": "the adaptive scheme chooses its steps, up to time.max_step"}
+    return reasons | dict.fromkeys(["time.tolerance", "time.max_step"], f"{scheme} takes steps of time.step")
 
 
 def _idle_in_solver(case: CheckedCase) -> dict[str, str]:
-    """Returns the same for [solver]. The implicit solvers report the options that PETSc has not read, if they run."""
+    """Returns the same for [solver]. The schemes themselves report the options that PETSc has not read."""
     solver = case.tables.solver
     reasons = {}
     if not case.tables.heat:
@@ -244,7 +246,5 @@ def _idle_in_solver(case: CheckedCase) -> dict[str, str]:
             reasons[f"solver.options.{name}"] = "the case has no [heat]"
     options = for_spins(solver.options)
     if case.tables.time.scheme == "adaptive" and wanted_path(Solver(solver.preset, options)) != "implicit":
-        names = ["solver.preset"]
-        names += [f"solver.options.{name}" for name in options if name != "llbloch_path"]
-        reasons |= dict.fromkeys(names, "the explicit path does not read it")
+        reasons["solver.preset"] = "the explicit path does not read it"
     return reasons

@@ -12,8 +12,9 @@ import numpy as np
 import ufl
 from firedrake import PETSc, VectorFunctionSpace
 from ufl import dot, grad, inner, max_value
-from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 
 class Term:
@@ -69,13 +70,14 @@ class Term:
         return ufl.zero(change.ufl_shape)
 
     def variation(self, u: Expr, phi: Expr) -> Expr:
-        """Returns the derivative of the density at u in the direction of the test function phi."""
-        (test,) = extract_arguments(phi)
-        mesh = test.ufl_function_space().mesh().unique()
-        # UFL differentiates only with respect to a coefficient, and u may be any expression.
-        v = ufl.Coefficient(VectorFunctionSpace(mesh, "CG", 1, dim=len(u)))
-        derivative = ufl.derivative(self.density(v, grad(v)), v, phi)
-        return ufl.replace(expand_derivatives(derivative), {v: u})
+        """Returns the derivative of the density at u in the direction phi."""
+        mesh, *_ = extract_domains(phi)
+        # UFL differentiates only with respect to a coefficient and along one, and u and phi may be any expressions.
+        V = VectorFunctionSpace(mesh, "CG", 1, dim=len(u))
+        v = ufl.Coefficient(V)
+        direction = ufl.Coefficient(V)
+        derivative = ufl.derivative(self.density(v, grad(v)), v, direction)
+        return ufl.replace(expand_derivatives(derivative), {v: u, direction: phi})
 
     def secant(self, new: Expr, old: Expr, phi: Expr) -> Expr:
         """Returns Crank–Nicolson's variation, which is density(new) − density(old) for phi = new − old.
@@ -189,8 +191,16 @@ class Longitudinal(Term):
 
     def secant(self, new: Expr, old: Expr, phi: Expr) -> Expr:
         # The paper's ψ. Unlike the mean along the chord, it does not see a rotation as a change of length.
-        mean_square = (dot(new, new) + dot(old, old)) / 2
-        return self.kappa * (mean_square - self.mu) * dot((new + old) / 2, phi)
+        mean_square = (self.product(new, new) + self.product(old, old)) / 2
+        return self.variation_with_square(mean_square, (new + old) / 2, phi)
+
+    def product(self, v: Expr, w: Expr) -> Expr:
+        """Returns v·w. The density depends on u only through this product of u with itself."""
+        return dot(v, w)
+
+    def variation_with_square(self, square: Expr, u: Expr, phi: Expr) -> Expr:
+        """Returns the variation κ (|u|² − μ) u·φ, with `square` in the place of |u|²."""
+        return self.kappa * (square - self.mu) * self.product(u, phi)
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from firedrake import PETSc
 
-from ..physics.terms import Operator, is_convex, is_sparse
+from ..physics.terms import Operator, is_sparse
 from ..space import Space
 from ..support.arrays import frozen
 from ..support.errors import AccuracyWarning, InputError
@@ -87,26 +87,9 @@ class Operators:
         energies = [float(np.vdot(u, gradient)) / 2 for gradient in gradients]
         return _total(gradients, like=u), energies
 
-    def gradient_between(self, new: np.ndarray, old: np.ndarray | float, theta: float) -> np.ndarray:
-        """Returns the gradient that a scheme with two time levels takes. With `old` = 0 it is that one's Jacobian.
-
-        A convex energy is taken at theta new + (1 − theta) old. Any other is taken at the mean of the two, which gives
-        the change of a quadratic energy exactly, whatever its sign.
-        """
-        gradients = []
-        for operator in self:
-            share = theta if is_convex(operator) else 0.5
-            gradients.append(_applied(operator, share * new + (1 - share) * old))
-        return _total(gradients, like=new)
-
-    def matrix(self, components: int, fields: int = 1) -> PETSc.Mat | None:
-        """Returns the sum of the sparse operators' matrices, or None if there are none.
-
-        Args:
-            components: The number of components at a node, on each of which the operators act alike.
-            fields: The number of fields in the vectors that the matrix acts on. It acts on the first.
-        """
-        matrices = [operator.matrix(components, fields) for operator in self if is_sparse(operator)]
+    def matrix(self, components: int) -> PETSc.Mat | None:
+        """Returns the sum of the sparse operators' matrices for so many components, or None if there are none."""
+        matrices = [operator.matrix(components) for operator in self if is_sparse(operator)]
         if not matrices:
             return None
         return sum(matrices[1:], matrices[0])

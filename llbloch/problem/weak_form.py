@@ -4,6 +4,7 @@ Everything here is UFL, and evaluates nothing. ⟨v, w⟩ is the integral of v·
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import firedrake as fd
@@ -79,21 +80,28 @@ class WeakForm:
         """Returns a term's quadrature rule. The energy laws hold because its energy and its field share it."""
         return self.space.dx if term.local else self.space.dx_gradient
 
+    def integral(self, term: Term, integrand: Expr) -> Form:
+        """Returns the weighted integral of a term's density, or of a derivative of that."""
+        return self.weight * integrand * self.measure(term)
+
     def term_energy(self, term: Term, u: Expr) -> Form:
         """Returns the energy of one term at u."""
-        return self.weight * term.density(u, grad(u)) * self.measure(term)
+        return self.integral(term, term.density(u, grad(u)))
 
-    def variation(self, u: Expr, phi: Expr) -> Form:
-        """Returns ⟨δE/δu, φ⟩ at u."""
-        return sum(self.weight * term.variation(u, phi) * self.measure(term) for term in self.terms)
+    def variation(self, u: Expr, phi: Expr, terms: Sequence[Term] | None = None) -> Form:
+        """Returns ⟨δE/δu, φ⟩ at u, for these terms or for all."""
+        return sum(self.integral(term, term.variation(u, phi)) for term in self._chosen(terms))
 
-    def secant(self, new: Expr, old: Expr, phi: Expr) -> Form:
+    def secant(self, new: Expr, old: Expr, phi: Expr, terms: Sequence[Term] | None = None) -> Form:
         """Returns ⟨δE/δu, φ⟩ between two states, such that φ = new − old gives E(new) − E(old)."""
-        return sum(self.weight * term.secant(new, old, phi) * self.measure(term) for term in self.terms)
+        return sum(self.integral(term, term.secant(new, old, phi)) for term in self._chosen(terms))
 
-    def backward(self, new: Expr, old: Expr, phi: Expr) -> Form:
+    def backward(self, new: Expr, old: Expr, phi: Expr, terms: Sequence[Term] | None = None) -> Form:
         """Returns ⟨δE/δu, φ⟩ at the new state, with the secant for each term that is not convex."""
-        return sum(self.weight * term.backward(new, old, phi) * self.measure(term) for term in self.terms)
+        return sum(self.integral(term, term.backward(new, old, phi)) for term in self._chosen(terms))
+
+    def _chosen(self, terms: Sequence[Term] | None) -> Sequence[Term]:
+        return self.terms if terms is None else terms
 
     def stabilisation(self, change: Expr, u: Expr, k: Expr, phi: Expr) -> Form:
         """Returns ⟨s change, φ⟩, which takes the concave part of the energy explicitly in a step k from u."""
@@ -195,11 +203,22 @@ class WeakForm:
     @functools.cached_property
     def _tables_have_readers(self) -> bool:
         """Whether an update of the user's own, or an energy on a cut, may read what the tables write."""
+        if self._has_other_updates():
+            return True
+        return any(energy.dependencies.involve(self.model.driven) for energy in self._cut_energies)
+
+    def _has_other_updates(self) -> bool:
+        """Returns whether `set_time` calls more than the tables and the heat equation, and so may write to anything."""
         model = self.model
-        for update in model.updates:
-            if not isinstance(update, Schedule | Lookup) and update is not model.heat:
-                return True
-        return any(energy.dependencies.involve(model.driven) for energy in self._cut_energies)
+        return any(not isinstance(update, Schedule | Lookup) and update is not model.heat for update in model.updates)
+
+    def changing_coefficients(self) -> list[Expr]:
+        """Returns the Constants and Functions that `set_time` may write to."""
+        changing = list(self.model.driven)
+        if self._has_other_updates():
+            inputs = self.inputs()
+            changing += [*inputs.constants, *inputs.functions]
+        return changing
 
     def expressions(self, u: Expr) -> list[Expr]:
         """Returns expressions in u that between them hold every coefficient."""

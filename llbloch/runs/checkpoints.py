@@ -18,7 +18,7 @@ from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
 from ..support.parallel import on_root, together
 
-#: The attributes of a Level that are stored as fields, and those that are stored as numbers in meta.json.
+#: The fields that every Level has, and its attributes that are stored as numbers in meta.json.
 FIELDS = ("u", "H", "previous")
 NUMBERS = ("index", "t", "H_time", "step", "dissipation")
 
@@ -34,13 +34,15 @@ def save(folder: Path, simulation: Simulation, level: Level, rows: int) -> None:
     """
     meta = {name: getattr(level, name) for name in NUMBERS}
     meta["memory"] = level.memory
+    meta["columns"] = level.columns
+    meta["fields"] = list(level.fields)
     meta["rows"] = rows
     temperatures = None
     heat = simulation.model.heat
     if isinstance(heat, Solution):
         meta["heat"], T = heat.checkpoint(level.t)
         temperatures = Snapshot.of(heat.space, level.t, T=T)
-    fields = {name: getattr(level, name) for name in FIELDS}
+    fields = {name: values.function for name, values in level.fields.items()}
     save_fields(folder, simulation.space, level.t, fields, meta, temperatures)
 
 
@@ -55,10 +57,11 @@ def restore(checkpoint: Entry, simulation: Simulation) -> Level:
         heat.restore(checkpoint.meta["heat"], temperatures["T"])
 
     space = simulation.space
-    stored = restore_fields(checkpoint, space, FIELDS)
+    stored = restore_fields(checkpoint, space, checkpoint.meta.get("fields", FIELDS))
     fields = {name: NodalValues(space.V, name, values) for name, values in stored.items()}
     numbers = {name: checkpoint.meta[name] for name in NUMBERS}
-    return Level(fields=fields, memory=checkpoint.meta.get("memory", {}), **numbers)
+    memory = checkpoint.meta.get("memory", {})
+    return Level(fields=fields, memory=memory, columns=checkpoint.meta.get("columns", {}), **numbers)
 
 
 def save_fields(

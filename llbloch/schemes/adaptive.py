@@ -10,12 +10,15 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
+from ufl.core.expr import Expr
 
 from ..analysis.stability import StabilityMonitor
+from ..problem.instant import Instants
 from ..problem.problem import Problem
 from ..solvers.explicit.noisy import NoisyStepper
 from ..solvers.implicit.system import System
-from ..solvers.paths import Paths, wanted_path
+from ..solvers.paths import Paths, wanted_path, warn_of_idle_options
 from ..solvers.planning.plan import StepPlan
 from ..solvers.presets import Solver
 from ..solvers.step import Memory, StepResult
@@ -76,12 +79,17 @@ def dae(problem: Problem) -> tuple[System, fd.Function]:
     u_dot, _ = fd.split(w_dot)
     phi, chi = fd.TestFunctions(W)
 
-    motion = problem.right_hand_side(u, H, chi) - problem.inner(u_dot, chi)
-    field = problem.inner(H, phi) + problem.variation(u, phi)
+    # TS brings the coefficients to the time of each stage, so one instant serves.
+    instants = Instants(problem)
+    now = instants.at(1)
 
-    residual = motion + field
-    jacobian = fd.derivative(residual, w) + 1 / k * fd.derivative(-problem.inner(u_dot, chi), w_dot)
-    return System(problem, w, residual, jacobian, k, carrier=u, theta=1.0), w_dot
+    def form(rate: Expr) -> Form:
+        motion = now.right_hand_side(u, H, chi) - now.inner(rate, chi)
+        field = now.inner(H, phi) + now.variation(u, phi)
+        return motion + field
+
+    # Within a stage, a change of u changes ∂t u by that over k.
+    return System(instants, w, form(u_dot), k, to_linearise=form(u / k)), w_dot
 
 
 class AdaptiveStepper:
@@ -104,6 +112,9 @@ class AdaptiveStepper:
         self._inputs = problem.inputs()
         #: That of the level which was returned last.
         self._memory: Memory | None = None
+
+    def with_columns(self, level: Level) -> Level:
+        return level
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         if level.memory is not self._memory or end != self.plan.end:
@@ -167,8 +178,12 @@ class StepperWithNoise:
         self.problem = problem
         self.stepper = NoisyStepper(problem, scheme.tolerance, noise.seed)
         self.options = {"llbloch_path": "explicit"}
+        warn_of_idle_options(solver, "A run with noise solves no equations with PETSc.")
         self._inputs = problem.inputs()
         self._memory: Memory | None = None
+
+    def with_columns(self, level: Level) -> Level:
+        return level
 
     def advance(self, level: Level, end: float, stop: float) -> Level:
         if level.memory is not self._memory:

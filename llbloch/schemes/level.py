@@ -39,7 +39,7 @@ class Level:
     #: The number of steps that led here.
     index: int
     t: float
-    #: "u", "H" and "previous", which the properties of those names describe.
+    #: "u", "H" and "previous", which the properties of those names describe, and any earlier fields.
     fields: Mapping[str, NodalValues]
     #: The time that H belongs to.
     H_time: float
@@ -53,6 +53,8 @@ class Level:
     retries: int = 0
     #: What else lets the scheme go on as if it had never stopped.
     memory: Memory = field(default_factory=dict)
+    #: The scheme's own columns of the history.
+    columns: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     @property
     def u(self) -> fd.Function:
@@ -93,12 +95,15 @@ class Stepper(Protocol):
     def options(self) -> Mapping[str, object]:
         """The PETSc options in force."""
 
+    def with_columns(self, level: Level) -> Level:
+        """Returns the level from which a run starts, with the values of any columns of the scheme's own."""
+
     def advance(self, level: Level, end: float, stop: float) -> Level:
         """Takes one step, never past `end`. A scheme that chooses its own steps also lands on `stop`."""
 
 
-class Scheme(Protocol):
-    """A way of stepping in time, with its parameters."""
+class AnyScheme(Protocol):
+    """A `Scheme` or `Adaptive`."""
 
     def stepper(self, problem: Problem, solver: Solver, end: float) -> Stepper:
         """Returns the scheme, set up for a run of the problem from t = 0 to `end`."""

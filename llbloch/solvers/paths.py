@@ -7,6 +7,7 @@ that a run can be repeated.
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,9 +16,9 @@ import numpy as np
 from firedrake import PETSc
 
 from ..problem.problem import Problem
-from ..support.errors import InputError, RunError
+from ..support.errors import AccuracyWarning, InputError, RunError
 from ..support.limits import can_factorise
-from ..support.petsc_options import in_force
+from ..support.petsc_options import expected_to_be_read, in_force, only_watches, warn_of_unused_options
 from .control import EPSILON, FastestRates, fastest_rates
 from .explicit.stepper import ExplicitStepper
 from .implicit.integrator import Integrator, integrator_options
@@ -27,7 +28,7 @@ from .presets import Solver
 from .step import Memory, StepResult
 
 PATHS = "auto", "explicit", "implicit"
-#: Options that only the implicit path reads. Someone who gives one expects to get it.
+#: Options that only the implicit path reads. Someone who tunes it expects to get it.
 IMPLICIT_OPTIONS = ("ts_", "snes_", "ksp_", "pc_", "mat_", "fieldsplit_", "coarsening_", "llbloch_blocks")
 #: An implicit step costs about as much as this many explicit ones.
 IMPLICIT_COST = 150
@@ -58,11 +59,22 @@ def wanted_path(solver: Solver) -> str:
     """Returns the one of PATHS that the solver's options and the command line ask for."""
     options = in_force(solver.options)
     PETSc.Options().hasName("llbloch_path")  # This marks the option as used.
-    is_tuned = solver.preset or any(name.startswith(IMPLICIT_OPTIONS) for name in options)
+    is_tuned = solver.preset or any(name.startswith(IMPLICIT_OPTIONS) and not only_watches(name) for name in options)
     path = options.get("llbloch_path", "implicit" if is_tuned else "auto")
     if path not in PATHS:
         raise InputError(f"llbloch_path: {path!r} is unknown; choose from {', '.join(PATHS)}")
     return path
+
+
+def warn_of_idle_options(solver: Solver, remedy: str) -> None:
+    """Warns of the options that the explicit path leaves unread, since it has no solver of PETSc's."""
+    switched_off = {name for name, value in solver.options.items() if value is False and only_watches(name)}
+    names = expected_to_be_read(solver.options) - switched_off - {"llbloch_path"}
+    of_implicit_path = {name for name in names if name.startswith(IMPLICIT_OPTIONS) and not only_watches(name)}
+    if of_implicit_path:
+        listed = ", ".join(sorted(of_implicit_path))
+        warnings.warn(f"The explicit path does not read {listed}.", AccuracyWarning, stacklevel=2)
+    warn_of_unused_options(names - of_implicit_path, remedy)
 
 
 class Paths:
@@ -97,6 +109,9 @@ class Paths:
         self.explicit = None if path == "implicit" else ExplicitStepper(problem, tolerance)
         self.current: Stepper = self.explicit or self.implicit
         self.options = in_force(integrator_options(problem, solver, tolerance)) | {"llbloch_path": path}
+        if self.explicit:
+            remedy = 'The run starts on the explicit path; llbloch_path = "implicit" gives it something.'
+            warn_of_idle_options(solver, remedy)
 
     @functools.cached_property
     def implicit(self) -> Integrator:

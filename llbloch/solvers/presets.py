@@ -86,7 +86,10 @@ REPEATED_LU: Options = {
     "redundant_pc_factor_shift_type": "nonzero",
 }
 
-#: Added with a dense operator, such as the demagnetising field. The factors leave it out, so they only precondition.
+#: Added for a scheme whose shape does not suit the fieldsplit. A diagonal block may be zero, so MUMPS must pivot much.
+MUCH_PIVOTING: Options = {"mat_mumps_icntl_14": 1000}
+
+#: Added with scalar unknowns, or a dense operator such as the demagnetising field. The factors leave those out.
 AROUND_LU: Options = {"ksp_type": "fgmres", "ksp_rtol": 1e-5, "ksp_max_it": 200, "ksp_gmres_restart": 100}
 
 #: A user may add these, so that the LU factors of an earlier Jacobian precondition GMRES.
@@ -98,6 +101,9 @@ REUSED_FACTORS: Options = {
 }
 
 # Either preset.
+
+#: Added for a linear scheme, unless LU alone solves it. One linear solve then reaches Newton's tolerance.
+LINEAR: Options = {"ksp_rtol": 1e-10, "ksp_max_it": 300}
 
 #: Added by the adaptive scheme: an L-stable method of order 3.
 INTEGRATOR: Options = {
@@ -114,7 +120,7 @@ INTEGRATOR: Options = {
     "snes_atol": 0.0,  # What rounding allows depends on the step, and is added to it.
 }
 
-PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}
+PRESETS = "fieldsplit", "direct", "none"
 #: Below this many nodes, by dimension, factorising is faster than iterating.
 DIRECT_BELOW = {1: 1000, 2: 150, 3: 60}
 
@@ -122,6 +128,31 @@ DIRECT_BELOW = {1: 1000, 2: 150, 3: 60}
 def in_blocks(options: Mapping[str, object], *prefixes: str) -> Options:
     """Returns the options under the prefix of each of these blocks."""
     return {prefix + name: value for prefix in prefixes for name, value in options.items()}
+
+
+def preset(name: str) -> Options:
+    """Returns a preset's PETSc options as a new dictionary, to print, to edit and to pass as `solver_parameters`.
+
+    `Simulation.petsc_options` has the same, once they have been fitted to a problem and to this build of PETSc.
+
+    Args:
+        name: "fieldsplit" or "direct".
+    """
+    presets = {"fieldsplit": FIELDSPLIT | in_blocks(FUSED, *BLOCKS), "direct": DIRECT.copy()}
+    if name not in presets:
+        raise InputError(f"preset: {name!r} has no options to show; choose from {', '.join(presets)}")
+    return presets[name]
+
+
+def flattened(options: Mapping[str, object], prefix: str = "") -> Options:
+    """Returns options with each nested dictionary's key made into a prefix, as Firedrake does it."""
+    flat: Options = {}
+    for key, value in options.items():
+        if isinstance(value, Mapping):
+            flat |= flattened(value, f"{prefix}{key.removesuffix('_')}_")
+        else:
+            flat[prefix + key] = value
+    return flat
 
 
 @dataclass(frozen=True)
@@ -134,10 +165,11 @@ class Solver:
     Args:
         preset: "fieldsplit" solves each Newton step by FGMRES with a multigrid cycle on each of two blocks, and
             "direct" by an LU factorisation. By default a small problem gets "direct", unless the options tune the
-            iteration, and any other gets "fieldsplit". Naming one puts the adaptive scheme on its implicit path.
+            iteration, and any other gets "fieldsplit". With "none" the options stand alone, as Firedrake's
+            `solver_parameters` do. Naming a preset puts the adaptive scheme on its implicit path.
         options: PETSc options, by their names without the dash, and `llbloch_path` and `llbloch_blocks`. They override
             the preset's, and those on the command line or in PETSC_OPTIONS override them. True or None sets a flag.
-            One that PETSc does not read gets a warning.
+            Dictionaries may be nested. An option that PETSc does not read gets a warning.
         backend: What evaluates the `Problem`. "reference" is plain Firedrake, with PETSc's own multigrid. "compiled"
             gives the same results faster.
     """
@@ -148,5 +180,6 @@ class Solver:
 
     def __post_init__(self) -> None:
         require_backend(self.backend)
+        object.__setattr__(self, "options", flattened(self.options))
         if self.preset is not None and self.preset not in PRESETS:
             raise InputError(f"preset: {self.preset!r} is unknown; choose from {', '.join(PRESETS)}")

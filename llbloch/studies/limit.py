@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 import firedrake as fd
+import numpy as np
 import pandas as pd
 
 from ..simulation import Simulation, State
@@ -12,8 +13,13 @@ from ..support.errors import InputError
 from .lockstep import lockstep, start_together, warn_of_noise
 from .norms import Errors, Norms, Refinement, tabulate
 
+#: The weights of the start and the end of an interval, in each rule for the integrals over time.
+RULES = {"right": (0.0, 1.0), "trapezoid": (0.5, 0.5)}
 
-def limit(reference: Simulation, simulations: Mapping[float, Simulation], samples: int = 100) -> pd.DataFrame:
+
+def limit(
+    reference: Simulation, simulations: Mapping[float, Simulation], samples: int = 100, rule: str = "right"
+) -> pd.DataFrame:
     """Measures how fast the solutions with λe = ε approach that with λe = 0, in the norms of the paper's limit theorem.
 
     With e = u_ε − u_0, the discrete Laplacian Δ, and the intervals k between the times tⁿ of the comparison:
@@ -28,11 +34,15 @@ def limit(reference: Simulation, simulations: Mapping[float, Simulation], sample
         reference: The simulation with λe = 0.
         simulations: Those with λe = ε, by ε, from the largest to the smallest. All share the reference's Space and end.
         samples: The number of equally spaced times at which adaptive runs are compared.
+        rule: "right" takes the sums above, which suit Euler. "trapezoid" suits a scheme whose H belongs to the end of
+            its step, and whose order is higher. It takes the runs to be equal at the start.
 
     Returns:
         A row for each field, norm and ε. The columns are `epsilon`, `bound`, which is maxₙ ‖u_εⁿ‖_H1, `field`, `norm`,
         `error`, and `rate`, which is Δ log(error) / Δ log(ε) from the ε before.
     """
+    if rule not in RULES:
+        raise InputError(f"rule: {rule!r} is unknown; choose from {', '.join(RULES)}")
     space = reference.space
     if any(simulation.space is not space for simulation in simulations.values()):
         raise InputError("the simulations of a limit study must share one Space")
@@ -40,7 +50,7 @@ def limit(reference: Simulation, simulations: Mapping[float, Simulation], sample
     warn_of_noise(every_simulation, "limit")
 
     norms = Norms(reference.problem)
-    distances = [_Distance(space, norms) for _ in simulations]
+    distances = [_Distance(space, norms, RULES[rule]) for _ in simulations]
     runs = start_together(every_simulation, samples)
     undamped, *damped = runs
     for _ in lockstep(runs):
@@ -61,16 +71,17 @@ class _Distance:
         bound: The largest H¹ norm of the run's own u.
     """
 
-    def __init__(self, space: Space, norms: Norms) -> None:
+    def __init__(self, space: Space, norms: Norms, weights: tuple[float, float]) -> None:
         self.bound = 0.0
+        self._weights = weights
         self._space = space
         self._norms = norms
         self._difference = fd.Function(space.V)
         self._t = 0.0
         self._largest_H1 = 0.0
-        #: The integrals over time of ‖u_ε − u_0‖² in H², and of ‖H_ε − H_0‖² in L².
-        self._u_integral = 0.0
-        self._H_integral = 0.0
+        #: ‖u_ε − u_0‖² in H² and ‖H_ε − H_0‖² in L², at the last time and integrated up to it.
+        self._squares = np.zeros(2)
+        self._integrals = np.zeros(2)
 
     def add(self, state: State, reference: State) -> None:
         """Takes in the two states at the next time."""
@@ -83,17 +94,20 @@ class _Distance:
         in_H1 = norms(difference)["H1"]
         of_laplacian = norms(self._space.laplacian(difference))["L2"]
         self._largest_H1 = max(self._largest_H1, in_H1)
-        self._u_integral += k * (in_H1**2 + of_laplacian**2)
 
         difference = self._subtract(state.H, reference.H)
-        self._H_integral += k * norms(difference)["L2"] ** 2
+        squares = np.array([in_H1**2 + of_laplacian**2, norms(difference)["L2"] ** 2])
+        of_start, of_end = self._weights
+        self._integrals += k * (of_start * self._squares + of_end * squares)
+        self._squares = squares
 
     def errors(self) -> Errors:
         """Returns the three norms over the time so far."""
+        of_u, of_H = self._integrals
         return {
             ("u", "Linf(H1)"): self._largest_H1,
-            ("u", "L2(H2)"): math.sqrt(self._u_integral),
-            ("H", "L2(L2)"): math.sqrt(self._H_integral),
+            ("u", "L2(H2)"): math.sqrt(of_u),
+            ("H", "L2(L2)"): math.sqrt(of_H),
         }
 
     def _subtract(self, first: fd.Function, second: fd.Function) -> fd.Function:

@@ -15,6 +15,8 @@ from .errors import InputError, RunError
 OPTION_ERRORS = {56, 62, 63, 75, 86, 92}
 #: Matches the name of a monitor or a viewer.
 REPORT = re.compile("monitor|view|converged_r")
+#: The beginnings of the options of the solvers for u, which can be watched.
+WATCHED = "ts_", "snes_", "ksp_", "pc_", "mg_", "fieldsplit_"
 
 
 @contextlib.contextmanager
@@ -30,7 +32,7 @@ def inserted(options: Mapping[str, object], unused: set[str] | None = None) -> I
     """
     database = PETSc.Options()
     # A monitor or viewer is a flag, and would take "true" or "false" for the name of its output.
-    switched_off = {name for name, value in options.items() if value is False and REPORT.search(name)}
+    switched_off = {name for name, value in options.items() if value is False and only_watches(name)}
     lent = [name for name in options if name not in switched_off and not database.hasName(name)]
     for name in lent:
         database[name] = None if options[name] is True else options[name]
@@ -64,16 +66,50 @@ def in_force(options: Mapping[str, object]) -> dict[str, Any]:
     return {**options, **PETSc.Options().getAll()}
 
 
-def warn_of_unused_options(unused: set[str]) -> None:
+def only_watches(name: str) -> bool:
+    """Returns whether an option is a monitor or a viewer. Such an option never changes what runs."""
+    return bool(REPORT.search(name))
+
+
+def expected_to_be_read(options: Mapping[str, object]) -> set[str]:
+    """Returns the names of these options, and of the solvers' monitors and viewers on the command line.
+
+    PETSc itself reports any other option from there that it has not read, when the program ends.
+    """
+    watching = {name for name in PETSc.Options().getAll() if only_watches(name) and name.startswith(WATCHED)}
+    # An edited preset may still name the fused cycle for a block that has been given another type.
+    given = {name for name, value in options.items() if value != "llbloch.FusedCycle"}
+    return given | watching
+
+
+def warn_of_unused_options(unused: set[str], remedy: str | None = None) -> None:
     """Warns of these names, and empties the set so that the warning comes once.
 
-    PETSc itself reports misspelt options only if they come from the command line.
+    Args:
+        unused: The options that PETSc has not read.
+        remedy: What would give the monitors among them something to watch, if their names do not tell.
     """
-    if unused:
+    idle = {name for name in unused if only_watches(name) and name.startswith(WATCHED)}
+    for name in sorted(idle):
+        warnings.warn(f"{name} has nothing to watch. {remedy or _remedy_for(name)}", stacklevel=2)
+    if unused - idle:
         # A case's option that belongs to no solver has this prefix, which keeps it from PETSc.
-        names = ", ".join(sorted(name.removeprefix("unknown_") for name in unused))
+        names = ", ".join(sorted(name.removeprefix("unknown_") for name in unused - idle))
         warnings.warn(f"PETSc did not use these options; check their spelling: {names}", stacklevel=2)
-        unused.clear()
+    unused.clear()
+
+
+def _remedy_for(monitor: str) -> str:
+    """Returns the option that brings in the solver which a monitor belongs to."""
+    if monitor.startswith("ts_"):
+        remedy = 'scheme = "adaptive" with llbloch_path = "implicit"'
+    elif of_multigrid := re.match(r"(\w*?)(pc_)?mg_", monitor):
+        remedy = f'{of_multigrid[1]}pc_type = "mg"'
+    elif monitor.startswith("fieldsplit_"):
+        remedy = 'preset = "fieldsplit"'
+    else:
+        return "Check its spelling."
+    return f"If it is spelt rightly, {remedy} gives it something."
 
 
 def _explained(error: PETSc.Error) -> BaseException:

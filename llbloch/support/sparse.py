@@ -1,5 +1,7 @@
 """Builds, converts and applies PETSc's sparse matrices. All but `own_rows` is collective."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse
 from firedrake import PETSc
@@ -48,6 +50,18 @@ def for_each_component(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
     return from_own_rows(matrix.comm, rows, components * owned_columns, block_size=components)
 
 
+def moved_to_block(matrix: PETSc.Mat, row: int, column: int, parts: int) -> PETSc.Mat:
+    """Returns a matrix with the entries of its block (0, 0) in another block. Each rank's rows are in equal parts."""
+    starts = matrix.getOwnershipRanges()
+    part_sizes = np.diff(starts) // parts
+    rank = matrix.comm.rank
+    entries = own_rows(matrix).tocoo()
+    owners = np.searchsorted(starts, entries.col, side="right") - 1
+    rows = starts[rank] + entries.row + row * part_sizes[rank]
+    columns = entries.col + column * part_sizes[owners]
+    return from_entries(matrix.comm, starts[rank + 1] - starts[rank], rows, columns, entries.data)
+
+
 class Product:
     """Multiplies a square matrix with an array that has a row for each node, which it takes as one long vector."""
 
@@ -65,25 +79,26 @@ class Product:
 
 
 class Sum:
-    """A matrix that is assembled again and again, plus a multiple of a fixed one.
+    """A matrix that is assembled again and again, plus multiples of some fixed ones.
 
     Attributes:
-        matrix: The sum, as of the last `update`. With no fixed matrix it is the changing one itself.
+        matrix: The sum, as of the last `update`. With no fixed matrices it is the changing one itself.
     """
 
-    def __init__(self, changing: PETSc.Mat, fixed: PETSc.Mat | None) -> None:
+    def __init__(self, changing: PETSc.Mat, fixed: Sequence[PETSc.Mat]) -> None:
         self.changing = changing
         self.fixed = fixed
         self.matrix = changing
         if fixed:
-            # The sum gets room for the entries of both, once and for all.
+            # The sum gets room for the entries of all, once and for all.
             changing.assemble()
             self.matrix = changing.duplicate(copy=True)
-            self.matrix.axpy(1, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            for matrix in fixed:
+                self.matrix.axpy(1, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
-    def update(self, factor: float) -> None:
-        """Sets `matrix` to the changing matrix as it now is, plus `factor` times the fixed one."""
+    def update(self, factors: Sequence[float]) -> None:
+        """Sets `matrix` to the changing matrix as it now is, plus each fixed one times its factor."""
         if self.fixed:
             self.matrix.zeroEntries()
-            self.matrix.axpy(1, self.changing, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            self.matrix.axpy(factor, self.fixed, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            for factor, matrix in zip([1, *factors], [self.changing, *self.fixed], strict=True):
+                self.matrix.axpy(factor, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

@@ -142,7 +142,7 @@ def test_each_command_names_the_tables_of_the_others(path):
         ({"time.step": 1e-14, "time.scheme": "euler"}, []),
         ({"time.step": 1e-14, "time.scheme": "euler", "time.tolerance": 1e-3}, ["time.tolerance"]),
         ({"solver.options.heat_pc_type": "lu"}, ["solver.options.heat_pc_type"]),
-        ({"solver.options.kps_rtol": 1e-6}, ["solver.options.kps_rtol"]),
+        ({"time.order": 4}, ["time.order"]),
         ({"solver.options.ksp_rtol": 1e-6}, []),
         ({"solver": {"preset": "direct", "options": {"llbloch_path": "explicit"}}}, ["solver.preset"]),
     ],

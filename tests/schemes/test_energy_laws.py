@@ -1,7 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import DIRECT, defect, nodal, simulation, unit_space
+from helpers import DIRECT, defect, every_term, nodal, simulation, unit_space
 
 import llbloch
 
@@ -47,32 +47,6 @@ def test_zero_stays_zero_and_decay_does_not_underflow():
     space = unit_space(1)
     assert simulation(space, llbloch.Euler(1), 3, initial=fd.Function(space.V)).history().u_length.max() == 0
     assert simulation(space, llbloch.Euler(1e3), 8e4, mu=-1).history().u_length.iloc[-1] < 1e-90
-
-
-class Cubic(llbloch.Term):
-    """A user's term, convex and of degree 6."""
-
-    degree = 6
-
-    def density(self, u, grad_u):
-        return 0.3 * (u[0] ** 6 + u[1] ** 6)
-
-
-def every_term(space):
-    (x,) = fd.SpatialCoordinate(space.mesh)
-    return dict(
-        lambda_r=[[0.6, 0.1, 0], [0.1, 0.4, 0.05], [0, 0.05, 0.8]],
-        lambda_e=np.diag([0.01, 0.02, 0.0]),
-        alpha=0.2 + x,
-        mu=2 - 4 * x,
-        beta=-5,
-        beta2=0.6,
-        axis=[1, 0, 1],
-        applied_field=[x, 0, 0.3],
-        D_interfacial=2.0,
-        D_bulk=-3.0,
-        terms=[Cubic()],
-    )
 
 
 @pytest.mark.slow

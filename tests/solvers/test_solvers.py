@@ -179,7 +179,7 @@ def test_the_reference_backend_needs_no_compiled_code(monkeypatch, capfd):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "switch, value",
-    [("guess.DEPTH", 0), ("coarsening.USE_LATTICE", False), ("system.USE_ROUGH_QUADRATURE", False)],
+    [("guess.DEPTH", 0), ("coarsening.USE_LATTICE", False)],
 )
 def test_switching_off_an_accelerator_keeps_the_answer(switch, value, monkeypatch):
     arguments = unit_space(2), llbloch.Euler(0.01), 0.05, llbloch.Solver("fieldsplit", SCALAR)

@@ -18,11 +18,11 @@ from firedrake import PETSc, dot, grad, inner
 from ufl.core.expr import Expr
 
 from ...support.coefficients import as_matrix, as_ufl
-from ...support.internals import Assembler, diagonal_block, interpolator
+from ...support.internals import Assembler, interpolator
 from ...support.sparse import Sum, for_each_component
 from ..presets import FUSED_CYCLE
-from .coarsening import prolongations
-from .system import FIELD, MOTION, H, System, U
+from .shape import FIELD, MOTION, H, U
+from .stage import Stage
 
 #: With no damping, a is singular along u. So its isotropic part is kept above
 #: k|γ| / (MAX_SKEWNESS + STIFFNESS_MARGIN k|γ|κ), which is too little for the stiff N to feel.
@@ -52,13 +52,15 @@ class Blocks(abc.ABC):
         components: The number of components at a node in the assembled blocks, which is 1 in scalar ones.
     """
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self.problem = system.problem
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+        self.problem = stage.problem
+        self.comm = stage.space.comm
+        self._mass = stage.system.typical.mass
         self._a_scale = fd.Constant(1.0)
-        self._mass_scale = fd.Constant(system.typical.mass)
-        self._alpha = system.theta * self.problem.alpha
-        self._epsilon = system.k * as_matrix(self.problem.lambda_e)
+        self._mass_scale = fd.Constant(self._mass)
+        self._alpha = self.problem.alpha
+        self._epsilon = stage.k * as_matrix(self.problem.lambda_e)
         forms = self._forms()
         self.components = self.problem.components if forms.a_inverse.ufl_shape else 1
 
@@ -66,40 +68,46 @@ class Blocks(abc.ABC):
         self._u_assembler = Assembler(1 / self._mass_scale * (self._a_scale * forms.u_block), mat_type="aij")
         self._z_block = self._z_assembler.allocate()
         self._u_block = self._u_assembler.allocate()
-        self._u_block_with_operators = Sum(self._u_block.petscmat, self.problem.operators.matrix(self.components))
+        of_operators = self.problem.operators.matrix(self.components)
+        self._operators = [of_operators] if of_operators else []
+        self._u_block_with_operators = Sum(self._u_block.petscmat, self._operators)
         self.matrix = self._nest(self._z_block.petscmat, self._minus_mass(), self._u_block_with_operators.matrix)
         layout, _ = self.matrix.sizes
-        self._right_hand_side = PETSc.Vec().createMPI(layout, comm=system.comm)
-        self._solution = PETSc.Vec().createMPI(layout, comm=system.comm)
+        self._right_hand_side = PETSc.Vec().createMPI(layout, comm=self.comm)
+        self._solution = PETSc.Vec().createMPI(layout, comm=self.comm)
 
         # One interpolation gives both factors that are applied node by node.
         factors = self._a_scale * forms.a_inverse, forms.epsilon_over_alpha * forms.a_inverse / self._a_scale
-        element = system.space.scalar.ufl_element()
-        pairs = fd.TensorFunctionSpace(system.space.mesh, element, shape=(2, *forms.a_inverse.ufl_shape))
+        element = stage.space.scalar.ufl_element()
+        pairs = fd.TensorFunctionSpace(stage.space.mesh, element, shape=(2, *forms.a_inverse.ufl_shape))
         self._factors_at_nodes = interpolator(fd.as_tensor(factors), fd.Function(pairs))
         self.update()
 
     def update(self) -> None:
-        """Builds the blocks for the system's present step and w."""
-        system = self.system
-        self.k = float(system.k)
-        self._a = system.response(self.k)
+        """Builds the blocks for the stage as it now is."""
+        self.k = float(self.stage.k)
+        self._a = self.stage.response
         self._a_scale.assign(self._a)
-        self._own_row_scales = system.scales_for(self.k)
+        self._row_scales = np.array([self._a, self.k]) / self._mass
         factors = self._factors_at_nodes().dat.data_ro
         #: a⁻¹ and (ε/α) a⁻¹ at each node, scaled.
         self._a_inverse, self._smoothing = np.ascontiguousarray(factors.swapaxes(0, 1))
         self._z_assembler.assemble(tensor=self._z_block)
         self._u_assembler.assemble(tensor=self._u_block)
-        self._u_block_with_operators.update(system.theta * self._a / system.typical.mass)
+        self._u_block_with_operators.update([self._a / self._mass] * len(self._operators))
         # This tells PETSc to set the solvers of the blocks up again.
         self.matrix.assemble()
 
-    def apply(self, fieldsplit: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """Sets the correction (δu, δH) from the system's residual, by a `fieldsplit` that solves with `matrix`."""
-        # The system may have scaled its rows for another step than the blocks were built for.
-        scales = self._own_row_scales / self.system.row_scales
-        self._solve(fieldsplit, scales, self.system.halves(residual.array_r), self.system.halves(correction.array_w))
+    def apply(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
+        """Sets the correction (δu, δH), by a `fieldsplit` that solves with `matrix`.
+
+        Args:
+            fieldsplit: The solver.
+            scales: The factors that make f and g of the two halves of the residual.
+            residual: As [half, node, component].
+            correction: Likewise.
+        """
+        self._solve(fieldsplit, scales * self._row_scales, residual, correction)
 
     @abc.abstractmethod
     def _forms(self) -> BlockForms:
@@ -107,13 +115,13 @@ class Blocks(abc.ABC):
 
     @abc.abstractmethod
     def _solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
-        """Does what `apply` does, on arrays [half, node, component]. Each half of the residual has a scale."""
+        """Does what `apply` does, with the scales that bring the residual to order one."""
 
     def _nest(self, z_block: PETSc.Mat, coupling: PETSc.Mat, u_block: PETSc.Mat) -> PETSc.Mat:
-        return PETSc.Mat().createNest([[z_block, None], [coupling, u_block]], comm=self.system.comm)
+        return PETSc.Mat().createNest([[z_block, None], [coupling, u_block]], comm=self.comm)
 
     def _minus_mass(self) -> PETSc.Mat:
-        space = self.system.space
+        space = self.stage.space
         v = fd.TrialFunction(space.scalar)
         phi = fd.TestFunction(space.scalar)
         scalar_matrix = fd.assemble(-self.problem.weight / self._mass_scale * v * phi * space.dx).petscmat
@@ -121,12 +129,12 @@ class Blocks(abc.ABC):
 
     def _isotropic_damping(self) -> Expr:
         """Returns the isotropic part of kλr."""
-        return self.system.k * fd.tr(self.problem.mobility(self.system.carrier)) / self.problem.components
+        return self.stage.k * fd.tr(self.problem.mobility(self.stage.carrier)) / self.problem.components
 
     def _shift(self) -> Expr:
         """Returns the √(ε/α) in a, or more where a would otherwise be nearly singular."""
         root = fd.sqrt(fd.tr(self._epsilon) / self.problem.components / self._alpha)
-        k = self.system.k
+        k = self.stage.k
         gamma = abs(self.problem.gamma)
         kappa = as_ufl(self.problem.model.kappa)
         least_a = k * gamma / (MAX_SKEWNESS + STIFFNESS_MARGIN * k * gamma * kappa)
@@ -140,7 +148,7 @@ class ScalarBlocks(Blocks):
     """
 
     def _forms(self) -> BlockForms:
-        space = self.system.space
+        space = self.stage.space
         v = fd.TrialFunction(space.scalar)
         phi = fd.TestFunction(space.scalar)
         mass = self.problem.weight * v * phi
@@ -178,8 +186,8 @@ class FusedBlocks(ScalarBlocks):
         # The cycle is found by its name, as PETSc finds it, so nothing else here needs the compiled backend.
         cycle = pkgutil.resolve_name(FUSED_CYCLE)
         components = self.problem.components
-        comm = self.system.comm
-        u_grids = prolongations(self.system.space, components=1)
+        comm = self.comm
+        u_grids = self.stage.prolongations(1)
         # Without exchange damping the z block is a mass matrix, which needs no coarse grids.
         z_grids = u_grids if self.problem.has_lambda_e else None
         return super()._nest(
@@ -190,7 +198,7 @@ class FusedBlocks(ScalarBlocks):
 
     def _solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
         # All is done in place, since each new array would cost as much as a sweep.
-        for_z, for_u = self.system.halves(self._right_hand_side.array_w)
+        for_z, for_u = self._right_hand_side.array_w.reshape(residual.shape)
         np.multiply(scales[FIELD], residual[FIELD], out=for_u)
         scaled_motion = np.multiply(scales[MOTION], residual[MOTION], out=correction[U])
         np.multiply(self._smoothing, for_u, out=for_z)
@@ -198,7 +206,7 @@ class FusedBlocks(ScalarBlocks):
 
         fieldsplit.apply(self._right_hand_side, self._solution)
 
-        z, du = self.system.halves(self._solution.array_r)
+        z, du = self._solution.array_r.reshape(residual.shape)
         correction[U] = du
         dH = np.multiply(self._a_inverse, du, out=correction[H])
         dH -= z
@@ -206,30 +214,31 @@ class FusedBlocks(ScalarBlocks):
 
 
 class CoupledBlocks(Blocks):
-    """The blocks that couple the components, for weak damping and stiff materials. They are cut from the Jacobian."""
+    """The blocks that couple the components, for weak damping and stiff materials."""
 
     def _forms(self) -> BlockForms:
-        system = self.system
+        stage = self.stage
         problem = self.problem
-        field_by_u = diagonal_block(system.jacobian_form, U)
-        motion_by_H = diagonal_block(system.jacobian_form, H)
-        phi, v = field_by_u.arguments()
-        chi, z = motion_by_H.arguments()
+        phi, v = stage.hessian.arguments()
+        chi = fd.TestFunction(stage.space.V)
+        z = fd.TrialFunction(stage.space.V)
+        precession = problem.inner(-problem.gamma * fd.cross(stage.carrier, z), chi)
+        motion_by_H = problem.relaxation(stage.carrier, z, chi) + precession
         shift = self._shift()
-        a_inverse = fd.inv(system.k * problem.mobility(system.carrier) + shift * fd.Identity(problem.components))
+        a_inverse = fd.inv(stage.k * problem.mobility(stage.carrier) + shift * fd.Identity(problem.components))
         return BlockForms(
-            z_block=system.k * motion_by_H + problem.inner(shift * z, chi),
-            u_block=field_by_u + problem.inner(dot(a_inverse, v), phi),
+            z_block=stage.k * motion_by_H + problem.inner(shift * z, chi),
+            u_block=stage.hessian + problem.inner(dot(a_inverse, v), phi),
             a_inverse=a_inverse,
             epsilon_over_alpha=self._epsilon / self._alpha,
         )
 
     def _solve(self, fieldsplit: PETSc.PC, scales: np.ndarray, residual: np.ndarray, correction: np.ndarray) -> None:
-        for_z, for_u = self.system.halves(self._right_hand_side.array_w)
+        for_z, for_u = self._right_hand_side.array_w.reshape(residual.shape)
         np.multiply(scales[FIELD], residual[FIELD], out=for_u)
         for_z[:] = _at_each_node(self._smoothing, for_u) - scales[MOTION] * residual[MOTION]
         fieldsplit.apply(self._right_hand_side, self._solution)
-        z, du = self.system.halves(self._solution.array_r)
+        z, du = self._solution.array_r.reshape(residual.shape)
         correction[U] = du
         correction[H] = (_at_each_node(self._a_inverse, du) - z) / self._a
 

@@ -1,6 +1,7 @@
 """Solves a step whose length is given, with ever safer methods until one converges."""
 
 import functools
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ from firedrake import PETSc
 
 from ...support.errors import RunError
 from ...support.limits import can_factorise
-from ...support.petsc_options import in_force, inserted, warn_of_unused_options
-from ..presets import SAFE, Options, Solver
+from ...support.petsc_options import expected_to_be_read, in_force, inserted, warn_of_unused_options
+from ..presets import AROUND_LU, LINEAR, MUCH_PIVOTING, SAFE, Options, Solver
 from .newton import Newton, Reason
-from .options import direct_options, preset_options
-from .system import System, U
+from .options import direct_options, preset_options, tunes_iteration
+from .shape import U
+from .system import System
 
 #: Continuation gives up after this many solves, or once its stride is this fraction of the step.
 MAX_SOLVES = 80
@@ -44,56 +46,85 @@ class FallbackSolver:
     2. Continuation, with the safest form of the preset.
     3. Continuation with LU, if a linear solve of the fieldsplit has failed and the factors fit in memory.
 
-    Attributes:
-        options: The PETSc options in force for the first of those.
+    A scheme whose shape does not suit the fieldsplit gets LU from the start.
+
+    Args:
+        system: The equations.
+        solver: The preset, and the user's options.
+        defaults: The scheme's own options, which lie between those two.
     """
 
-    def __init__(self, system: System, solver: Solver) -> None:
+    def __init__(self, system: System, solver: Solver, defaults: Options) -> None:
         self.system = system
-        self._users_options = dict(solver.options)
-        self._unused = set(solver.options)
+        self._solver = solver
+        self._defaults = defaults
+        self._unused = expected_to_be_read(solver.options)
         self._x = system.layout.duplicate()
-        self._usual = self._configured(preset_options(system.problem, solver))
-        self.options = in_force(self._usual.options)
+        self._usual = self._configured(self._adapted(preset_options(system.problem, solver)) | dict(solver.options))
         #: Why each attempt at the present step has failed, and the iterations of all attempts at it.
         self._failures: list[str] = []
         self._nonlinear_iterations = 0
         self._linear_iterations = 0
 
-    def solve(self, start: np.ndarray, guess: np.ndarray) -> Work:
-        """Leaves the solution of the step in `system.w`, or raises a RunError with the reasons why it found none.
+    @property
+    def options(self) -> Options:
+        """The PETSc options in force in the first attempt."""
+        return in_force(self._first().options)
+
+    def solve(self, start: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, Work]:
+        """Returns the step's solution and leaves it in the unknowns, or raises a RunError with the reasons why not.
 
         Args:
-            start: (u, H) at the start of the step, with the indices [half, node, component].
-            guess: A guess of the same at its end.
+            start: The state at the start of the step, as this rank's share of one of the system's vectors.
+            guess: A guess of the solution, likewise.
         """
         self._failures = []
         self._nonlinear_iterations = 0
         self._linear_iterations = 0
-        solved = self._attempt(self._usual, start, guess)
+        first = self._first()
+        solved = self._attempt(first, start, guess)
         if not solved:
-            solved = self._solve_by_continuation(self._safe, start)
-        if not solved and self._factorising_may_help():
+            solved = self._solve_by_continuation(self._safe if first is self._usual else first, start)
+        if not solved and self._factorising_may_help(first):
             solved = self._solve_by_continuation(self._direct, start)
         if not solved:
             distinct_failures = dict.fromkeys(self._failures)
             raise RunError(" or ".join(distinct_failures))
-        return Work(self._nonlinear_iterations, self._linear_iterations, retries=len(self._failures))
+        work = Work(self._nonlinear_iterations, self._linear_iterations, retries=len(self._failures))
+        return self._x.array_r.copy(), work
+
+    def _first(self) -> ConfiguredNewton:
+        if not self._usual.newton.preconditioner or self.system.splitting():
+            return self._usual
+        if self._solver.preset == "fieldsplit":
+            warnings.warn(
+                "The fieldsplit does not suit the shape of this scheme, so LU solves its steps.", stacklevel=1
+            )
+        return self._direct
 
     @functools.cached_property
     def _safe(self) -> ConfiguredNewton:
-        if self._usual.newton.preconditioner:
-            return self._configured(self._usual.options | SAFE)
-        return self._configured(self._usual.options)
+        safer = SAFE if self._usual.newton.preconditioner else {}
+        return self._configured(self._usual.options | safer | dict(self._solver.options))
 
     @functools.cached_property
     def _direct(self) -> ConfiguredNewton:
-        return self._configured(direct_options(self.system.problem))
+        others = {name: value for name, value in self._solver.options.items() if not tunes_iteration(name)}
+        return self._configured(self._adapted(direct_options(self.system.problem)) | others)
 
-    def _configured(self, preset: Options) -> ConfiguredNewton:
-        """Returns a new solver with these options, and the user's on top of them."""
+    def _adapted(self, preset: Options) -> Options:
+        """Returns a preset's options with those that the scheme calls for."""
+        if len(self.system.scalars) and preset.get("ksp_type") == "preonly":
+            preset = preset | AROUND_LU
+        if self.system.is_linear and preset.get("ksp_type") != "preonly":
+            preset = preset | LINEAR
+        if MUCH_PIVOTING.keys() <= preset.keys() and not self.system.splitting():
+            preset = preset | MUCH_PIVOTING
+        return preset | self._defaults
+
+    def _configured(self, options: Options) -> ConfiguredNewton:
+        """Returns a new solver with these options."""
         system = self.system
-        options = preset | self._users_options
         with inserted(options, self._unused):
             snes = PETSc.SNES().create(system.comm)
             newton = Newton(system, snes)
@@ -102,27 +133,27 @@ class FallbackSolver:
             newton.configure(snes)
         return ConfiguredNewton(newton, options)
 
-    def _factorising_may_help(self) -> bool:
+    def _factorising_may_help(self, failed: ConfiguredNewton) -> bool:
         space = self.system.space
-        if not self._usual.newton.preconditioner:
+        if not failed.newton.preconditioner:
             return False
         if not any(failure.startswith("DIVERGED_LINEAR_SOLVE") for failure in self._failures):
             return False
-        return can_factorise(space.dim, space.scalar.dim(), space.comm)
+        return can_factorise(space.dim, self.system.stages**2 * space.scalar.dim(), space.comm)
 
     def _attempt(self, configured: ConfiguredNewton, start: np.ndarray, guess: np.ndarray) -> bool:
-        """Runs Newton's method from the guess, leaves its result in `system.w`, and returns whether it converged."""
+        """Runs Newton's method from the guess, leaves its result in the unknowns, and returns whether it converged."""
         system = self.system
         newton = configured.newton
-        system.halves(self._x.array_w)[:] = guess
-        system.load(self._x, system.w)
-        newton.begin_step(start[U], float(system.k))
+        self._x.array_w[:] = guess
+        system.load(self._x)
+        newton.begin_step(system.parts(start)[U])
         with inserted(configured.options, self._unused):
             newton.snes.solve(None, self._x)
         # Until there has been a linear solve, PETSc has not come to read all options.
         if newton.nonlinear_iterations:
             warn_of_unused_options(self._unused)
-        system.load(self._x, system.w)
+        system.load(self._x)
 
         self._nonlinear_iterations += newton.nonlinear_iterations
         self._linear_iterations += newton.linear_iterations
@@ -149,8 +180,8 @@ class FallbackSolver:
             advance = fraction - reached
             self.system.k.assign(k * fraction)
             if self._attempt(configured, start, solution + advance * slope):
-                found = self.system.halves(self._x.array_r).copy()
-                slope[U] = (found[U] - solution[U]) / advance
+                found = self._x.array_r.copy()
+                self.system.parts(slope)[U::2] = self.system.parts(found - solution)[U::2] / advance
                 solution = found
                 reached = fraction
                 stride *= STRIDE_GROWTH

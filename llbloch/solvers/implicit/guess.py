@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from mpi4py import MPI
 
-from .system import U
+from .shape import U
+from .system import System
 
 #: The number of earlier changes that the fit combines. With 0, each step starts from the last solution.
 DEPTH = 3
@@ -22,27 +22,32 @@ MAX_GROWTH = 2
 class Predictor:
     """Fits the last change of u as a combination of the changes before it, and applies that once more.
 
-    Unlike a polynomial, this also follows a fast decay and the ringing of Crank-Nicolson.
+    Unlike a polynomial, this also follows a fast decay and the ringing of Crank-Nicolson. A change leads from a step's
+    start to its solution, and is this rank's share of one of the system's vectors.
     """
 
-    def __init__(self, comm: MPI.Comm) -> None:
-        self.comm = comm
-        #: The changes of (u, H) in the last steps, the latest first.
+    def __init__(self, system: System) -> None:
+        self.system = system
+        #: The changes in the last steps, the latest first.
         self._changes: list[np.ndarray] = []
-        #: The arguments of the last guess.
-        self._start = np.empty(0)
+        #: The start and the length of the last step.
         self._t = math.nan
         self._k = math.nan
 
     def guess(self, start: np.ndarray, t: float, k: float) -> np.ndarray:
-        """Returns a guess of the (u, H) that a step k reaches from (u, H) = `start` at the time t. It is collective."""
-        self._record(start, t, k)
+        """Returns a guess of the solution of a step k from `start` at the time t. It is collective."""
+        follows_last = abs(t - self._t - self._k) < TIME_SLACK * k
+        is_as_long = 1 / STEP_RANGE < k / self._k < STEP_RANGE
+        if not (follows_last and is_as_long):
+            self._changes = []
+        self._t = t
+        self._k = k
         if len(self._changes) < 2:
             return start
 
-        of_u = [change[U] for change in self._changes]
+        of_u = [np.ravel(self.system.parts(change)[U::2]) for change in self._changes]
         on_rank = np.array([[np.vdot(first, second) for first in of_u] for second in of_u])
-        gram = self.comm.allreduce(on_rank)
+        gram = self.system.comm.allreduce(on_rank)
         # The normal equations of the fit of change 0 by the changes 1, 2, ...
         weights, *_ = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0], rcond=SINGULAR)
         # The same weights on the changes 0, 1, ... give the next one.
@@ -51,14 +56,6 @@ class Predictor:
             return start
         return sum((weight * change for weight, change in zip(weights, self._changes)), start)
 
-    def _record(self, start: np.ndarray, t: float, k: float) -> None:
-        """Notes the change in the last step, or forgets all changes if this step does not continue that one."""
-        follows_last = abs(t - self._t - self._k) < TIME_SLACK * k
-        is_as_long = 1 / STEP_RANGE < k / self._k < STEP_RANGE
-        if follows_last and is_as_long:
-            self._changes = [start - self._start, *self._changes[:DEPTH]]
-        else:
-            self._changes = []
-        self._start = start
-        self._t = t
-        self._k = k
+    def record(self, change: np.ndarray) -> None:
+        """Notes the change in the step of the last guess."""
+        self._changes = [change, *self._changes[:DEPTH]]

@@ -10,7 +10,7 @@ from ...problem.problem import Problem
 from ...support.arrays import dots, largest_components
 from ...support.errors import RunError
 from ...support.parallel import everywhere
-from ...support.petsc_options import inserted, warn_of_unused_options
+from ...support.petsc_options import expected_to_be_read, inserted, warn_of_unused_options
 from ..control import ErrorControl, Method
 from ..planning.plan import StepWindow
 from ..presets import INTEGRATOR, Options, Solver
@@ -18,8 +18,9 @@ from ..step import StepResult
 from .lengths import LengthKeeper, only_damping_changes_lengths
 from .newton import Norms, reason_name
 from .options import preset_options
-from .stages import Stages
-from .system import FIELD, System, U
+from .shape import FIELD, U
+from .system import System
+from .ts_callbacks import Callbacks
 
 #: Nodes that are fainter than `faint` drown in the error of an iterative solve.
 METHOD = Method(order=2, faint=1e-3, rounding=2)
@@ -69,7 +70,7 @@ class Integrator:
         self.problem = system.problem
         self.proposal = 0.0
         self._options = integrator_options(self.problem, solver, tolerance)
-        self._unused = set(solver.options) - {"llbloch_path"}
+        self._unused = expected_to_be_read(solver.options) - {"llbloch_path"}
         self._x = system.layout.duplicate()
         self._scratch = system.layout.duplicate()
         #: u where TS's last step ended.
@@ -84,8 +85,8 @@ class Integrator:
         ts.setMaxTime(NEVER)  # The caller ends the run.
         ts.setTimeStep(0.0)
         with inserted(self._options, self._unused):
-            self.stages = Stages(system, w_dot, ts, self._test_stage)
-        self.newton = self.stages.newton
+            self.callbacks = Callbacks(system, w_dot, ts, self._test_stage)
+        self.newton = self.callbacks.newton
         #: The first step, if an option gives it, and else 0.
         self._given_first_step = ts.getTimeStep()
 
@@ -123,7 +124,7 @@ class Integrator:
             times = [window.clamp(time) for time in (end, (t + end) / 2, t)]
             self._length_keeper.restore(self._x, u, times)
 
-        new_u, new_H = (half.copy() for half in self.system.halves(self._x.array_r))
+        new_u, new_H = (half.copy() for half in self.system.parts(self._x.array_r))
         self._last_u = new_u
         if self._held is not None:
             # This u is not the one that TS has, so the next step starts anew.
@@ -141,11 +142,11 @@ class Integrator:
     def _restart(self, t: float, u: np.ndarray, H: np.ndarray) -> None:
         """Makes TS start from u and find ∂t u again, from the H that belongs to u with the coefficients at t."""
         system = self.system
-        system.halves(self._x.array_w)[:] = u, H
+        system.parts(self._x.array_w)[:] = u, H
         self.problem.set_time(t)
         system.residual(self._x, self._scratch)
-        field_residual = system.halves(self._scratch.array_r)[FIELD] / system.row_scales[FIELD]
-        system.halves(self._x.array_w)[:] = u, H - self.problem.solve_mass(field_residual)
+        field_residual = system.parts(self._scratch.array_r)[FIELD] / system.row_scales[FIELD]
+        system.parts(self._x.array_w)[:] = u, H - self.problem.solve_mass(field_residual)
         self.ts.setSolution(self._x)
         self.ts.restartStep()
 
@@ -173,9 +174,10 @@ class Integrator:
         ts.setTime(t)
         ts.setTimeStep(k)
         ts.setConvergedReason(ts.ConvergedReason.CONVERGED_ITERATING)
-        self.system.load(self._x, self.system.w)
-        self.stages.begin_step(t, window.clamp)
-        self.newton.begin_step(u, k / 2)  # The implicit part of a stage is about half of the step.
+        self.system.load(self._x)
+        self.callbacks.begin_step(t, window.clamp)
+        self.system.k.assign(k / 2)  # The implicit part of a stage is about half of the step.
+        self.newton.begin_step(u)
         self._held = None
         with inserted(self._options, self._unused):
             if ts.getStepNumber() == 0:
@@ -212,7 +214,7 @@ class Integrator:
         return (3 * at_third + at_end) / 4
 
     def _dissipation_at(self, x: PETSc.Vec, t: float) -> float:
-        self.system.load(x, self.system.w)
+        self.system.load(x)
         self.problem.set_time(t)
         return self._dissipation().item()
 
@@ -221,7 +223,7 @@ class Integrator:
         k = self.ts.getTimeStep()
         reason = self.newton.test(snes, iteration, norms, self.control.rounding(k))
         if reason > 0:
-            u, H = self.system.halves(snes.getSolution().array_r)
+            u, H = self.system.parts(snes.getSolution().array_r)
             self._bound_error(k, u, H)
         return reason
 
@@ -237,4 +239,4 @@ class Integrator:
         # TS bounds each component, so one gets the looser bound as far as it lies along u.
         length = largest_components(u)[:, None]
         along_u = np.where(length > SHORT_LENGTH, np.abs(u) / np.maximum(length, SHORT_LENGTH), 1)
-        self.system.halves(self._bounds.array)[U] = np.maximum(along_u * on_whole_error, on_turning_error)
+        self.system.parts(self._bounds.array)[U] = np.maximum(along_u * on_whole_error, on_turning_error)

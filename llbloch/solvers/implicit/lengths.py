@@ -9,7 +9,8 @@ from firedrake import PETSc
 from ...problem.problem import Problem
 from ...support.coefficients import as_matrix
 from ...support.internals import Assembler
-from .system import System, U
+from .shape import U
+from .system import System
 
 
 def only_damping_changes_lengths(problem: Problem) -> bool:
@@ -22,13 +23,13 @@ class LengthKeeper:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        damping = fd.tr(as_matrix(system.problem.model.damping(system.carrier)))
+        damping = fd.tr(as_matrix(system.problem.model.damping(system.carrier(0))))
         self._damping_at_nodes = Assembler(damping * fd.TestFunction(system.space.scalar) * system.space.dx)
 
     def restore(self, x: PETSc.Vec, old: np.ndarray, times: Iterable[float]) -> None:
         """Gives the u in x the length of `old`, at each node with no damping at any of the times. It is collective."""
         system = self.system
-        system.load(x, system.w)
+        system.load(x)
         undamped = np.ones(len(old), dtype=bool)
         for time in times:
             system.problem.set_time(time)
@@ -36,7 +37,7 @@ class LengthKeeper:
             if not system.comm.allreduce(int(undamped.any())):
                 return
 
-        u = system.halves(x.array)[U]
+        u = system.parts(x.array)[U]
         old_length = np.linalg.norm(old, axis=1)
         length = np.linalg.norm(u, axis=1)
         factor = np.divide(old_length, length, out=np.ones(len(u)), where=undamped & (length > 0))

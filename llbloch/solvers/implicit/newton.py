@@ -5,8 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from firedrake import PETSc
 
+from .options import names_our_fieldsplit, refuse_firedrakes_preconditioners
 from .preconditioner import Preconditioner
-from .system import System, U
+from .scalars import Bordered
+from .shape import U
+from .system import System
 
 Reason = PETSc.SNES.ConvergedReason
 #: What PETSc gives a stopping test: the norms of the solution, of its last correction and of the residual.
@@ -41,7 +44,7 @@ class Newton:
     Attributes:
         jacobian: The matrix of the linear systems.
         preconditioning_matrix: What PETSc builds a preconditioner of its own from. It never has a dense operator.
-        preconditioner: The fieldsplit, or None if the options ask for another kind.
+        preconditioner: Our fieldsplit, or None if the options ask for another kind.
         u_start: u at the start of the step.
         nonlinear_iterations, linear_iterations: The counts since `begin_step`.
     """
@@ -50,16 +53,20 @@ class Newton:
         self.system = system
         self.snes = snes
         self.preconditioner: Preconditioner | None = None
-        if PETSc.Options().getString("pc_type", "") == "fieldsplit":
+        self._bordered: Bordered | None = None
+        # Users of Firedrake habitually name the kind of matrix. We choose that ourselves, from the preconditioner.
+        PETSc.Options().hasName("mat_type")
+        options = PETSc.Options().getAll()
+        refuse_firedrakes_preconditioners(options)
+        if names_our_fieldsplit(options):
             self.preconditioner = Preconditioner(system)
-            self.jacobian = self._matrix_free(self.preconditioner.apply_jacobian)
-            self.preconditioning_matrix = self.jacobian
-        elif system.problem.operators.dense:
-            self.jacobian = self._matrix_free(system.apply_matrix_and_dense_operators)
-            self.preconditioning_matrix = system.matrix
+        if system.is_all_in_matrix and not self.preconditioner:
+            self.jacobian = system.assembled.matrix
         else:
-            self.jacobian = system.matrix
-            self.preconditioning_matrix = system.matrix
+            self.jacobian = self._matrix_free(system.apply_jacobian)
+        # The matrix lacks the rows of any scalars, so with those it belongs to the preconditioner inside theirs.
+        is_python = self.preconditioner or len(system.scalars)
+        self.preconditioning_matrix = self.jacobian if is_python else system.assembled.matrix
 
         self.u_start = np.empty(0)
         self.nonlinear_iterations = 0
@@ -74,24 +81,37 @@ class Newton:
         self.ksp = self.snes.getKSP()
         self._given_ksp_atol = self.ksp.atol if PETSc.Options().hasName("ksp_atol") else None
         self.ksp.setPostSolve(self._after_linear_solve)
+        system = self.system
+        pc = self.ksp.pc
         if self.preconditioner:
-            self.ksp.setPC(PETSc.PC().createPython(self.preconditioner, comm=self.system.comm))
+            pc = PETSc.PC().createPython(self.preconditioner, comm=system.comm)
+        elif pc.getType() == "fieldsplit":
+            system.assembled.split_by_parts(pc)
+        if len(system.scalars):
+            pc.setOperators(self._of_fields())
+            self._bordered = Bordered(system.scalars, pc, self.jacobian.mult)
+            pc = PETSc.PC().createPython(self._bordered, comm=system.comm)
+        if self.preconditioner or self._bordered:
+            self.ksp.setPC(pc)
             self.ksp.setOperators(self.jacobian)
 
-    def begin_step(self, u: np.ndarray, k: float) -> None:
-        """Starts a step from u, whose rows it scales for the length k."""
+    def begin_step(self, u: np.ndarray) -> None:
+        """Starts a step from u, and scales the rows for the system's present k."""
         self.u_start = u
         self.nonlinear_iterations = 0
         self.linear_iterations = 0
-        self.system.row_scales = self.system.scales_for(k)
+        self.system.rescale()
 
     def linearise(self, x: PETSc.Vec) -> None:
         """Brings the Jacobian to x."""
-        self.system.load(x, self.system.w)
+        system = self.system
+        system.load(x)
         if self.preconditioner:
             self.preconditioner.refresh()
         else:
-            self.system.assemble_matrix()
+            system.assembled.assemble(system.row_scales)
+        if self._bordered:
+            self._bordered.refresh(system.layout)
 
     def failure(self) -> str:
         """Returns PETSc's name for why the last solve stopped, and for why its linear solve did, if that failed."""
@@ -120,7 +140,6 @@ class Newton:
         floor = max(atol, rounding) * self._norm(u)
         target = rtol * change + floor
         if iteration > 0:
-            self.nonlinear_iterations += 1
             if residual <= target:
                 return Reason.CONVERGED_FNORM_RELATIVE
             if snes.getType().startswith("newton"):
@@ -136,6 +155,7 @@ class Newton:
         return Reason.CONVERGED_ITERATING
 
     def _after_linear_solve(self, ksp: PETSc.KSP, right_hand_side: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.nonlinear_iterations += 1
         self.linear_iterations += ksp.its
         if self.preconditioner and self._residual:
             self.preconditioner.observe(ksp.its, reduction=ksp.norm / self._residual)
@@ -144,8 +164,16 @@ class Newton:
         sizes = self.system.layout.sizes
         return PETSc.Mat().createPython((sizes, sizes), MatrixFree(action), comm=self.system.comm).setUp()
 
+    def _of_fields(self) -> PETSc.Mat:
+        """Returns the matrix of the preconditioner that takes the fields alone. Ours reads only its sizes."""
+        if not self.preconditioner:
+            return self.system.assembled.matrix
+        sizes = self.system.parts(self.system.layout.array_r).size, None
+        return PETSc.Mat().createConstantDiagonal((sizes, sizes), 1.0, comm=self.system.comm)
+
     def _u_of(self, x: PETSc.Vec) -> np.ndarray:
-        return self.system.halves(x.array_r)[U]
+        """Returns the u of each stage."""
+        return self.system.parts(x.array_r)[U::2]
 
     def _norm(self, values: np.ndarray) -> float:
         return self.system.comm.allreduce(float(np.vdot(values, values))) ** 0.5

@@ -8,7 +8,8 @@ from firedrake import PETSc
 from ...problem.problem import Problem
 from ...space import Space
 from ...support.backends import COMPILED
-from ...support.petsc_options import in_force, inserted, replaced
+from ...support.errors import InputError
+from ...support.petsc_options import in_force, inserted, only_watches, replaced
 from ..presets import (
     AROUND_LU,
     BLOCKS,
@@ -21,6 +22,7 @@ from ..presets import (
     LUMPED_MASS,
     MASS,
     MULTIGRID,
+    NEWTON,
     OWN_LU,
     REPEATED_LU,
     U_BLOCK,
@@ -34,9 +36,9 @@ has_package = PETSc.Sys.hasExternalPackage
 #: The beginnings of the options of the linear solver.
 LINEAR_SOLVER = "ksp_", "pc_", "fieldsplit_", "llbloch_blocks"
 #: Those among them that suit a direct solver as well as an iterative one.
-NEUTRAL = "ksp_monitor", "ksp_view", "ksp_converged_reason", "pc_factor_"
-#: Those of the fieldsplit and of its blocks.
-OF_FIELDSPLIT = "pc_fieldsplit_", "fieldsplit_"
+NEUTRAL = "pc_factor_"
+#: The kinds of fieldsplit that need no more of the blocks than the fused cycle's matrices can do.
+FUSED_SPLITS = "multiplicative", "additive"
 
 
 def preset_options(problem: Problem, solver: Solver) -> Options:
@@ -45,7 +47,34 @@ def preset_options(problem: Problem, solver: Solver) -> Options:
     preset = solver.preset or _default_preset(problem.space, given)
     if preset == "fieldsplit":
         return FIELDSPLIT | _block_options(problem, given)
-    return direct_options(problem)
+    if preset == "direct":
+        return direct_options(problem)
+    if "llbloch_blocks" in given and names_our_fieldsplit(given):
+        # A block that has been taken from the fused cycle needs our smoothers, as it does under the preset.
+        return NEWTON | _block_options(problem, given)
+    # With no preset, the defaults are Firedrake's: LU unless another preconditioner is named.
+    factorises = given.get("pc_type", "lu") == "lu"
+    return (direct_options(problem) if factorises else NEWTON) | {"llbloch_blocks": "none"}
+
+
+def names_our_fieldsplit(options: Mapping[str, object]) -> bool:
+    """Returns whether the options ask for the fieldsplit in the variables (z, u), and not for PETSc's plain one."""
+    return options.get("pc_type") == "fieldsplit" and options.get("llbloch_blocks") != "none"
+
+
+def refuse_firedrakes_preconditioners(options: Mapping[str, object]) -> None:
+    """Raises an InputError for a Python preconditioner of Firedrake's, which would crash without Firedrake's solver."""
+    for name, value in options.items():
+        if name.endswith("python_type") and str(value).startswith(("firedrake.", "irksome.")):
+            raise InputError(
+                f"{name}: {value} needs Firedrake's own solver around it. Name a preconditioner of PETSc's in its "
+                "place, which gets the assembled Jacobian"
+            )
+
+
+def tunes_iteration(name: str) -> bool:
+    """Returns whether an option is meant for an iterative linear solver."""
+    return name.startswith(LINEAR_SOLVER) and not name.startswith(NEUTRAL) and not only_watches(name)
 
 
 def direct_options(problem: Problem) -> Options:
@@ -80,20 +109,23 @@ def handed_over(problem: Problem, prefixes: tuple[str, ...]) -> Iterator[None]:
 def _default_preset(space: Space, given: Mapping[str, object]) -> str:
     """Returns the name of the preset for a solver that names none."""
     # Someone who tunes the iteration expects to get it.
-    tunes_iteration = any(name.startswith(LINEAR_SOLVER) and not name.startswith(NEUTRAL) for name in given)
     is_small = space.scalar.dim() < DIRECT_BELOW[space.dim]
-    return "direct" if is_small and not tunes_iteration else "fieldsplit"
+    return "direct" if is_small and not any(map(tunes_iteration, given)) else "fieldsplit"
 
 
 def _block_options(problem: Problem, given: Mapping[str, object]) -> Options:
     """Returns what solves the two blocks. It is the fused cycle, unless that would ignore a given option."""
+    if given.get("llbloch_blocks") == "none":
+        return {}
     fused = in_blocks(FUSED, *BLOCKS)
-    usual = FIELDSPLIT | fused
-    tunes_blocks = any(
-        name.startswith(OF_FIELDSPLIT) and (name not in usual or value != usual[name]) for name, value in given.items()
+    of_cycles = tuple(block + kind for block in BLOCKS for kind in ("pc_", "mg_"))
+    tunes_cycles = any(
+        name.startswith(of_cycles) and not only_watches(name) and (name, value) not in fused.items()
+        for name, value in given.items()
     )
     may_be_scalar = given.get("llbloch_blocks") != "coupled"
-    if problem.backend_name == COMPILED and may_be_scalar and not tunes_blocks:
+    suits_split = given.get("pc_fieldsplit_type", FIELDSPLIT["pc_fieldsplit_type"]) in FUSED_SPLITS
+    if problem.backend_name == COMPILED and may_be_scalar and suits_split and not tunes_cycles:
         return fused
 
     options = _petscs_own(problem)

@@ -1,223 +1,90 @@
-"""The fieldsplit preconditioner: which blocks it uses, and when it rebuilds them. blocks.py has the symbols."""
+"""The preconditioner of the preset "fieldsplit", which solves the stages of a step one after the other."""
 
-import math
-from typing import NamedTuple
+import functools
 
 import numpy as np
 from firedrake import PETSc
 
-from ...support.arrays import dots
 from ...support.errors import InputError
-from ..presets import BLOCKS
-from .blocks import Blocks, CoupledBlocks, FusedBlocks, ScalarBlocks
 from .coarsening import prolongations
-from .options import blocks_naming_fused_cycle, handed_over
-from .system import FIELD, MOTION, H, System, U
-
-#: The values of the option llbloch_blocks.
-CHOICES = "auto", "scalar", "coupled"
-#: Scalar blocks serve while N is at most this multiple of a⁻¹M,
-STIFFNESS_LIMIT = 1.0
-#: and the gyroscopic part of a is at most this multiple of its isotropic part.
-SKEWNESS_LIMIT = 0.6
-#: The way back from coupled blocks has this fraction of those limits, so that no case switches to and fro.
-WAY_BACK = 0.5
-#: Where N is more than this multiple of a⁻¹M, multigrid takes whole V-cycles, which the fused cycle cannot.
-STIFF = 10.0
-
-#: Blocks serve steps up to this factor longer or shorter than the one they were built for.
-STEP_RANGE = 1.6
-#: Coupled blocks serve until the change of u has changed the u block by about this fraction of a⁻¹M.
-MAX_DRIFT = 0.5
-#: A solve is slow if it needs this many times the iterations per decade of the first one on fresh blocks.
-SLOW = 1.6
-#: Only a solve of at least this many iterations is judged. It counts as having gained between these many decades.
-FEWEST_ITERATIONS = 4
-FEWEST_DECADES = 0.1
-MOST_DECADES = 16
-#: The terms are measured again after a slow solve, or after this many builds.
-REMEASURE = 10
-
-
-class TermSizes(NamedTuple):
-    """The mean sizes of the Jacobian's terms without derivatives, relative to M."""
-
-    #: N
-    local: float
-    #: The isotropic part of the mobility λr − γ[u]×, and the rest of it.
-    damping: float
-    gyroscopic: float
+from .shape import FIELD, MOTION, Splitting, U
+from .stage import Stage
+from .stage_solver import StageSolver
+from .system import System
 
 
 class Preconditioner:
-    """A PETSc Python preconditioner, which changes variables around a fieldsplit that has the user's options.
+    """A PETSc Python preconditioner for the fields of a System. shape.py has the method and the symbols.
 
     Create it and use it with the PETSc options inserted. Every method is collective.
 
     Attributes:
-        blocks: The blocks in use, from the first `refresh` on.
+        solvers: The fieldsplit of each stage.
     """
+
+    _splitting: Splitting
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.blocks: Blocks | None = None
-        self._choice = PETSc.Options().getString("llbloch_blocks", "auto")
-        if self._choice not in CHOICES:
-            raise InputError(f"llbloch_blocks: {self._choice!r} is unknown; choose from {', '.join(CHOICES)}")
-        self._naming_fused_cycle = blocks_naming_fused_cycle()
-        #: Whether a slow or a failed solve has shown that the blocks must be rebuilt.
-        self._stale = True
-        self._builds = 0
-
-        # `refresh` sets these.
-        #: PETSc's fieldsplit on the blocks.
-        self._fieldsplit: PETSc.PC
-        self._sizes: TermSizes
-        #: The size of N relative to a⁻¹M.
-        self._stiffness: float
-        self._u_when_built: np.ndarray
-        #: The iterations per decade of the first solve on the blocks, which is infinite until there has been one.
-        self._fresh_cost: float
+        grids = functools.cache(functools.partial(prolongations, system.space))
+        self.solvers = [StageSolver(Stage(system, number, grids)) for number in range(system.stages)]
 
     def refresh(self) -> None:
-        """Rebuilds the blocks if they no longer suit the system. Newton calls it at each new Jacobian."""
-        u = self.system.w.dat[U].data_ro
-        if self.blocks and not self._stale and not self._is_outdated(self.blocks, u):
-            return
-        if self._stale or self._builds % REMEASURE == 0:
-            self._sizes = self._measure()
-        self._builds += 1
-        self._stiffness = self._sizes.local * self.system.response(float(self.system.k))
-
-        kind = self._kind_of_blocks()
-        if self.blocks and type(self.blocks) is kind:
-            self.blocks.update()
-        else:
-            self.blocks = kind(self.system)
-            self._fieldsplit = self._new_fieldsplit(self.blocks)
-        self._stale = False
-        self._u_when_built = u.copy()
-        self._fresh_cost = math.inf
+        """Brings it to a new Jacobian."""
+        splitting = self.system.splitting()
+        if splitting is None:
+            raise InputError("pc_type: our fieldsplit does not suit this scheme; remove the option, to get LU")
+        self._splitting = splitting
+        for solver in self.solvers:
+            solver.stage.set_splitting(splitting)
+            solver.refresh()
 
     def observe(self, iterations: int, reduction: float) -> None:
-        """Notes whether a linear solve was slow, which took so many iterations to reduce its residual so far."""
-        if iterations < FEWEST_ITERATIONS:
-            return
-        decades = -math.log10(max(reduction, 10.0**-MOST_DECADES))
-        cost = iterations / max(decades, FEWEST_DECADES)
-        if cost > SLOW * self._fresh_cost:
-            self._stale = True
-        if self._fresh_cost == math.inf:
-            self._fresh_cost = cost
+        """Notes a linear solve, which took so many iterations to reduce its residual so far."""
+        for solver in self.solvers:
+            solver.observe(iterations, reduction)
 
     def give_up_scalar_blocks(self) -> None:
-        """Has the blocks rebuilt after a failed linear solve, as coupled ones unless the user has chosen the kind."""
-        self._stale = True
-        if self._choice == "auto":
-            self._choice = "coupled"
-
-    def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Sets y to the product of the Jacobian with x, as exactly as the kind of blocks calls for."""
-        self.system.apply_jacobian(x, y, rough=not isinstance(self.blocks, CoupledBlocks))
+        """Notes a linear solve that has failed."""
+        for solver in self.solvers:
+            solver.give_up_scalar_blocks()
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Applies the preconditioner. PETSc calls it."""
-        assert self.blocks
-        self.blocks.apply(self._fieldsplit, residual, correction)
+        residuals = self.system.parts(residual.array_r)
+        corrections = self.system.parts(correction.array_w)
+        if self.system.stages == 1:
+            self._solve_only_stage(residuals, corrections)
+        else:
+            self._solve_in_turn(residuals, corrections)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """Describes the blocks and their solvers, for -snes_view."""
-        if self.blocks:
-            viewer.printfASCII(f"{type(self.blocks).__name__} in the variables (z, u):\n")
-            self._fieldsplit.view(viewer)
+        """Describes the solvers of the stages, for -snes_view."""
+        for number, solver in enumerate(self.solvers, start=1):
+            if len(self.solvers) > 1:
+                viewer.printfASCII(f"Stage {number} of {len(self.solvers)}, in turn. ")
+            solver.view(viewer)
 
-    def _kind_of_blocks(self) -> type[Blocks]:
-        """Returns the cheapest kind that suits the options and the sizes of the terms."""
-        if self._choice == "coupled" or (self._choice == "auto" and not self._terms_are_mild()):
-            return CoupledBlocks
-        if self._naming_fused_cycle == BLOCKS and self._stiffness <= STIFF:
-            return FusedBlocks
-        return ScalarBlocks
+    def _solve_only_stage(self, residuals: np.ndarray, corrections: np.ndarray) -> None:
+        """Does what `_solve_in_turn` does for one stage, where each matrix is a number, and spares its copies."""
+        splitting = self._splitting
+        self.solvers[0].apply(splitting.row_mixing.ravel() / self.system.row_scales, residuals, corrections)
+        if splitting.to_u.item() != 1:
+            corrections[U] *= splitting.to_u.item()
 
-    def _terms_are_mild(self) -> bool:
-        """Returns whether the terms that scalar blocks drop are small enough beside those that they keep."""
-        k = float(self.system.k)
-        gyroscopic = k * self._sizes.gyroscopic
-        isotropic = k * self._sizes.damping + k**0.5 * self.system.typical.smoothing
-        margin = WAY_BACK if isinstance(self.blocks, CoupledBlocks) else 1.0
-        return self._stiffness <= margin * STIFFNESS_LIMIT and gyroscopic <= margin * SKEWNESS_LIMIT * isotropic
+    def _solve_in_turn(self, residuals: np.ndarray, corrections: np.ndarray) -> None:
+        splitting = self._splitting
+        mixed = np.empty_like(residuals)
+        for equation in (FIELD, MOTION):
+            mixing = splitting.row_mixing[equation] / self.system.row_scales[equation::2]
+            mixed[equation::2] = np.tensordot(mixing, residuals[equation::2], axes=1)
 
-    def _new_fieldsplit(self, blocks: Blocks) -> PETSc.PC:
-        """Returns PETSc's fieldsplit on these blocks, with the solvers that the options name for them."""
-        fieldsplit = PETSc.PC().create(self.system.comm)
-        fieldsplit.setOperators(blocks.matrix)
-        fieldsplit.setType("fieldsplit")
-        (z_rows, u_rows), _ = blocks.matrix.getNestISs()
-        fieldsplit.setFieldSplitIS(("0", z_rows), ("1", u_rows))
-
-        # The fused cycle can take only FusedBlocks. On any others, PETSc's own solvers stand in for it.
-        to_hand_over = () if isinstance(blocks, FusedBlocks) else self._naming_fused_cycle
-        with handed_over(self.system.problem, to_hand_over):
-            fieldsplit.setFromOptions()
-            fieldsplit.setUp()
-            multigrids = [ksp.pc for ksp in fieldsplit.getFieldSplitSubKSP() if ksp.pc.type == "mg"]
-            if multigrids:
-                grids = prolongations(self.system.space, blocks.components)
-                for multigrid in multigrids:
-                    self._set_up_multigrid(multigrid, grids)
-        return fieldsplit
-
-    def _set_up_multigrid(self, multigrid: PETSc.PC, grids: list[PETSc.Mat]) -> None:
-        """Gives PETSc's `mg` the prolongations and a kind of cycle, and then lets it read all its options."""
-        multigrid.setMGLevels(len(grids) + 1)
-        # Smoothing only on the way up halves the cost, and takes hardly more iterations unless N is stiff.
-        cycles = PETSc.PC.MGType
-        multigrid.setMGType(cycles.MULTIPLICATIVE if self._stiffness > STIFF else cycles.KASKADE)
-        for level, prolongation in enumerate(grids, start=1):
-            multigrid.setMGInterpolation(level, prolongation)
-        multigrid.setFromOptions()
-        multigrid.setUp()  # The smoothers read theirs only now.
-
-    def _is_outdated(self, blocks: Blocks, u: np.ndarray) -> bool:
-        """Returns whether the step or u has changed too much since the blocks were built."""
-        if not 1 / STEP_RANGE < float(self.system.k) / blocks.k < STEP_RANGE:
-            return True
-        if isinstance(blocks, ScalarBlocks):
-            return False
-        # A stiff N is 2κuuᵀ + κ(|u|² − μ), which turning u or changing its length soon puts out of date.
-        old_square = dots(self._u_when_built, self._u_when_built)
-        change = u - self._u_when_built
-        by_node = old_square, dots(change, change), abs(dots(u, u) - old_square)
-        on_rank = np.array([values.max(initial=0) for values in by_node])
-        size, turn, stretch = self.system.comm.allreduce(on_rank, op=np.maximum)
-        return (1 + self._stiffness) * max(turn, stretch / 2) > MAX_DRIFT * size
-
-    def _measure(self) -> TermSizes:
-        """Returns the sizes of the terms at the system's present w."""
-        components = self.system.problem.components
-        by_u = self._action_on_uniform_fields(U)
-        by_H = self._action_on_uniform_fields(H)
-        mobility = by_H[MOTION]
-        isotropic = np.trace(mobility, axis1=1, axis2=2)[:, None, None] * np.eye(components) / components
-        terms = by_H[FIELD], by_u[FIELD], isotropic, mobility - isotropic
-        on_rank = np.array([np.linalg.norm(term, axis=(1, 2)).sum() for term in terms])
-        mass, local, damping, gyroscopic = self.system.comm.allreduce(on_rank)
-        return TermSizes(local / mass, damping / mass, gyroscopic / mass)
-
-    def _action_on_uniform_fields(self, unknown: int) -> np.ndarray:
-        """Returns the unscaled Jacobian's action on each uniform unit field of U or of H, as [half, node, row, column].
-
-        K vanishes on uniform fields, so this leaves each node's share of the terms without derivatives.
-        """
-        system = self.system
-        x = system.layout.duplicate()
-        y = system.layout.duplicate()
-        columns = []
-        for component in range(system.problem.components):
-            x.zeroEntries()
-            system.halves(x.array)[unknown, :, component] = 1
-            self.apply_jacobian(x, y)
-            columns.append(system.halves(y.array_r) / system.row_scales[:, None, None])
-        x.destroy()
-        y.destroy()
-        return np.stack(columns, axis=-1)
+        # These hold v until the last line.
+        solved = corrections[U::2]
+        for number, solver in enumerate(self.solvers):
+            own = slice(2 * number, 2 * number + 2)
+            if number:
+                of_earlier = np.tensordot(splitting.rates[number, :number], solved[:number], axes=1)
+                mixed[own][MOTION] += self.system.problem.mass(of_earlier)
+            solver.apply(np.ones(2), mixed[own], corrections[own])
+        solved[:] = np.tensordot(splitting.to_u, solved, axes=1)

@@ -14,13 +14,14 @@ import firedrake as fd
 from firedrake import PETSc
 
 from .newton import Newton, Norms, Reason
-from .system import MOTION, System, U
+from .shape import MOTION, U
+from .system import System
 
 #: The types of TS that make the first move.
 FIND_ALGEBRAIC_ROWS = "arkimex", "dirk"
 
 
-class Stages:
+class Callbacks:
     """The callbacks by which a TS solves the stages of a step. Create it with the PETSc options inserted.
 
     Args:
@@ -60,11 +61,11 @@ class Stages:
         if self._solves_for_rate:
             t = self._start_time
         system.problem.set_time(self._clamp(t))
-        system.load(x_dot, self.w_dot)
+        system.load_fields(x_dot, self.w_dot)
         system.residual(x, f)
         if finds_algebraic_rows or self._solves_for_rate:
             # The motion goes into the place of u, and the field equation into that of H.
-            system.halves(f.array)[:] = system.halves(f.array_r)[::-1].copy()
+            system.parts(f.array)[:] = system.parts(f.array_r)[::-1].copy()
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: Norms) -> int:
         """Tests a stage's solve. In the second move it finds ∂t u itself, by a solve with the mass matrix."""
@@ -72,8 +73,8 @@ class Stages:
             return self._stage_test(snes, iteration, norms)
         system = self.system
         residual, _ = snes.getFunction()
-        motion = system.halves(residual.array_r)[U] / system.row_scales[MOTION]
-        system.halves(snes.getSolution().array)[U] += system.problem.solve_mass(motion)
+        motion = system.parts(residual.array_r)[U] / system.row_scales[MOTION]
+        system.parts(snes.getSolution().array)[U] += system.problem.solve_mass(motion)
         return Reason.CONVERGED_ITS
 
     def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
