@@ -53,8 +53,9 @@ docs: install
 # Each finished experiment leaves a stamp until all of its target's are done, so that an interrupted run keeps it.
 # The lists have the longest first, so that the jobs end together.
 
-EXPERIMENTS := rates/space_rates_3 paper/errors rates/space_rates_2 rates/limit_rates rates/space_rates_1 \
-	rates/limit_uniformity rates/time_rates paper/energy paper/snapshots rates/energy_identity
+EXPERIMENTS := rates/space_rates_3 rates/limit_rates_galerkin rates/work_precision_simulation_1 paper/errors \
+	rates/space_rates_2 rates/work_precision_simulation_2 rates/work_precision_stiff_film rates/limit_rates_euler \
+	rates/space_rates_1 rates/limit_uniformity rates/time_rates paper/energy paper/snapshots rates/energy_identity
 PROBLEMS := standard_problem_2 standard_problem_4 standard_problem_5 resonance standard_problem_3 brown nickel pinning \
 	prisms dmi dispersion
 # The orders in space again, on meshes that are fine enough to decide each. A name is DIMENSION_DEGREE_LEVELS_SCALE.
@@ -85,6 +86,7 @@ plots: install
 	$(BIN)/python -m experiments.rates.draw_limit_rates
 	$(BIN)/python -m experiments.rates.draw_limit_uniformity
 	$(BIN)/python -m experiments.rates.draw_energy_identity
+	$(BIN)/python -m experiments.rates.draw_work_precision
 
 figures-full: install
 	@echo "Running the finer meshes, $(JOBS) at a time: about 20 minutes on two cores, and up to 16 GiB"
@@ -112,6 +114,8 @@ benchmark: install
 	$(BIN)/python -m experiments.benchmarks.robustness
 	$(BIN)/python -m experiments.benchmarks.draw_robustness
 	$(BIN)/python -m experiments.benchmarks.accelerators
+	$(BIN)/python -m experiments.benchmarks.preconditioners
+	$(BIN)/python -m experiments.benchmarks.draw_preconditioners
 
 gallery: install
 	$(BIN)/python -m experiments.gallery.examples
@@ -119,6 +123,14 @@ gallery: install
 
 build/stamps/rates/space_rates_%: experiments/rates/space_rates.py $(SOURCES) | $(INSTALLED)
 	$(BIN)/python -m experiments.rates.space_rates --dim $*
+	@mkdir -p $(@D) && touch $@
+
+build/stamps/rates/limit_rates_%: experiments/rates/limit_rates.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python -m experiments.rates.limit_rates --scheme $*
+	@mkdir -p $(@D) && touch $@
+
+build/stamps/rates/work_precision_%: experiments/rates/work_precision.py $(SOURCES) | $(INSTALLED)
+	$(BIN)/python -m experiments.rates.work_precision --problem $*
 	@mkdir -p $(@D) && touch $@
 
 build/stamps/rates/finer_%: experiments/rates/space_rates.py $(SOURCES) | $(INSTALLED)

@@ -22,7 +22,7 @@ plugins:
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
-            filters: ["!^_", "!^(torques|matrix|backward|riesz|mass_solver|damping|initial)$"]
+            filters: ["!^_", "!^(torques|matrix|backward|product|variation_with_square|riesz|mass_solver|damping|initial)$"]
             extensions: [scripts/site_hooks.py:Defaults]
 validation:
   links: { anchors: warn }
@@ -31,5 +31,5 @@ nav:
   - Start: [install.md, tutorial.md, examples.md]
   - Physics: [materials.md, demag.md, equilibria.md, noise.md, heat.md, devices.md, validation.md]
   - Reference: [case.md, sweeps.md, files.md, python.md, api.md]
-  - Numerics: [method.md, paper.md, convergence.md, performance.md]
+  - Numerics: [method.md, schemes.md, paper.md, convergence.md, performance.md]
   - The code: [architecture.md, contributing.md]

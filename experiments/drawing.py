@@ -13,9 +13,19 @@ from matplotlib.rcsetup import cycler
 from experiments.paths import DOCS, FIGURES
 
 #: What the figures and the docs call the schemes.
-SCHEME_LABELS = {"euler": "Euler", "crank-nicolson": "Crank–Nicolson", "adaptive": "adaptive"}
+SCHEME_LABELS = {
+    "euler": "Euler",
+    "crank-nicolson": "Crank–Nicolson",
+    "adaptive": "adaptive",
+    "bdf2": "BDF2",
+    "galerkin 2": "Galerkin 2",
+    "galerkin 4": "Galerkin 4",
+    "galerkin 6": "Galerkin 6",
+}
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+#: A marker for each of those.
+MARKERS = "osv^DP"
 
 matplotlib.rcParams.update(
     {

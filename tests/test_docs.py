@@ -38,7 +38,13 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page, printed", [("README.md", "energy"), ("docs/python.md", "rate"), ("CONTRIBUTING.md", "energy_mean_field")]
+    "page, printed",
+    [
+        ("README.md", "energy"),
+        ("docs/python.md", "rate"),
+        ("CONTRIBUTING.md", "energy_mean_field"),
+        ("docs/schemes.md", "order 2.00"),
+    ],
 )
 def test_the_python_examples_run(page, printed, capsys):
     exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text("utf-8"))), {})

@@ -1,4 +1,4 @@
-"""Measures the defect Eⁿ⁺¹ − Eⁿ + k·dissipation, which vanishes for Crank–Nicolson and is negative for Euler.
+"""Measures the defect Eⁿ⁺¹ − Eⁿ + k·dissipation, which is negative for Euler and zero for the others.
 
 It writes paper_figures/energy_identity.csv, from which draw_energy_identity.py makes energy_identity.png and a table
 of docs/convergence.md.
@@ -12,9 +12,9 @@ import llbloch
 from experiments.common import options, save
 from experiments.simulations import SMOOTH_MODEL, smooth_data, unit_space
 
-SCHEMES = {"euler": llbloch.Euler, "crank-nicolson": llbloch.CrankNicolson}
+SCHEMES = {"euler": llbloch.Euler, "crank-nicolson": llbloch.CrankNicolson, "galerkin 4": llbloch.Galerkin}
 #: Each run's scheme and Newton tolerance. Crank–Nicolson has two, to show that its defect is the solver's alone.
-RUNS = [("euler", 1e-8), ("crank-nicolson", 1e-8), ("crank-nicolson", 1e-12)]
+RUNS = [("euler", 1e-8), ("crank-nicolson", 1e-8), ("crank-nicolson", 1e-12), ("galerkin 4", 1e-10)]
 
 
 def main() -> None:

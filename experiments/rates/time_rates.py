@@ -30,6 +30,11 @@ def main() -> None:
         "euler": [llbloch.Euler(step) for step in steps],
         "crank-nicolson": [llbloch.CrankNicolson(step) for step in steps],
         "adaptive": [llbloch.Adaptive(tolerance, max_step=END) for tolerance in tolerances],
+        "bdf2": [llbloch.BDF2(step / 2) for step in steps],
+        "galerkin 2": [llbloch.Galerkin(step, order=2) for step in steps],
+        # With shorter steps, the errors of these two would fall to that of the space and the solver.
+        "galerkin 4": [llbloch.Galerkin(2.5 * step, order=4) for step in steps[:-1]],
+        "galerkin 6": [llbloch.Galerkin(5 * step, order=6) for step in steps[:-2]],
     }
 
     tables = []
