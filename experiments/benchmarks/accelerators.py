@@ -62,7 +62,7 @@ NOISE = {"noise.seed": 1, "material.temperature": 300, "mesh.thickness": 3e-9, "
 NOISY_FILM = Run("`film_switch` with noise", "film_switch", enlarged_film(50) | NOISE)
 DEMAG_CUBE = Run("`block_pulse` with demag", "block_pulse", {"material.demag": True, "time.end": 5e-12})
 
-PETSCS_CYCLE = {"solver.options": {"fieldsplit_0_pc_type": "mg", "fieldsplit_1_pc_type": "mg"}}
+PETSCS_CYCLE: Overrides = {"solver.options": {"fieldsplit_0_pc_type": "mg", "fieldsplit_1_pc_type": "mg"}}
 ACCELERATORS = [
     Accelerator("the nodal kernel", {"solver.backend": "reference"}, [FILM]),
     Accelerator("the compiled kicks of noise", "node_map", [NOISY_FILM]),

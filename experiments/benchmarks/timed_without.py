@@ -17,7 +17,7 @@ def switch_off(accelerator: str) -> None:
     from llbloch.problem.reference import ReferenceBackend
     from llbloch.solvers.implicit import coarsening, guess
 
-    replacements = {
+    replacements: dict[str, list[tuple[object, str, object]]] = {
         "predictor": [(guess, "DEPTH", 0)],
         "lattice": [(coarsening, "USE_LATTICE", False)],
         "cell_kernels": [

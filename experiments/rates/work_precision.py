@@ -12,7 +12,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -33,7 +33,7 @@ CONTEST = 1e-8
 TIGHTEN_BELOW = 1e-6
 TIGHT = llbloch.Solver(options={"snes_rtol": 1e-10, "snes_stol": 1e-10})
 
-Scheme = llbloch.Scheme | llbloch.Adaptive
+Scheme: TypeAlias = llbloch.Scheme | llbloch.Adaptive
 
 
 class Study(NamedTuple):
