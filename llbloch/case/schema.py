@@ -23,7 +23,7 @@ from ..physics.keys import (
     check_material,
     in_dimensions,
 )
-from ..schemes.registry import DEFAULT_ORDER, SCHEMES, require_order
+from ..schemes.registry import DEFAULT_ORDER, FEWEST_STEPS, SCHEMES, require_order
 from ..solvers.presets import PRESETS
 from ..support.backends import BACKENDS, COMPILED
 from ..support.errors import InputError
@@ -43,8 +43,6 @@ MAX_STEPS = 10**8
 MAX_FRAMES = 10**5
 #: Rounding would not let a step meet a smaller tolerance.
 MIN_TOLERANCE = 1e-13
-#: With no `max_step`, an adaptive run takes at least this many steps.
-FEWEST_STEPS = 50
 #: A cell must span less than half of a period.
 MIN_PERIODIC_CELLS = 3
 #: The dimension of each built-in shape.

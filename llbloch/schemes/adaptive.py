@@ -24,9 +24,8 @@ from ..solvers.presets import Solver
 from ..solvers.step import Memory, StepResult
 from ..support.errors import AccuracyWarning, InputError
 from .level import Level, require_positive
+from .registry import FEWEST_STEPS
 
-#: With no `max_step`, a run has at least this many steps.
-FEWEST_STEPS = 50
 #: A noisy run that needs more steps than this gets a warning.
 MANY_STEPS = 1e7
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 #: The orders of Galerkin's scheme, and the one that it has by default.
 ORDERS = 2, 4, 6
 DEFAULT_ORDER = 4
+#: With no `max_step`, an adaptive run takes at least this many steps.
+FEWEST_STEPS = 50
 
 
 class Entry(NamedTuple):

@@ -18,7 +18,7 @@ from firedrake import PETSc
 from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning, InputError, RunError
 from ..support.limits import can_factorise
-from ..support.petsc_options import expected_to_be_read, in_force, only_watches, warn_of_unused_options
+from ..support.petsc_options import expected_to_be_read, in_force, only_watches, switched_off, warn_of_unused_options
 from .control import EPSILON, FastestRates, fastest_rates
 from .explicit.stepper import ExplicitStepper
 from .implicit.integrator import Integrator, integrator_options
@@ -68,8 +68,7 @@ def wanted_path(solver: Solver) -> str:
 
 def warn_of_idle_options(solver: Solver, remedy: str) -> None:
     """Warns of the options that the explicit path leaves unread, since it has no solver of PETSc's."""
-    switched_off = {name for name, value in solver.options.items() if value is False and only_watches(name)}
-    names = expected_to_be_read(solver.options) - switched_off - {"llbloch_path"}
+    names = expected_to_be_read(solver.options) - switched_off(solver.options) - {"llbloch_path"}
     of_implicit_path = {name for name in names if name.startswith(IMPLICIT_OPTIONS) and not only_watches(name)}
     if of_implicit_path:
         listed = ", ".join(sorted(of_implicit_path))

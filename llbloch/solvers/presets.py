@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from ..support.backends import COMPILED, require_backend
+from ..support.backends import COMPILED, FUSED_CYCLE, require_backend
 from ..support.errors import InputError
 
 #: The values of PETSc options, by their names without the dash.
@@ -40,7 +40,6 @@ U_BLOCK = "fieldsplit_1_"
 BLOCKS = Z_BLOCK, U_BLOCK
 
 #: What solves both blocks by default on the compiled backend. It does what the other three do, faster.
-FUSED_CYCLE = "llbloch.FusedCycle"
 FUSED: Options = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": FUSED_CYCLE}
 #: PETSc's own multigrid, on the grids of implicit/coarsening.py.
 MULTIGRID: Options = {

@@ -5,6 +5,8 @@ from .errors import InputError
 COMPILED = "compiled"
 REFERENCE = "reference"
 BACKENDS = COMPILED, REFERENCE
+#: The name by which PETSc's options know the compiled backend's multigrid cycle.
+FUSED_CYCLE = "llbloch.FusedCycle"
 
 
 def require_backend(name: str) -> None:

@@ -216,11 +216,6 @@ def global_numbers(V: fd.FunctionSpace) -> np.ndarray:
     return V.dof_dset.lgmap.indices
 
 
-def layout_vector(V: fd.FunctionSpace) -> fd.PETSc.Vec:
-    """Returns a PETSc vector that is laid out as the space's Functions are. Duplicate it before writing to it."""
-    return V.dof_dset.layout_vec
-
-
 def fiat_element(V: fd.FunctionSpace) -> FIAT.FiniteElement:
     """Returns the reference element of a scalar space, or of one component of any other."""
     element = V.finat_element

@@ -8,6 +8,7 @@ from typing import Any
 
 from firedrake import PETSc
 
+from .backends import FUSED_CYCLE
 from .errors import InputError, RunError
 
 #: PETSc's error codes that blame an option: no support, a wrong argument, one out of range, incompatible ones, an
@@ -32,8 +33,8 @@ def inserted(options: Mapping[str, object], unused: set[str] | None = None) -> I
     """
     database = PETSc.Options()
     # A monitor or viewer is a flag, and would take "true" or "false" for the name of its output.
-    switched_off = {name for name, value in options.items() if value is False and only_watches(name)}
-    lent = [name for name in options if name not in switched_off and not database.hasName(name)]
+    off = switched_off(options)
+    lent = [name for name in options if name not in off and not database.hasName(name)]
     for name in lent:
         database[name] = None if options[name] is True else options[name]
     try:
@@ -42,7 +43,7 @@ def inserted(options: Mapping[str, object], unused: set[str] | None = None) -> I
         raise _explained(error) from None
     finally:
         if unused:
-            unused -= switched_off | {name for name in unused if database.used(name)}
+            unused -= off | {name for name in unused if database.used(name)}
         for name in lent:
             del database[name]
 
@@ -71,6 +72,11 @@ def only_watches(name: str) -> bool:
     return bool(REPORT.search(name))
 
 
+def switched_off(options: Mapping[str, object]) -> set[str]:
+    """Returns the names of the monitors and viewers among some options that are set to False."""
+    return {name for name, value in options.items() if value is False and only_watches(name)}
+
+
 def expected_to_be_read(options: Mapping[str, object]) -> set[str]:
     """Returns the names of these options, and of the solvers' monitors and viewers on the command line.
 
@@ -78,7 +84,7 @@ def expected_to_be_read(options: Mapping[str, object]) -> set[str]:
     """
     watching = {name for name in PETSc.Options().getAll() if only_watches(name) and name.startswith(WATCHED)}
     # An edited preset may still name the fused cycle for a block that has been given another type.
-    given = {name for name, value in options.items() if value != "llbloch.FusedCycle"}
+    given = {name for name, value in options.items() if value != FUSED_CYCLE}
     return given | watching
 
 

@@ -17,10 +17,10 @@ import numpy as np
 from firedrake import PETSc, dot, grad, inner
 from ufl.core.expr import Expr
 
+from ...support.backends import FUSED_CYCLE
 from ...support.coefficients import as_matrix, as_ufl
 from ...support.internals import Assembler, interpolator
 from ...support.sparse import Sum, for_each_component
-from ..presets import FUSED_CYCLE
 from .shape import FIELD, MOTION, H, U
 from .stage import Stage
 

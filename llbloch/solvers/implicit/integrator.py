@@ -12,7 +12,7 @@ from ...support.errors import RunError
 from ...support.parallel import everywhere
 from ...support.petsc_options import expected_to_be_read, inserted, warn_of_unused_options
 from ..control import ErrorControl, Method
-from ..planning.plan import StepWindow
+from ..planning.plan import LANDING_SLACK, StepWindow
 from ..presets import INTEGRATOR, Options, Solver
 from ..step import StepResult
 from .lengths import LengthKeeper, only_damping_changes_lengths
@@ -31,8 +31,6 @@ CORRECTION_SLACK = 100
 #: A time that no run reaches, and a bound that no error does.
 NEVER = 1e300
 UNBOUNDED = 1e100
-#: A step that falls short of a stop by less than this fraction of itself has landed on it.
-LANDING_SLACK = 1e-9
 #: Steps cannot close in on a jump further than t resolves. So this many of its last digits count as an instant.
 INSTANT = 1e5
 #: A u that is shorter than this turns freely, so it has no direction along which the error could be bounded apart.

@@ -7,7 +7,7 @@ from firedrake import PETSc
 
 from ...problem.problem import Problem
 from ...space import Space
-from ...support.backends import COMPILED
+from ...support.backends import COMPILED, FUSED_CYCLE
 from ...support.errors import InputError
 from ...support.petsc_options import in_force, inserted, only_watches, replaced
 from ..presets import (
@@ -18,7 +18,6 @@ from ..presets import (
     FACTORISATIONS,
     FIELDSPLIT,
     FUSED,
-    FUSED_CYCLE,
     LUMPED_MASS,
     MASS,
     MULTIGRID,
