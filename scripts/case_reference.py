@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from llbloch.case.schema import TABLES
+from llbloch.case.schema.whole import TABLES
 from llbloch.support.keys import REQUIRED, Key
 
 PAGE = Path(__file__).parents[1] / "docs" / "case.md"

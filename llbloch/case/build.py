@@ -4,7 +4,6 @@ import warnings
 from pathlib import Path
 
 import firedrake as fd
-import numpy as np
 from mpi4py import MPI
 
 from ..analysis.equilibrium import relax
@@ -16,21 +15,18 @@ from ..simulation import Simulation
 from ..solvers.presets import Solver
 from ..space import Space
 from ..storage.series import Entry
-from ..support.errors import InputError
 from .checks import warn_of_coarse_mesh, warn_of_long_step
 from .fields import CaseOnSpace
-from .formulas import Formula
 from .initial import initial_data
-from .meshes import Geometry, build_geometry, build_space
+from .meshes import Geometry, build_geometry, build_space, refined_geometry
 from .models import build_model
 from .options import for_petsc, for_spins
+from .probes import probe_points
 from .reader import CheckedCase
-from .schema import SolverTable, TimeTable
+from .schema.time import TimeTable
+from .schema.whole import SolverTable
 from .usual import warn_of_units
 from .value_checks import check_values
-
-#: A probe that is closer to the origin than this fraction of the mesh was given in metres, and then scaled again.
-NEAREST_PROBE = 1e-7
 
 
 def build_simulation(
@@ -57,14 +53,14 @@ def build_simulation(
             geometry = build_geometry(case, comm, checkpoint)
             space = build_space(case, geometry.mesh)
         else:
-            geometry = space.shared.get("geometry") or _refined_geometry(case, space)
+            geometry = space.shared.get("geometry") or refined_geometry(case, space)
         space.shared["geometry"] = geometry
 
         on_space = CaseOnSpace(case, space)
         model = _checked_model(on_space, geometry)
         initial = fd.Function(space.V) if resuming else _initial_state(on_space, geometry, model)
         solver = _solver(tables.solver, folder)
-        probes = _probes(case, space)
+        probes = probe_points(case, space)
         simulation = Simulation(
             model,
             space,
@@ -80,17 +76,6 @@ def build_simulation(
         if not resuming:
             warn_of_long_step(case, simulation, initial)
     return simulation
-
-
-def _refined_geometry(case: CheckedCase, space: Space) -> Geometry:
-    """Returns the geometry of a mesh that was refined from the case's own, and so has only the magnet."""
-    if case.tables.heat:
-        may_have_gaps = any(not table.Ms or isinstance(table.Ms, Formula) for table in case.all_physics)
-        if case.is_cut or may_have_gaps:
-            raise InputError(
-                "heat: its mesh cannot be refined with the magnet's, if they differ; compare separate runs"
-            )
-    return Geometry(space.mesh, regions={})
 
 
 def _checked_model(on_space: CaseOnSpace, geometry: Geometry) -> Model:
@@ -118,20 +103,6 @@ def _initial_state(on_space: CaseOnSpace, geometry: Geometry, model: Model) -> f
 def _solver(table: SolverTable, folder: Path | None) -> Solver:
     options = for_spins(for_petsc(table.options, folder))
     return Solver(table.preset, options, table.backend)
-
-
-def _probes(case: CheckedCase, space: Space) -> dict[str, list[float]]:
-    """Returns the probes' points, with `mesh.scale` applied."""
-    scale = case.tables.mesh.scale
-    extent = np.abs(space.bounds).max()
-    probes = {}
-    for name, point in case.tables.output.probes.items():
-        if scale != 1 and 0 < scale * np.abs(point).max() < NEAREST_PROBE * extent:
-            raise InputError(
-                f'output.probes.{name}: mesh.scale acts on it, so give it in the mesh\'s units, or as "5 nm"'
-            )
-        probes[name] = [scale * coordinate for coordinate in point]
-    return probes
 
 
 def _scheme(time: TimeTable) -> AnyScheme:

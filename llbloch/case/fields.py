@@ -1,7 +1,7 @@
 """A case's values on its mesh: as coefficients for the Python API, or as numbers at points."""
 
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -19,9 +19,12 @@ from ..support.coefficients import Coefficient, from_values
 from ..support.parallel import everywhere
 from .formulas import Formula
 from .reader import CheckedCase
-from .schema import PhysicsTable
+from .schema.whole import PhysicsTable
 from .trees import AXES, COORDINATES
 from .values import TableFile, Value
+
+#: Keyword arguments of a class of the Python API.
+Arguments: TypeAlias = dict[str, Coefficient]
 
 
 class Part(NamedTuple):

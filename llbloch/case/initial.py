@@ -15,7 +15,7 @@ from .fields import CaseOnSpace, evaluate, pointwise_coefficient
 from .formulas import Formula
 from .initial_files import from_file
 from .meshes import Bounds
-from .values import Start
+from .schema.initial import Start
 
 #: A [material]'s u is clearly too long above the first. A relaxation mends its length, and so allows the second.
 LONGEST = 1.05

@@ -104,6 +104,17 @@ def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD, checkpoin
     return Geometry(mesh, summary.regions, summary.bounds, mesh_of_heat)
 
 
+def refined_geometry(case: CheckedCase, space: Space) -> Geometry:
+    """Returns the geometry of a mesh that was refined from the case's own, and so has only the magnet."""
+    if case.tables.heat:
+        may_have_gaps = any(not table.Ms or isinstance(table.Ms, Formula) for table in case.all_physics)
+        if case.is_cut or may_have_gaps:
+            raise InputError(
+                "heat: its mesh cannot be refined with the magnet's, if they differ; compare separate runs"
+            )
+    return Geometry(space.mesh, regions={})
+
+
 def build_grains(case: CheckedCase) -> Grains | None:
     """Returns the case's [grains], with `mesh.scale` applied to their size."""
     table = case.tables.grains

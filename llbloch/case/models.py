@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Container
 from types import SimpleNamespace
-from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -14,25 +13,19 @@ from ..physics.model import Model
 from ..physics.noise import Noise
 from ..physics.regions import ByRegion
 from ..physics.torques import SpinTorque
-from ..solvers.heat.temperatures import Heat
 from ..space import Space
-from ..support.coefficients import Coefficient
 from ..support.errors import InputError
 from ..support.keys import is_given
-from .fields import CaseOnSpace, Part
+from .fields import Arguments, CaseOnSpace, Part
 from .formulas import Formula
+from .heat import build_heat
 from .magnetisation import ms_by_cell, reduced_magnetisation, vanishes_at_a_node
 from .meshes import build_grains, couplings
-from .options import for_heat, for_petsc
 from .reader import CheckedCase
 from .samples import sample_times
-from .schema import HeatTable, SpinTorqueTable
+from .schema.whole import SpinTorqueTable
 from .table import Table
-from .value_checks import check_values
 from .values import TableFile
-
-#: Keyword arguments of a class of the Python API.
-Arguments: TypeAlias = dict[str, Coefficient]
 
 #: The torque where only some regions have one.
 NO_TORQUE: Arguments = {"current": 0.0, "axis": (0, 0, 1), "polarization": 0.0}
@@ -103,7 +96,7 @@ class ModelBuilder:
         noise = self._noise()
         grains = build_grains(self.case)
         interfaces = self._interfaces()
-        heat = self._heat(whole) if self.case.tables.heat else None
+        heat = build_heat(self.on_space, whole, self.time) if self.case.tables.heat else None
         spin_torque = self._spin_torque()
 
         with self.case.blame("material"):
@@ -170,25 +163,6 @@ class ModelBuilder:
         continuous = {pair: table.continuous for pair, table in zip(J, self.case.interfaces.values())}
         return Interfaces(self.space, J, continuous)
 
-    def _heat(self, whole: fd.MeshGeometry | None) -> Heat:
-        on_space = CaseOnSpace(self.case, Space(whole)) if whole else self.on_space
-        check_values(on_space, heat=True)
-        # What regions inherit is the same object, which is translated once, and so stays one coefficient.
-        translated: dict[int, Coefficient] = {}
-
-        def arguments(part: Part) -> Arguments:
-            values = _heat_values(self.case, part)
-            for value in values.values():
-                if id(value) not in translated:
-                    translated[id(value)] = on_space.coefficient(value, self.time)
-            return {name: translated[id(value)] for name, value in values.items()}
-
-        options = for_heat(for_petsc(self.case.tables.solver.options, None))
-        *others, default = on_space.parts
-        with self.case.blame("heat"):
-            regions = {part.number: Heat(**arguments(part)) for part in others}
-            return Heat(**arguments(default), regions=regions, mesh=whole, options=options)
-
     def _spin_torque(self) -> SpinTorque | None:
         case = self.case
         base = case.tables.spin_torque
@@ -211,16 +185,6 @@ class ModelBuilder:
         of_default = arguments(default)
         regions = {part.number: SpinTorque(**arguments(part)) for part in others}
         return SpinTorque(**of_default, regions=regions)
-
-
-def _heat_values(case: CheckedCase, part: Part) -> dict[str, float | Formula | TableFile]:
-    """Returns the keys of [heat] and the temperature in a part. A value that it inherits is the base table's object."""
-    given = case.given_in(part.name)
-    values = {name: getattr(case.tables.heat, name) for name in HeatTable.declared()}
-    for name in given.get("heat", ()):
-        values[name] = getattr(case.subtables["heat"][str(part.name)], name)
-    values["temperature"] = part.table.temperature if "temperature" in given else case.physics.temperature
-    return values
 
 
 def _telling_times(case: CheckedCase, space: Space) -> list[float]:

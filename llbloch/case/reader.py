@@ -5,27 +5,25 @@ import copy
 from collections.abc import Collection, Iterator, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
-
-from pydantic import ValidationError
+from typing import Any, NamedTuple, Self
 
 from ..formats.text import read_text
 from ..support.errors import InputError
-from ..support.suggest import suggest
 from .formulas import Formula
-from .schema import FORMAT, TABLES, InitialTable, InterfaceTable, PhysicsTable, Tables
+from .schema.initial import InitialTable, Start
+from .schema.interfaces import InterfaceTable
+from .schema.mesh import PlaceTable, check_geometry
+from .schema.whole import FORMAT, TABLES, PhysicsTable, PinningTable, Tables
 from .table import Table
 from .toml import Data, override, parse_toml
-from .values import Context, Start, TableFile
-
-if TYPE_CHECKING:
-    from pydantic_core import ErrorDetails
+from .validation import SomeTable, validated
+from .values import Context, TableFile
 
 MAX_BYTES = 2**20
 #: The tables that a region may override, besides [model] or [material].
 SUBTABLES = ("heat", "spin_torque")
-
-SomeTable = TypeVar("SomeTable", bound=Table)
+#: The keys of a region that are not those of [model] or [material].
+REGIONAL_KEYS = ("u", "pinned", *PlaceTable.model_fields, *SUBTABLES)
 
 
 class NamedTable(NamedTuple):
@@ -66,7 +64,10 @@ class CheckedCase:
         regions: The same as it stands in each region, by the region's name.
         subtables: For "heat" and "spin_torque", that table in each region that has its own.
         starts: The initial u of each region that has its own.
-        interfaces: Each interface's table, by its name.
+        places: Where each region is.
+        pinned: The regions whose u is held.
+        all_interfaces: Each interface's table, by its name.
+        interfaces: Those of them across which u jumps. The others are only thermal contacts.
         not_removed: The keys that the overrides were to remove, but that the case does not have.
     """
 
@@ -87,7 +88,7 @@ class CheckedCase:
         """Returns the case as plain data, with defaults filled in and paths made absolute."""
         data = plain_data(self.tables)
         data["regions"] = {name: self._resolved_region(name) for name in self.tables.regions}
-        data["interfaces"] = plain_data(self.interfaces)
+        data["interfaces"] = plain_data(self.all_interfaces)
         if self.tables.relax:
             data["relax"] = _plain_keys(self._relaxing_physics, self.tables.relax)
         if not self.tables.time.end:
@@ -133,7 +134,7 @@ class CheckedCase:
         for name, table in self.tables:
             if isinstance(table, Table):
                 yield NamedTable(name, table, table.model_fields_set)
-        for name, table in self.interfaces.items():
+        for name, table in self.all_interfaces.items():
             yield NamedTable(f"interfaces.{name}", table, table.model_fields_set)
         for name, given in self.tables.regions.items():
             yield NamedTable(f"regions.{name}", self.regions[name], given)
@@ -149,7 +150,7 @@ class CheckedCase:
         if self.tables.relax is not None:
             yield Section("relax", self.kind, self._relaxing_physics, list(self.tables.relax))
         for name, given in self.tables.interfaces.items():
-            yield Section(f"interfaces.{name}", "interfaces.NAME", self.interfaces[name], list(given))
+            yield Section(f"interfaces.{name}", "interfaces.NAME", self.all_interfaces[name], list(given))
         for name, given in self.tables.regions.items():
             of_physics = [key for key in given if key in self.physics.declared()]
             yield Section(f"regions.{name}", self.kind, self.regions[name], of_physics)
@@ -184,15 +185,20 @@ class CheckedCase:
         self.physics: PhysicsTable = getattr(self.tables, self.kind)
         self._relaxing_physics = self._read_relax(self.tables.relax or {})
 
-        self.interfaces: dict[str, InterfaceTable] = {}
+        self.tables.regions = {name: {} for name in self.tables.mesh.region_names} | self.tables.regions
+        self.all_interfaces: dict[str, InterfaceTable] = {}
         for name, given in self.tables.interfaces.items():
             self._read_interface(name, given)
 
         self.regions: dict[str, PhysicsTable] = {}
+        self.places: dict[str, PlaceTable] = {}
+        self.pinned: list[str] = []
         self.starts: dict[str, Start] = {}
         self.subtables: dict[str, dict[str, Table]] = {kind: {} for kind in SUBTABLES}
         for name, given in self.tables.regions.items():
             self._read_region(name, given)
+        check_geometry(self.tables.mesh, self.tables.grains, self.places)
+        self.interfaces = {name: table for name, table in self.all_interfaces.items() if table.cuts_u(self.regions)}
 
     def _read_relax(self, given: Data) -> PhysicsTable:
         for key in ("equation", "Ms"):
@@ -202,18 +208,22 @@ class CheckedCase:
 
     def _read_interface(self, name: str, given: Data) -> None:
         table = self._validate(InterfaceTable, given, f"interfaces.{name}")
-        for other_name, other in self.interfaces.items():
+        for other_name, other in self.all_interfaces.items():
             if set(other.between) == set(table.between):
                 raise InputError(
                     f"interfaces.{name}.between: has the regions of interfaces.{other_name}; keep one of the two"
                 )
-        self.interfaces[name] = table
+        self.all_interfaces[name] = table
         # A region with no table of its own is of the base material.
         for region in table.between:
             self.tables.regions.setdefault(region, {})
 
     def _read_region(self, name: str, given: Data) -> None:
         place = f"regions.{name}"
+        of_place = {key: value for key, value in given.items() if key in PlaceTable.model_fields}
+        self.places[name] = self._validate(PlaceTable, of_place, place)
+        if "pinned" in given and self._validate(PinningTable, {"pinned": given["pinned"]}, place).pinned:
+            self.pinned.append(name)
         if "u" in given:
             start = self._validate(InitialTable, {"u": given["u"]}, place).u
             assert start
@@ -225,7 +235,7 @@ class CheckedCase:
         for key in ("equation", "demag"):
             if key in given:
                 raise InputError(f"{place}.{key}: all regions share one value; set it in [material]")
-        of_physics = {key: value for key, value in given.items() if key not in ("u", *SUBTABLES)}
+        of_physics = {key: value for key, value in given.items() if key not in REGIONAL_KEYS}
         table = self._validate(type(self.physics), self._data[self.kind] | of_physics, place)
         self.regions[name] = table
 
@@ -248,17 +258,7 @@ class CheckedCase:
     def _validate(self, table_class: type[SomeTable], data: Data, place: str = "") -> SomeTable:
         """Returns a checked table, or raises an InputError about one of its keys. `place` is its dotted name."""
         context = Context(self.path.parent, is_si="material" in self._data)
-        try:
-            return table_class.model_validate(data, context=context)
-        except ValidationError as failure:
-            errors = failure.errors()
-        # A misspelt key is also a missing one, and the misspelling is the cause.
-        unknown = [error for error in errors if error["type"] == "extra_forbidden"]
-        error = (unknown or errors)[0]
-        names = [place] if place else []
-        names += map(str, error["loc"])
-        cause = _cause(error, table_class)
-        raise InputError(f"{'.'.join(names)}: {cause}" if names else cause)
+        return validated(table_class, data, context, place, TABLES)
 
     def _resolved_region(self, name: str) -> Data:
         data = {}
@@ -267,26 +267,13 @@ class CheckedCase:
                 data[key] = _plain_keys(self.subtables[key][name], given)
             elif key == "u":
                 data[key] = plain_data(self.starts[name])
+            elif key == "pinned":
+                data[key] = name in self.pinned
+            elif key in PlaceTable.model_fields:
+                data[key] = plain_data(getattr(self.places[name], key))
             else:
                 data[key] = plain_data(getattr(self.regions[name], key))
         return data
-
-
-def _cause(error: "ErrorDetails", table_class: type[Table]) -> str:
-    """Returns what pydantic has found wrong in a table, in our words and with a remedy."""
-    location = [str(name) for name in error["loc"]]
-    if error["type"] == "extra_forbidden":
-        key = location[-1]
-        homes = [f"[{name}]" for name, table in TABLES.items() if key in table.model_fields]
-        if homes:
-            return f"unknown key; it belongs in {' or '.join(homes)}"
-        holder = TABLES[location[0]] if len(location) > 1 else table_class
-        return f"unknown key; {suggest(key, holder.model_fields)}"
-    if error["type"] == "missing":
-        return "is missing; add it (`llbloch example` has complete cases)"
-    if error["type"] in ("model_type", "dict_type"):
-        return f"must be a table; start it with the line [{'.'.join(location)}]"
-    return error["msg"].removeprefix("Value error, ")
 
 
 def plain_data(value: object) -> Any:

@@ -10,7 +10,7 @@ from ..support.errors import InputError
 from ..support.internals import plex_of
 from ..support.limits import check_size
 from .reader import CheckedCase
-from .schema import DIMENSIONS
+from .schema.mesh import DIMENSIONS
 from .values import Measured
 
 #: No [material] is smaller than this many metres.

@@ -4,12 +4,14 @@ Pydantic finds the keys that are unknown or missing. The values are read by valu
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, create_model, field_validator
 
 from ..support.errors import InputError
 from ..support.keys import REQUIRED, Key, keys
+from ..support.ranges import POSITIVE
 from .values import read
 
 
@@ -53,6 +55,11 @@ class Table(BaseModel):
 def setting(about: str, default: object = REQUIRED, **details: Any) -> Any:
     """Returns the field for a key that only case files have. The arguments are those of a `Key`."""
     return _field(Key(about, default, **details))
+
+
+positive = partial(setting, kind="number", range=POSITIVE)
+count = partial(setting, kind="count", range=POSITIVE)
+choice = partial(setting, kind="choice")
 
 
 def table_of(owner: type) -> Any:

@@ -20,6 +20,7 @@ from .formulas import Formula
 from .options import for_heat, for_spins
 from .reader import CheckedCase, Section
 from .roles import AT_REST, CONSEQUENCES, IN_TIME, PARTNERS, ROLES, Role, Task
+from .schema.mesh import PlaceTable
 from .values import TableFile, entries, is_against_time
 
 #: By command. A sweep is made of runs.
@@ -194,7 +195,9 @@ def _without_partner(case: CheckedCase, written: list[WrittenKey]) -> Iterator[s
 
 def _in_non_magnetic_regions(case: CheckedCase) -> Iterator[str]:
     """Yields a warning for each region that has Ms = 0, and keys that only a magnet could use."""
-    used = {"Ms", "heat", "temperature"} if case.tables.heat else {"Ms"}
+    used = {"Ms", *PlaceTable.model_fields}
+    if case.tables.heat:
+        used |= {"heat", "temperature"}
     for region, keys in case.tables.regions.items():
         names = [f"regions.{region}.{key}" for key in keys if key not in used]
         if names and getattr(case.regions[region], "Ms", None) == 0:

@@ -16,7 +16,7 @@ from .fields import CaseOnSpace, evaluate
 from .formulas import Formula
 from .reader import SUBTABLES, CheckedCase
 from .samples import AtTime, Samples, sample_times
-from .schema import HeatTable
+from .schema.heat import HeatTable
 from .trees import AXES, COORDINATES
 from .values import TableFile, Value, entries, is_against_time
 

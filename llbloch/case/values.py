@@ -5,10 +5,10 @@ A reader takes what TOML gave, and returns the value or raises an InputError. It
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,8 +21,6 @@ from .formulas import OVERFLOW, Formula
 from .trees import AXES
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-#: How many components of u a case file gives.
-COMPONENTS = 3
 #: What may stand between the words of a choice: an underscore, a hyphen, and the dashes that look like one.
 SEPARATORS = re.compile(r"[_\-–—‑−]")
 
@@ -49,8 +47,6 @@ class Measured(float):
 Entry: TypeAlias = float | Formula | TableFile
 #: A coefficient as a case holds it: one entry, or a list for a vector, or a list of those for a matrix.
 Value: TypeAlias = Entry | list
-#: An initial u.
-Start: TypeAlias = list[float | Formula] | Literal["random"]
 
 
 class Context(NamedTuple):
@@ -62,8 +58,20 @@ class Context(NamedTuple):
     is_si: bool
 
 
+@dataclass(frozen=True)
+class WithContext:
+    """A key's `kind` that is a function of the value and of its Context, as one that holds units or tables must be."""
+
+    reader: Callable[[object, Context], object]
+
+    def __call__(self, value: object, context: Context) -> object:
+        return self.reader(value, context)
+
+
 def read(key: Key, value: object, context: Context) -> object:
     """Returns the value of a key, read as its declaration says."""
+    if isinstance(key.kind, WithContext):
+        return key.kind(value, context)
     if callable(key.kind):
         return key.kind(value)
     if key.kind == "points":
@@ -249,15 +257,6 @@ def flag(value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"expected true or false, but got {_shown(value)}")
     return value
-
-
-def start(value: object) -> Start:
-    """Returns an initial u."""
-    if isinstance(value, str) and value.strip().lower() == "random":
-        return "random"
-    if not isinstance(value, list) or len(value) != COMPONENTS:
-        raise InputError(f'expected a list of {COMPONENTS} entries, or "random", but got {_shown(value)}')
-    return [scalar(entry) for entry in value]
 
 
 def two_names(value: object) -> list[str]:

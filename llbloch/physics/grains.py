@@ -18,7 +18,8 @@ from ..support.coefficients import Coefficient, as_ufl, cellwise_space, from_val
 from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import together
 from ..support.simplices import volumes
-from .keys import DIRECTIONS, RANDOM, GrainKeys, are_columns, check_grains, check_spread
+from .grain_keys import RANDOM, GrainKeys, are_columns, check_grains, check_spread
+from .keys import DIRECTIONS
 
 #: The largest spreads, in degrees, that mean what they say. An axis that tilts far comes close to its own opposite, or
 #: to another axis of the cube. At these spreads, that leaves the root mean square of the tilt 3% short.

@@ -16,8 +16,8 @@ from ufl.core.expr import Expr
 from ..space import Space
 from ..support.coefficients import Coefficient, as_ufl, is_function, is_zero
 from ..support.keys import is_given
+from .heat_keys import HeatKeys
 from .jumps import Jumps
-from .keys import HeatKeys
 from .regions import ByRegion
 
 #: The columns of an array of temperatures. With only one temperature they are the same.

@@ -6,7 +6,6 @@ A term of the energy is declared with its key. `D_bulk` is an example: in `Model
 and in `MaterialKeys` it names, with `sets`, the key that it gives once it is divided by μ0 Ms.
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,16 +38,11 @@ DMI: dict[str, Any] = {"unit": "J/m²", "usual": (1e-8, 0.05)}
 CURRENT_DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT_TABLE}
 COUPLING: dict[str, Any] = {"unit": "J/m²", "usual": (1e-9, 0.3)}
 CUBIC_AXES: dict[str, Any] = {"shapes": ((2, 3),), "range": RIGHT_ANGLE}
-OF_TEMPERATURE: dict[str, Any] = {"range": NON_NEGATIVE, "takes_temperature": True}
 
 #: The key that holds the exponent of each constant that has one.
 EXPONENTS = {"K": "K_exponent", "A": "A_exponent", "D_interfacial": "D_exponent", "D_bulk": "D_exponent"}
 #: The keys that are directions, and whose spread is an angle.
 DIRECTIONS = ("axis", "cubic_axes")
-#: As the spread of one of those, it makes all orientations equally likely.
-RANDOM = "random"
-#: A grain that is this many times as large as the sample was given in another unit.
-LARGEST_GRAIN = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -224,118 +218,3 @@ class SpinTorqueKeys:
         usual=(1e-11, 1e-3),
         range=POSITIVE,
     )
-
-
-def check_spread(table: object) -> dict[str, float | str]:
-    """Returns the spreads by key, each a float or `RANDOM`."""
-    if not isinstance(table, dict):
-        raise InputError("must be a table of relative standard deviations by key, as in { Tc = 0.03, axis = 2 }")
-    return {name: _one_spread(name, value) for name, value in table.items()}
-
-
-def _one_spread(name: str, value: object) -> float | str:
-    if name in DIRECTIONS:
-        if isinstance(value, str) and value.strip().lower() == RANDOM:
-            return RANDOM
-        most = 360
-        unit = f'in degrees, or "{RANDOM}"'
-    else:
-        most = 1
-        unit = "as a fraction, not a percentage"
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most:
-        raise InputError(f"{name}: must be a number from 0 to {most}, {unit}, but is {value!r:.60}")
-    return float(value)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class GrainKeys:
-    """The keys of [grains], which are the arguments of `Grains`."""
-
-    size: float = key(
-        "The grains' mean diameter, in the units of `mesh.size`.", kind="number", unit="m", range=POSITIVE
-    )
-    seed: int = key("The seed of their shapes and of their values.", 0, kind="seed")
-    J: float = key("The coupling between them, as in `[interfaces]`.", 0.0, kind="number", **COUPLING)
-    spread: Mapping[str, float | str] | None = key(
-        "Relative standard deviations by key, with `axis` and `cubic_axes` in degrees: `{ K = 0.05, axis = 2 }`. "
-        'Either of those two may be `"random"`, which makes all orientations equally likely.',
-        None,
-        kind=check_spread,
-    )
-    columns: bool | None = key(
-        "Whether they run through a box along z. By default they do, unless it is thicker than `size`.",
-        None,
-        kind="flag",
-    )
-    continuous: bool | None = key("As in `[interfaces]`, for the boundaries between them.", None, kind="flag")
-
-
-def are_columns(grain: float, columns: bool | None, shape: str, size: Sequence[float]) -> bool:
-    """Returns whether grains of the diameter `grain` run through the sample along z. `columns` is their key."""
-    if shape != "box":
-        return False
-    if columns is None:
-        return size[2] <= grain
-    return columns
-
-
-def check_grains(
-    grain: float, columns: bool | None, shape: str | None, size: Sequence[float], cells: Sequence[int]
-) -> None:
-    """Raises an InputError unless grains of the diameter `grain`, with their key `columns`, suit the keys of [mesh]."""
-    if shape not in ("rectangle", "disk", "box"):
-        raise InputError(f"grains: need a rectangle, a disk or a box, not {f'an {shape}' if shape else 'a file'}")
-    if columns is not None and shape != "box":
-        raise InputError(f"grains.columns: belongs to a box, not to a {shape}; remove it")
-    divided_sides = size[:2] if are_columns(grain, columns, shape, size) else size[:3]
-    spacing = max(side / count for side, count in zip(divided_sides, cells))
-    if grain < spacing * (1 - 1e-9):
-        raise InputError(
-            f"grains.size: is {grain:g}, which is smaller than the cells of {spacing:g}; "
-            "raise mesh.cells, and give both sizes in one unit"
-        )
-    if grain > LARGEST_GRAIN * max(size):
-        raise InputError(f"grains.size: is {grain:g}, but the whole sample {max(size):g}; give both in one unit")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class HeatKeys:
-    """The keys of [heat], which are arguments of `Heat`."""
-
-    capacity: Coefficient = key(
-        "The lattice's heat capacity, or the only one.", unit="J/(m³ K)", usual=(1e3, 1e8), **OF_TEMPERATURE
-    )
-    conductivity: Coefficient = key("Its conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e4), **OF_TEMPERATURE)
-    source: Coefficient = key(
-        "The absorbed power, or a table against time. It heats the electrons, if there are any.",
-        0.0,
-        unit="W/m³",
-        table=("time", "source"),
-    )
-    loss: Coefficient = key(
-        "Cools the lattice towards `material.temperature`.", 0.0, unit="W/(m³ K)", range=NON_NEGATIVE
-    )
-    electron_capacity: Coefficient = key(
-        "Gives the electrons a temperature of their own, which the spins see. 0 leaves a region with one temperature.",
-        0.0,
-        unit="J/(m³ K)",
-        **OF_TEMPERATURE,
-    )
-    electron_conductivity: Coefficient = key(
-        "Their conductivity.", 0.0, unit="W/(m K)", usual=(0, 1e5), **OF_TEMPERATURE
-    )
-    electron_coupling: Coefficient = key(
-        "Between the two. Needed with `electron_capacity`.",
-        None,
-        unit="W/(m³ K)",
-        usual=(1e13, 1e21),
-        range=NON_NEGATIVE,
-    )
-
-
-def check_heat(heat: HeatKeys) -> None:
-    """Raises an InputError unless the keys suit each other, in a Heat or in a case's table."""
-    if not is_given(heat.capacity):
-        raise InputError("capacity must be above 0")
-    if is_given(heat.electron_capacity):
-        need(heat, "electron_capacity", "electron_coupling")

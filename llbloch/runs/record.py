@@ -14,7 +14,7 @@ from .. import __version__
 from ..case.case import Case
 from ..case.formulas import Formula
 from ..case.reader import TABLES, plain_data
-from ..case.schema import InterfaceTable
+from ..case.schema.interfaces import InterfaceTable
 from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import is_given
 

@@ -13,7 +13,7 @@ from helpers import EXAMPLES, MODEL, case, cli, unit_space, write_strip
 import llbloch
 from llbloch.case.reader import examples
 from llbloch.case.roles import AT_REST, CONSEQUENCES, PARTNERS, ROLES, Role
-from llbloch.case.schema import TABLES, Tables
+from llbloch.case.schema.whole import TABLES, Tables
 from llbloch.case.unused import RELAXATION, TASKS, unused
 from llbloch.cli import _parser
 from llbloch.physics.at_rest import MOTION_KEYS, LeftOutWarning, warn_of_left_out

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ...meshing.cells import subdomains
 from ...meshing.nodes import Nodes, matching_vertices
 from ...physics.heat import ELECTRONS, LATTICE, HeatEquation, electron_mask
-from ...physics.keys import HeatKeys, check_heat
+from ...physics.heat_keys import HeatKeys, check_heat
 from ...physics.lookups import set_by
 from ...physics.regions import ByRegion
 from ...space import Space
