@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .meshing.nodes import Nodes
 from .support.changes import Dependencies
 from .support.coefficients import Coefficient, as_ufl, from_values, validate
+from .support.decoupling import decouple
 from .support.errors import AccuracyWarning, InputError, RunError
 from .support.internals import Assembler, highest_degree
 from .support.keys import VECTOR, Key
@@ -164,16 +165,20 @@ class Space(Nodes):
         load = Assembler(functional)
         return lambda: solve(load.assemble().dat.data_ro)
 
-    def mass_solver(self, weight: Expr = 1, dx: fd.Measure = None) -> LoadSolver:
-        """Returns a function that does as `riesz`, for a functional that is given by its values for each node's φ."""
+    def mass_solver(self, weight: Expr = 1, dx: fd.Measure = None, is_apart: np.ndarray | None = None) -> LoadSolver:
+        """Returns a function that does as `riesz`, for a functional that is given by its values for each node's φ.
+
+        `is_apart` marks own nodes that are cut off from all others. A load that is zero at those gives the v that is
+        zero there too, and meets the equations of the other nodes.
+        """
         mass = weight * fd.TrialFunction(self.scalar) * fd.TestFunction(self.scalar) * (dx or self.dx)
         dependencies = Dependencies([weight], self.comm)
-        solver = self._componentwise(mass, MASS_OPTIONS, "mass_")
+        solver = self._componentwise(mass, MASS_OPTIONS, "mass_", is_apart)
 
         def solve(load: np.ndarray) -> fd.Function:
             nonlocal solver
             if dependencies.have_changed():
-                solver = self._componentwise(mass, MASS_OPTIONS, "mass_")
+                solver = self._componentwise(mass, MASS_OPTIONS, "mass_", is_apart)
             return solver(load)
 
         return solve
@@ -184,9 +189,13 @@ class Space(Nodes):
         u = fd.Function(self.V)
         return u, self.riesz(-inner(grad(u), grad(fd.TestFunction(self.V))) * self.dx_gradient)
 
-    def _componentwise(self, matrix: fd.Form, options: Mapping[str, object], prefix: str) -> LoadSolver:
+    def _componentwise(
+        self, matrix: fd.Form, options: Mapping[str, object], prefix: str, is_apart: np.ndarray | None = None
+    ) -> LoadSolver:
         """Returns a solver that uses one scalar matrix for every component, in a ninth of the memory."""
         A = fd.assemble(matrix).petscmat
+        if is_apart is not None:
+            decouple(A, is_apart)
         # In metres the entries are tiny, so both sides are scaled to about 1.
         _, largest = A.getDiagonal().max()
         scale = 1 / largest

@@ -1,8 +1,8 @@
 """The energy near a state, in the variables and with the preconditioner that the descent and the curvature share.
 
 A straight line leaves the curved valley |u|² = μ at once. So a *polar* node has two variables, a direction and a
-length, whose product is u. Any other node has u itself for its direction, and a length that stays 1. arrays.py gives
-the layout of the variables, which steps and gradients share.
+length, whose product is u. Any other node has u itself for its direction, and a length that stays 1. A pinned node is
+of the second kind, and no step moves it. arrays.py gives the layout of the variables, which steps and gradients share.
 """
 
 from typing import NamedTuple
@@ -76,7 +76,8 @@ class Chart:
         turning = self.masses * resisting.turning
         stretching = self.masses * resisting.stretching
         has_stiff_length = (self._first_lengths > SHORT) & (stretching > STIFF * turning)
-        self.polar = has_stiff_length | (self._first_lengths > LONG)
+        self._pinned = landscape.problem.pinned
+        self.polar = (has_stiff_length | (self._first_lengths > LONG)) & self._pinned.is_free
 
         turning, stretching = self._positive_stiffness(turning, stretching)
         landscape.turning_solver.update(turning)
@@ -127,6 +128,7 @@ class Chart:
         result = np.empty_like(v)
         result[DIRECTION] = v[DIRECTION] - along * direction
         result[LENGTH] = self.polar * v[LENGTH]
+        self._pinned.clear(result.T)
         return result
 
     def displacement(self, point: Point, step: np.ndarray) -> np.ndarray:
@@ -162,6 +164,7 @@ class Chart:
         step = np.empty_like(gradient)
         step[LENGTH] = self.polar * column_dots(change, direction)
         step[DIRECTION] = (change - step[LENGTH] * direction + fade * turn) / length
+        self._pinned.clear(step.T)
         return step
 
     def _point(self, x: np.ndarray) -> Point:

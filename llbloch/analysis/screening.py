@@ -92,6 +92,8 @@ class ExchangeOperator:
 class ScreenedSolver:
     """An approximate inverse of K + diag(shift), for a positive shift. It is linear, symmetric and positive.
 
+    Pinned nodes are cut off from the others in it, so its result there means nothing.
+
     `update` must come before any other use. Every method is collective.
     """
 
@@ -136,6 +138,7 @@ class ScreenedSolver:
         self._load.array_w[:] = self._shift
         matrix.setDiagonal(self._load, PETSc.InsertMode.ADD_VALUES)
         matrix.scale(self._scale)
+        self.exchange.problem.pinned.decouple(matrix, components=1)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
 
         self._pc = PETSc.PC().create(self.comm)

@@ -88,6 +88,7 @@ class ModelBuilder:
             updates=by_region.schedules.updates,
             operators=[interfaces] if interfaces else [],
             grains=by_region.spread,
+            pinned=self._pinned(),
         )
 
     def from_material_table(self, whole: fd.MeshGeometry | None) -> Model:
@@ -101,7 +102,8 @@ class ModelBuilder:
 
         with self.case.blame("material"):
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "gamma is")  # The case has warned of it, with the key's full name.
+                # The case has warned of these, with the keys' full names.
+                warnings.filterwarnings("ignore", "(gamma|strain) is")
                 material = Material(**default)
                 materials = {number: Material(**arguments) for number, arguments in regions.items()}
             model = material.model(
@@ -113,6 +115,7 @@ class ModelBuilder:
                 spin_torque=spin_torque,
                 interfaces=interfaces,
                 grains=grains,
+                pinned=self._pinned(),
             )
             # A table that the temperature leaves is better found now than halfway through the run.
             if self.case.physics.equation == "llb" and self._has_thermal_tables():
@@ -148,6 +151,10 @@ class ModelBuilder:
         }
         default = by_number.pop(self.on_space.parts[-1].number)
         return default, by_number
+
+    def _pinned(self) -> list[int]:
+        """Returns the numbers of the pinned regions. A non-magnetic one has no cells here, and nothing to hold."""
+        return [part.number for part in self.on_space.parts if part.name in self.case.pinned]
 
     def _noise(self) -> Noise | None:
         table = self.case.tables.noise

@@ -9,11 +9,21 @@ and in `MaterialKeys` it names, with `sets`, the key that it gives once it is di
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..support.errors import InputError
 from ..support.keys import PAIR, PER_DIMENSION, TENSOR, VECTOR, Coefficient, is_given, key, need
-from ..support.ranges import DIRECTION, NON_NEGATIVE, POSITIVE, RIGHT_ANGLE, positive, within
+from ..support.ranges import ASYMMETRY, DIRECTION, NON_NEGATIVE, POSITIVE, RIGHT_ANGLE, Range, positive, within
+
+
+def _asymmetry(matrices: np.ndarray) -> str | None:
+    if np.abs(matrices - matrices.swapaxes(1, 2)).max() <= ASYMMETRY * np.abs(matrices).max():
+        return None
+    return "must be symmetric; give each shear on both sides of the diagonal, as half of the angle of shear"
+
 
 # Ranges.
+SYMMETRIC = Range("symmetric", _asymmetry)
 GAMMA = within(
     1e-30,
     1e9,
@@ -31,6 +41,7 @@ CURRENT_TABLE = ("time", "current")
 ZERO = (0.0, 0.0, 0.0)
 Z_AXIS = (0.0, 0.0, 1.0)
 X_AND_Y_AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
+NO_STRAIN = (ZERO, ZERO, ZERO)
 
 # What the declarations of several keys share.
 ANISOTROPY: dict[str, Any] = {"unit": "J/m³", "usual": (20, 2e8)}
@@ -38,6 +49,11 @@ DMI: dict[str, Any] = {"unit": "J/m²", "usual": (1e-8, 0.05)}
 CURRENT_DENSITY: dict[str, Any] = {"unit": "A/m²", "usual": (2e8, 1e15), "table": CURRENT_TABLE}
 COUPLING: dict[str, Any] = {"unit": "J/m²", "usual": (1e-9, 0.3)}
 CUBIC_AXES: dict[str, Any] = {"shapes": ((2, 3),), "range": RIGHT_ANGLE}
+MAGNETOELASTIC: dict[str, Any] = {"unit": "J/m³", "usual": (2e3, 5e9)}
+STRAIN: dict[str, Any] = {"shapes": ((3, 3),), "range": SYMMETRIC}
+
+#: Even an epitaxial film is seldom strained by more than this, so a larger number was probably meant in percent.
+LARGEST_STRAIN = 0.05
 
 #: The key that holds the exponent of each constant that has one.
 EXPONENTS = {"K": "K_exponent", "A": "A_exponent", "D_interfacial": "D_exponent", "D_bulk": "D_exponent"}
@@ -75,6 +91,9 @@ class ModelKeys:
     beta_cubic: Coefficient = key("Cubic anisotropy, as the factor of a₁²a₂² + a₂²a₃² + a₃²a₁² in the energy.", 0.0)
     beta_cubic2: Coefficient = key("The same for a₁²a₂²a₃².", 0.0)
     cubic_axes: Coefficient = key("Two of the crystal's axes, of any length.", X_AND_Y_AXES, **CUBIC_AXES)
+    B1: Coefficient = key("The [magnetoelastic](materials.md#strain) constant of a stretch along those axes.", 0.0)
+    B2: Coefficient = key("That of a shear between them.", 0.0)
+    strain: Coefficient = key("The strain, as a 3×3 matrix along x, y and z.", NO_STRAIN, **STRAIN)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,6 +169,16 @@ class MaterialKeys:
         None,
         kind="table",
         table=("temperature", "m_equilibrium"),
+    )
+    B1: Coefficient = key(
+        "The [magnetoelastic](materials.md#strain) constant of a stretch along `cubic_axes`.",
+        0.0,
+        **MAGNETOELASTIC,
+        sets="B1",
+    )
+    B2: Coefficient = key("That of a shear between them.", 0.0, **MAGNETOELASTIC, sets="B2")
+    strain: Coefficient = key(
+        "The strain, as a 3×3 matrix along x, y and z.", NO_STRAIN, **STRAIN, usual=(0, LARGEST_STRAIN)
     )
 
 

@@ -1,7 +1,7 @@
 """Materials in SI units, and the Model that each stands for (docs/materials.md)."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -19,7 +19,8 @@ from .gyromagnetic import warn_of_gamma
 from .heat import Temperatures
 from .interfaces import Interfaces
 from .jumps import Jumps
-from .keys import EXPONENTS, MaterialKeys, check_material
+from .keys import EXPONENTS, LARGEST_STRAIN, MaterialKeys, check_material
+from .magnetoelastic import check_strain
 from .model import Model
 from .noise import Noise
 from .regions import ByRegion
@@ -55,7 +56,7 @@ class Material(MaterialKeys):
         weight = μ0 Ms,   γ = g,   α = 2A/(μ0 Ms),   β = −2K/(μ0 Ms),   β2 = −4 K2/(μ0 Ms),   B = applied_field,
         j = −polarization μB current/(e Ms (1 + xi²)),   Λ1 = (1 + a xi)/(1 + a²),   Λ2 = (xi − a)/(1 + a²).
 
-    The cubic and the Dzyaloshinskii–Moriya constants are divided by μ0 Ms. variants.py gives λr, λe, κ and μ.
+    The cubic, magnetoelastic and Dzyaloshinskii–Moriya constants are divided by μ0 Ms. variants.py gives λr, λe, κ, μ.
 
     Args:
         equation: "llbar" for Baryakhtar's equation, or "llb" for Garanin's, at a temperature.
@@ -80,6 +81,8 @@ class Material(MaterialKeys):
         temperature: The temperature in K, or a table against time. "llbar" has one only with noise or heat.
         K_exponent, A_exponent, D_exponent: The powers of the equilibrium magnetisation as which these scale in "llb".
         m_equilibrium: A table of the equilibrium M/Ms against temperature, in the place of mean field's, for "llb".
+        B1, B2: The magnetoelastic constants, in J/m³, of a stretch along the crystal's axes and of a shear.
+        strain: The symmetric 3×3 matrix of strain along the axes of the mesh, as fractions.
     """
 
     def __post_init__(self) -> None:
@@ -88,6 +91,8 @@ class Material(MaterialKeys):
         if is_zero(self.Ms):
             raise InputError(f"Ms: is 0; {NOT_MAGNETIC}")
         check_material(self, is_table(self.chi))
+        check_strain(self.strain)
+        _warn_of_percent(self.strain)
         if self.m_equilibrium is not None or is_table(self.chi):
             Curves.of(self)  # This checks the tables.
 
@@ -102,6 +107,7 @@ class Material(MaterialKeys):
         spin_torque: SpinTorque | None = None,
         interfaces: Interfaces | None = None,
         grains: Grains | None = None,
+        pinned: Sequence[int] = (),
     ) -> Model:
         """Returns the Model of a sample of this material, in metres, seconds and joules. It is collective.
 
@@ -114,6 +120,7 @@ class Material(MaterialKeys):
             spin_torque: The torque of a current from another layer.
             interfaces: The coupling across the cuts in the mesh. It takes the place of the grains' own.
             grains: The grains that the mesh was made from, which give their spreads and their coupling.
+            pinned: Subdomain numbers. At all nodes of their cells u stays as it starts, in time and in relaxing.
         """
         if time is None:
             time = fd.Constant(0.0)
@@ -170,6 +177,7 @@ class Material(MaterialKeys):
             noise=noise,
             heat=temperature.solution,
             grains=spread,
+            pinned=pinned,
             time=time,
             updates=updates,
             observables=temperature.observables(),
@@ -192,6 +200,16 @@ class Temperature(NamedTuple):
         if self.spins is not None:
             observables["temperature"] = self.spins
         return observables
+
+
+def _warn_of_percent(strain: Coefficient) -> None:
+    known = numbers(strain)
+    if known is not None and abs(known).max() > LARGEST_STRAIN:
+        warnings.warn(
+            f"strain is as large as {abs(known).max():.3g}, which is far from the usual. Give 1% as 0.01.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def _between_grains(grains: Grains, given: Interfaces | None, space: Space) -> Interfaces:
@@ -262,7 +280,7 @@ def _energies(materials: ByRegion, Ms: Coefficient, mu: Coefficient) -> dict[str
     for name, key in keys(MaterialKeys).items():
         if key.sets:
             energies[key.sets] = scaled(_at_temperature(materials, name, mu), 1 / weight)
-        elif name in ("cubic_axes", "applied_field") or readers(name):
+        elif name in ("cubic_axes", "applied_field", "strain") or readers(name):
             energies[name] = materials(name)
     return energies
 

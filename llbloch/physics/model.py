@@ -1,7 +1,7 @@
 """The coefficients of the equation, and the energy terms and sources that they stand for."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import firedrake as fd
@@ -33,6 +33,7 @@ from .heat import Temperatures
 from .jumps import Jumps
 from .keys import DIRECTIONS, ModelKeys, in_dimensions
 from .lookups import Schedule, Schedules, set_by
+from .magnetoelastic import check_strain
 from .noise import Noise
 from .subclasses import check_operators, check_terms
 from .terms import Exchange, Longitudinal, Operator, Term
@@ -70,6 +71,8 @@ class Model(ModelKeys):
         beta_cubic: The factor of a₁²a₂² + a₂²a₃² + a₃²a₁² in the energy, where aᵢ is u along the crystal's axis i.
         beta_cubic2: The factor of a₁²a₂²a₃².
         cubic_axes: Two of the crystal's axes, of any length.
+        B1, B2: The factors of Σ εᵢᵢ aᵢ² and of Σ εᵢⱼ aᵢ aⱼ over i ≠ j, with ε along the crystal's axes.
+        strain: The symmetric 3×3 matrix ε, along the axes of the mesh.
         weight: The factor of every integral, which must not change in time. It is μ0 Ms in SI units.
         garanin: Whether the `variant` is Garanin's, whose anisotropies leave the length along an easy axis alone, and
             whose torques have û for u.
@@ -80,6 +83,7 @@ class Model(ModelKeys):
         noise: Thermal noise.
         heat: The solution of a heat equation. It must be among the `updates` too.
         grains: The values that the grains of a granular sample have been given.
+        pinned: Subdomain numbers. At all nodes of their cells u stays as it starts, in time and in relaxing.
         time: The Constant that the coefficients use for t.
         updates: Functions that are called with each new time, to refresh coefficients that UFL cannot express.
         observables: Scalar fields whose volume means join the history, by the names of their columns.
@@ -94,6 +98,7 @@ class Model(ModelKeys):
     noise: Noise | None = None
     heat: Temperatures | None = None
     grains: Spread | None = None
+    pinned: Sequence[int] = ()
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     updates: Sequence[Callable[[float], None]] = ()
     observables: Mapping[str, Expr] = field(default_factory=dict)
@@ -179,6 +184,8 @@ class Model(ModelKeys):
         if not is_zero([self.beta_cubic, self.beta_cubic2]):
             second = None if is_zero(self.beta_cubic2) else coefficient("beta_cubic2")
             terms.append(self.variant.cubic_anisotropy(coefficient("beta_cubic"), second, coefficient("cubic_axes")))
+        if not is_zero([self.B1, self.B2]) and not is_zero(self.strain):
+            terms.append(self.variant.magnetoelastic(*map(coefficient, ("B1", "B2", "strain", "cubic_axes"))))
         return terms
 
     # Time.
@@ -240,6 +247,8 @@ class Model(ModelKeys):
             raise InputError("noise: kT is missing")
         check_terms(self.terms)
         check_operators(self.operators)
+        check_strain(self.strain)
+        self._set("pinned", _subdomain_numbers(self.pinned))
 
         table_updates = self._follow_tables()
         jump_updates = self._put_jumps_between_cells()
@@ -269,6 +278,15 @@ class Model(ModelKeys):
     def _set(self, name: str, value: object) -> None:
         """Assigns to a field, which a frozen dataclass allows in no other way."""
         object.__setattr__(self, name, value)
+
+
+def _subdomain_numbers(pinned: object) -> tuple[int, ...]:
+    def is_whole(number: object) -> bool:
+        return isinstance(number, int | np.integer) and not isinstance(number, bool)
+
+    if isinstance(pinned, Collection) and all(map(is_whole, pinned)):
+        return tuple(sorted(map(int, pinned)))
+    raise InputError(f"pinned: must be a list of subdomain numbers, such as [1, 2], but is {pinned!r:.60}")
 
 
 def _largest_at_nodes(value: Coefficient, V: fd.FunctionSpace) -> np.ndarray:

@@ -69,6 +69,10 @@ class Term:
         """
         return ufl.zero(change.ufl_shape)
 
+    def expressions(self, u: Expr) -> list[Expr]:
+        """Returns expressions that between them hold all its coefficients, from which the steps are planned."""
+        return [self.density(u, grad(u))]
+
     def variation(self, u: Expr, phi: Expr) -> Expr:
         """Returns the derivative of the density at u in the direction phi."""
         mesh, *_ = extract_domains(phi)

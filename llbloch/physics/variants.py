@@ -23,6 +23,7 @@ from .anisotropy import (
 )
 from .damping import AxialDamping, garanin_damping
 from .lookups import Lookup
+from .magnetoelastic import GaraninMagnetoelastic, Magnetoelastic
 from .regions import ByRegion
 from .terms import Term
 from .thermal import longitudinal_lookup
@@ -45,12 +46,14 @@ class Variant(ABC):
     Attributes:
         anisotropy2: The class of the fourth-order anisotropy.
         cubic_anisotropy: The class of the cubic one.
+        magnetoelastic: The class of the one that a strain gives.
         has_unit_torques: Whether the torques of a current have the direction û in the place of u.
         needs_temperature: Whether a Material has a temperature even without noise or heat.
     """
 
     anisotropy2: type[Anisotropy2]
     cubic_anisotropy: type[CubicAnisotropy]
+    magnetoelastic: type[Magnetoelastic]
     has_unit_torques: bool
     needs_temperature: bool
 
@@ -90,6 +93,7 @@ class Baryakhtar(Variant):
 
     anisotropy2 = Anisotropy2
     cubic_anisotropy = CubicAnisotropy
+    magnetoelastic = Magnetoelastic
     has_unit_torques = False
     needs_temperature = False
 
@@ -123,6 +127,7 @@ class Garanin(Variant):
 
     anisotropy2 = GaraninAnisotropy2
     cubic_anisotropy = GaraninCubicAnisotropy
+    magnetoelastic = GaraninMagnetoelastic
     has_unit_torques = True
     needs_temperature = True
 

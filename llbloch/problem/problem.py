@@ -26,6 +26,9 @@ class Problem(WeakForm):
     It takes Functions in `space.V`, or arrays with a row for each of this rank's own nodes, and returns such an array,
     which `function` turns into a Function. Under MPI every rank makes every call.
 
+    Where the model is pinned, u counts as a given value and not as an unknown. So the gradient, the field, the rate and
+    their derivatives are zero at those nodes, and a change v is taken to be zero there.
+
     Args:
         model: The physics.
         space: The finite element space of u and H.
@@ -71,10 +74,13 @@ class Problem(WeakForm):
         return self.backend.field(self._values(u), self._reachable(t))
 
     def operator_field(self, name: str, u: Vector) -> np.ndarray:
-        """Returns the part of H that comes from the model's operator of this name, such as "demag"."""
+        """Returns the part of H that comes from the model's operator of this name, such as "demag".
+
+        Unlike H, it does not vanish at pinned nodes.
+        """
         if not any(operator.name == name for operator in self.model.operators):
             raise InputError(f"part: the model has no {name!r}")
-        return self.solve_mass(-self.operators.named(name).gradient(self._values(u)))
+        return self.backend.solve_whole_mass(-self.operators.named(name).gradient(self._values(u)))
 
     def rate(self, u: Vector, t: float = 0.0) -> np.ndarray:
         """Returns ∂t u, for which ⟨∂t u, χ⟩ = right_hand_side(u, H(u), χ)."""
@@ -86,18 +92,18 @@ class Problem(WeakForm):
 
     def hessian(self, u: Vector, v: Vector, t: float = 0.0) -> np.ndarray:
         """Returns the product of the energy's Hessian at u with v, which is the derivative of `gradient` along v."""
-        return self.backend.hessian(self._values(u), self._values(v), self._reachable(t))
+        return self.backend.hessian(self._values(u), self._change(v), self._reachable(t))
 
     def linearised_rate(self, u: Vector, v: Vector, t: float = 0.0) -> np.ndarray:
         """Returns the derivative of `rate` at u along v."""
-        return self.backend.linearised_rate(self._values(u), self._values(v), self._reachable(t))
+        return self.backend.linearised_rate(self._values(u), self._change(v), self._reachable(t))
 
     def mass(self, v: Vector) -> np.ndarray:
         """Returns ⟨v, φ⟩ for each node's φ, which is the product of the mass matrix with v."""
         return self.backend.mass(self._values(v))
 
     def solve_mass(self, load: np.ndarray) -> np.ndarray:
-        """Returns the v for which `mass(v)` is `load`."""
+        """Returns the v for which `mass(v)` is `load` at the free nodes, and which is zero at pinned ones."""
         return self.backend.solve_mass(self._values(load))
 
     def function(self, values: np.ndarray, name: str = "u") -> fd.Function:
@@ -115,6 +121,9 @@ class Problem(WeakForm):
             f"u: must be a Function in space.V or an array of shape {shape}, but is {given}; "
             "space.project makes such a Function"
         )
+
+    def _change(self, v: Vector) -> np.ndarray:
+        return self.pinned.cleared(self._values(v))
 
     def _reachable(self, t: float) -> float:
         """Returns t, once any heat equation knows that it must be solved that far."""

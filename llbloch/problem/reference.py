@@ -13,6 +13,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..support.internals import Assembler, interpolator
+from .pinning import PinnedNodes
 from .pointwise.graph import Graph
 from .pointwise.values import Values
 from .weak_form import WeakForm
@@ -46,8 +47,12 @@ class NodeCoefficients(NamedTuple):
     noise: np.ndarray
 
     @classmethod
-    def from_rows(cls, mass: np.ndarray, rows: np.ndarray) -> "NodeCoefficients":
-        """Names the rows, which are in the order of `WeakForm.node_coefficients`."""
+    def from_rows(cls, mass: np.ndarray, rows: np.ndarray, pinned: PinnedNodes) -> "NodeCoefficients":
+        """Names the rows, which are in the order of `WeakForm.node_coefficients`, and takes them for its own.
+
+        A pinned node has no damping, and so neither a pull nor any noise.
+        """
+        pinned.clear(rows[2:].T)
         return cls(mass, linear=rows[0], cubic=rows[1], damping=rows[2], noise=rows[3:])
 
     def pull(self, u: np.ndarray) -> np.ndarray:
@@ -80,6 +85,7 @@ class ReferenceBackend:
         self.form = form
         self.space = form.space
         self.operators = form.operators
+        self.pinned = form.pinned
         #: Whether the adaptive scheme should start on the explicit path.
         self.suits_explicit_path = form.space.is_nodal_ode
 
@@ -163,7 +169,7 @@ class ReferenceBackend:
     def gradient(self, u: np.ndarray, t: float) -> np.ndarray:
         self._set_state(u, t)
         (of_terms,) = self._variation()
-        return of_terms + self.operators.gradient(u)
+        return self.pinned.cleared(of_terms + self.operators.gradient(u))
 
     def field(self, u: np.ndarray, t: float) -> np.ndarray:
         return self.solve_mass(-self.gradient(u, t))
@@ -182,7 +188,7 @@ class ReferenceBackend:
         self._set_state(u, t)
         self._v.dat.data_wo[:] = v
         (of_terms,) = self._second_variation()
-        return of_terms + self.operators.gradient(v)
+        return self.pinned.cleared(of_terms + self.operators.gradient(v))
 
     def linearised_rate(self, u: np.ndarray, v: np.ndarray, t: float) -> np.ndarray:
         change_of_H = self.solve_mass(-self.hessian(u, v, t))
@@ -203,6 +209,13 @@ class ReferenceBackend:
         return load.copy()
 
     def solve_mass(self, load: np.ndarray) -> np.ndarray:
+        load = self.pinned.cleared(load)
+        if self.pinned and self.space.quadrature != "nodal":
+            return self.pinned.cleared(self._pinned_mass_solver(load).dat.data_ro)
+        return self.solve_whole_mass(load)
+
+    def solve_whole_mass(self, load: np.ndarray) -> np.ndarray:
+        """Does what `solve_mass` would do if no node were pinned."""
         if self.space.quadrature == "nodal":  # The mass matrix is diagonal.
             return load / self.mass(np.ones_like(load))
         return self._mass_solver(load).dat.data_ro.copy()
@@ -212,7 +225,7 @@ class ReferenceBackend:
         self.form.set_time(t)
         (weighted,) = self._node_coefficients()
         mass = weighted[:, 0].copy()
-        return NodeCoefficients.from_rows(mass, weighted[:, 1:].T / mass)
+        return NodeCoefficients.from_rows(mass, weighted[:, 1:].T / mass, self.pinned)
 
     def fused_stages(self, stages: np.ndarray, remainder: np.ndarray, error: np.ndarray) -> Stages | None:
         """Returns the backend's own stages for the rows of this `Tableau`, if it has any."""
@@ -294,6 +307,10 @@ class ReferenceBackend:
     @functools.cached_property
     def _mass_solver(self) -> Callable[[np.ndarray], fd.Function]:
         return self.space.mass_solver(self.form.weight)
+
+    @functools.cached_property
+    def _pinned_mass_solver(self) -> Callable[[np.ndarray], fd.Function]:
+        return self.space.mass_solver(self.form.weight, is_apart=~self.pinned.is_free)
 
     @functools.cached_property
     def _node_coefficients(self) -> LinearForm:

@@ -22,6 +22,7 @@ from ..space import Space
 from ..support.changes import Dependencies
 from ..support.coefficients import as_matrix, as_ufl, is_zero, scaled
 from .operators import Operators
+from .pinning import PinnedNodes
 
 #: Keep a quotient finite where its divisor is zero, and tell a finite number from one that is not.
 SMALLEST, LARGEST = 1e-300, 1e300
@@ -42,6 +43,7 @@ class WeakForm:
         model: The physics.
         space: The finite element space of u and H.
         components: The number of components of u at a node.
+        pinned: The nodes at which u is held. The forms do not know them, so whatever solves one leaves them out.
         terms: The parts of the energy that have a density.
         operators: The parts of the energy that have none. They are in none of the forms.
         sources: The functions of u that add to ∂t u, among them the torques of a current.
@@ -53,6 +55,7 @@ class WeakForm:
         self.model = model
         self.space = space
         self.components: int = space.V.value_size
+        self.pinned = PinnedNodes(space, model.pinned)
         self.terms = model.energy_terms()
         self.sources = model.source_terms(space.dim)
 
@@ -222,7 +225,7 @@ class WeakForm:
 
     def expressions(self, u: Expr) -> list[Expr]:
         """Returns expressions in u that between them hold every coefficient."""
-        expressions = [term.density(u, grad(u)) for term in self.terms]
+        expressions = [expression for term in self.terms for expression in term.expressions(u)]
         if self.model.noise:
             expressions.append(as_ufl(self.model.noise.kT))
         expressions += [self.model.damping(u), self.lambda_e, self.gamma]

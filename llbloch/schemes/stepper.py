@@ -137,6 +137,7 @@ class Outcome:
 
     def __init__(self, step: Step) -> None:
         self.problem = step.problem
+        self._old = step.old
         w = step.declared.w
         instants = step.declared.instants
         ending = step.declared.ending
@@ -158,6 +159,7 @@ class Outcome:
     def result(self, start: float, end: float) -> StepResult:
         """Returns the result of the step between two times, which has just been solved."""
         u = self._u()
+        self.problem.pinned.restore(u, self._old.dat.data_ro)
         # The scheme's own forms come first, since the Problem's evaluations bring the coefficients to the step's end.
         field = self._H() if self._H else None
         dissipation = self._dissipation() if self._dissipation else self.problem.dissipation(u, end)

@@ -84,6 +84,9 @@ def hot_material(space, **parts):
         K2=-5e4,
         K_cubic=-4e4,
         K_cubic2=3e4,
+        B1=9e6,
+        B2=-4e6,
+        strain=[[1e-2, 3e-3, 0], [3e-3, -4e-3, 0], [0, 0, 2e-3]],
         demag=True,
         applied_field=([0, 1e-12], [[0, 0, 0], [1e5, 0, 3e5]]),
     )
@@ -98,6 +101,9 @@ def sample(name):
     if name == "hot":
         space = llbloch.Space(fd.RectangleMesh(6, 3, 2e-8, 1e-8), 1, "nodal", thickness=3e-9)
         return hot_material(space), space, 1e-13
+    if name.startswith("pinned "):
+        model, space, t = sample(name.removeprefix("pinned "))
+        return dataclasses.replace(model, pinned=[2]), space, t
     space = cut_space(1, 2, "exact") if name == "exact" else cut_space(2, 1, "nodal")
     return in_symbols(space), space, 0.004
 
@@ -132,9 +138,10 @@ def test_the_models_have_every_term_and_every_operator():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name, backend", [("nodal", NodalBackend), ("hot", NodalBackend), ("exact", CellBackend)])
-def test_every_evaluation_agrees(name, backend):
+@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned nodal", "pinned exact"])
+def test_every_evaluation_agrees(name):
     model, space, t = sample(name)
+    backend = NodalBackend if space.is_nodal_ode else CellBackend
     compiled, reference = (llbloch.Problem(model, space, backend) for backend in BACKENDS)
     assert (type(compiled.backend), type(reference.backend)) == (backend, ReferenceBackend)
     u, v = smooth(space), smooth(space, 1.0)
@@ -146,18 +153,20 @@ def test_every_evaluation_agrees(name, backend):
     for method in ("hessian", "linearised_rate"):
         assert_close(getattr(compiled, method)(u, v, t), getattr(reference, method)(u, v, t))
     assert_close(compiled.mass(v), reference.mass(v))
-    assert_close(compiled.solve_mass(reference.mass(v)), v.dat.data_ro)
+    free = reference.pinned.cleared(v.dat.data_ro)
+    assert_close(compiled.solve_mass(reference.mass(free)), free)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nodal", "hot", "exact"])
+@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned exact"])
 def test_each_derivative_is_that_of_the_evaluation_before_it(name):
     model, space, t = sample(name)
     problem = llbloch.Problem(model, space)
     u, v = smooth(space).dat.data_ro, smooth(space, 1.0).dat.data_ro
 
     def slope(method):
-        return (method(u + 1e-5 * v, t) - method(u - 1e-5 * v, t)) / 2e-5
+        change = 1e-5 * problem.pinned.cleared(v)
+        return (method(u + change, t) - method(u - change, t)) / 2e-5
 
     assert_close(np.vdot(problem.gradient(u, t), v), slope(problem.energy), 1e-8)
     assert_close(problem.hessian(u, v, t), slope(problem.gradient), 1e-8)
@@ -182,7 +191,7 @@ def test_the_explicit_path_takes_the_same_steps(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nodal", "hot"])
+@pytest.mark.parametrize("name", ["nodal", "hot", "pinned nodal"])
 def test_one_seed_gives_the_same_noise(name):
     model, space, end = sample(name)
     if name == "hot":

@@ -118,8 +118,11 @@ class NoisyStepper:
         raise RunError(f"No noisy step from t = {t:g} met the tolerance. Check that the coefficients are finite there.")
 
     def _kick(self, u: np.ndarray, t: float, k: float, number: int) -> np.ndarray:
-        u = self._kicks(u, t, k, number)
-        return self._flux(u, t, k, number) if self._flux else u
+        kicked = self._kicks(u, t, k, number)
+        if self._flux:
+            kicked = self._flux(kicked, t, k, number)
+        self.problem.pinned.restore(kicked, u)
+        return kicked
 
     def _error(self, attempt: Attempt) -> float:
         """Returns this rank's largest error over its bound. The error must be small beside the last kick."""

@@ -99,6 +99,7 @@ class ExplicitStepper:
             time = end if TIMES[stage] == 1 else t + TIMES[stage] * k
             dissipation += WEIGHTS[stage] * self.stages.stage(stage, window.clamp(time), k)
         new, extremes = self.stages.finish(k, LENGTH_SLACK * self.control.tolerance)
+        self.problem.pinned.restore(new, u)
         return Attempt(new, Extremes(**extremes), dissipation)
 
     def _next_step(self, t: float, window: StepWindow) -> tuple[float, float]:

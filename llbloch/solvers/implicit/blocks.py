@@ -95,6 +95,8 @@ class Blocks(abc.ABC):
         self._z_assembler.assemble(tensor=self._z_block)
         self._u_assembler.assemble(tensor=self._u_block)
         self._u_block_with_operators.update([self._a / self._mass] * len(self._operators))
+        for block in (self._z_block.petscmat, self._u_block_with_operators.matrix):
+            self.problem.pinned.decouple(block, self.components)
         # This tells PETSc to set the solvers of the blocks up again.
         self.matrix.assemble()
 
@@ -125,6 +127,7 @@ class Blocks(abc.ABC):
         v = fd.TrialFunction(space.scalar)
         phi = fd.TestFunction(space.scalar)
         scalar_matrix = fd.assemble(-self.problem.weight / self._mass_scale * v * phi * space.dx).petscmat
+        self.problem.pinned.decouple(scalar_matrix, components=1)
         return for_each_component(scalar_matrix, self.components)
 
     def _isotropic_damping(self) -> Expr:

@@ -121,6 +121,8 @@ class Integrator:
         if self._length_keeper:
             times = [window.clamp(time) for time in (end, (t + end) / 2, t)]
             self._length_keeper.restore(self._x, u, times)
+        if self.problem.pinned:
+            self.problem.pinned.restore(self.system.parts(self._x.array)[U], u)
 
         new_u, new_H = (half.copy() for half in self.system.parts(self._x.array_r))
         self._last_u = new_u
@@ -140,6 +142,7 @@ class Integrator:
     def _restart(self, t: float, u: np.ndarray, H: np.ndarray) -> None:
         """Makes TS start from u and find ∂t u again, from the H that belongs to u with the coefficients at t."""
         system = self.system
+        H = self.problem.pinned.cleared(H)
         system.parts(self._x.array_w)[:] = u, H
         self.problem.set_time(t)
         system.residual(self._x, self._scratch)

@@ -29,6 +29,7 @@ class JacobianMatrix:
     def __init__(self, problem: Problem, jacobian: Form, form: Form, w: fd.Function) -> None:
         self._parts = len(w.function_space())
         self._components = problem.components
+        self._pinned = problem.pinned
         self._assembler = Assembler(jacobian, mat_type="aij")
         self._of_form = self._assembler.allocate()
 
@@ -56,6 +57,7 @@ class JacobianMatrix:
         scales.array_w.reshape(self._parts, -1)[:] = row_scales[:, None]
         self.matrix.diagonalScale(scales)
         scales.destroy()
+        self._pinned.decouple(self.matrix, self._components, self._parts, diagonal=1.0)
 
     def split_by_parts(self, fieldsplit: PETSc.PC) -> None:
         """Gives PETSc's fieldsplit a split for each part, or those that `pc_fieldsplit_N_fields` name."""

@@ -155,6 +155,7 @@ class Newton:
         return Reason.CONVERGED_ITERATING
 
     def _after_linear_solve(self, ksp: PETSc.KSP, right_hand_side: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.system.clear_pinned(x)  # Multigrid leaves something there, which the Jacobian does not see.
         self.nonlinear_iterations += 1
         self.linear_iterations += ksp.its
         if self.preconditioner and self._residual:

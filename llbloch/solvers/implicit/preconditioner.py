@@ -57,6 +57,7 @@ class Preconditioner:
             self._solve_only_stage(residuals, corrections)
         else:
             self._solve_in_turn(residuals, corrections)
+        self.system.problem.pinned.clear(corrections)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describes the solvers of the stages, for -snes_view."""
@@ -73,6 +74,7 @@ class Preconditioner:
             corrections[U] *= splitting.to_u.item()
 
     def _solve_in_turn(self, residuals: np.ndarray, corrections: np.ndarray) -> None:
+        problem = self.system.problem
         splitting = self._splitting
         mixed = np.empty_like(residuals)
         for equation in (FIELD, MOTION):
@@ -85,6 +87,6 @@ class Preconditioner:
             own = slice(2 * number, 2 * number + 2)
             if number:
                 of_earlier = np.tensordot(splitting.rates[number, :number], solved[:number], axes=1)
-                mixed[own][MOTION] += self.system.problem.mass(of_earlier)
+                mixed[own][MOTION] += problem.pinned.cleared(problem.mass(of_earlier))
             solver.apply(np.ones(2), mixed[own], corrections[own])
         solved[:] = np.tensordot(splitting.to_u, solved, axes=1)

@@ -41,6 +41,9 @@ class System:
     stage's field equation and its motion. All rows are scaled to the units of u, so that tolerances mean the same in
     any units.
 
+    Pinned nodes keep their places in a vector, but their rows of the residual are zero, as are their rows and columns
+    of the Jacobian. So they keep the values that a solve starts from, which `share` gives.
+
     Args:
         instants: What the form was written from.
         w: The unknown fields.
@@ -102,9 +105,14 @@ class System:
         """Returns this rank's share of the vector that has this u and H in each stage, and the present scalars."""
         array = np.empty(self.layout.getLocalSize())
         self.parts(array)[U::2] = u
-        self.parts(array)[H::2] = field
+        self.parts(array)[H::2] = self.problem.pinned.cleared(field)
         self.scalars.write(array, np.array([float(unknown) for unknown in self.scalars.unknowns]))
         return array
+
+    def clear_pinned(self, x: PETSc.Vec) -> None:
+        """Sets the fields of a residual or of a correction to zero at the pinned nodes."""
+        if self.problem.pinned:
+            self.problem.pinned.clear(self.parts(x.array))
 
     def load(self, x: PETSc.Vec) -> None:
         """Gives the unknowns the values in a vector."""
@@ -192,6 +200,7 @@ class System:
     def _assemble(self, form: LinearForm, y: PETSc.Vec) -> None:
         for rows, values, scale in zip(self.parts(y.array_w), form(), self.row_scales):
             np.multiply(values, scale, out=rows)
+        self.clear_pinned(y)
 
     # The Jacobian at the unknowns.
 
@@ -213,6 +222,9 @@ class System:
     def apply_jacobian(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Sets y to the product of the Jacobian with x, with no matrix, which would cost as much as thirty products."""
         self._load(x, self._change, self.scalars.changes)
+        if self.problem.pinned:
+            for part in self._change.dat:
+                self.problem.pinned.clear(part.data)
         self._assemble(self._action, y)
         if len(self.scalars):
             self.scalars.write(y.array, self.scalars.actions())

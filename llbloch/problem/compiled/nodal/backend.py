@@ -59,7 +59,7 @@ class NodalBackend(CellBackend):
     def mass(self, v: np.ndarray) -> np.ndarray:
         return self._masses()[:, None] * v
 
-    def solve_mass(self, load: np.ndarray) -> np.ndarray:
+    def solve_whole_mass(self, load: np.ndarray) -> np.ndarray:
         return load / self._masses()[:, None]
 
     def node_coefficients(self, t: float) -> NodeCoefficients:
@@ -69,7 +69,7 @@ class NodalBackend(CellBackend):
         inputs.set_time(t)
         if self._coefficients is None or self._coefficients_version != inputs.version:
             mass = inputs.mass[: self.space.owned].copy()
-            self._coefficients = NodeCoefficients.from_rows(mass, self.kernel.node_coefficients())
+            self._coefficients = NodeCoefficients.from_rows(mass, self.kernel.node_coefficients(), self.pinned)
             self._coefficients_version = inputs.version
         return self._coefficients
 

@@ -8,6 +8,7 @@ enum {
     MATRICES_ON_H = $matrices_on_H,
     DERIVATIVES = $derivatives,  // The directions in which the sources differentiate u.
     HAS_OPERATORS = $has_operators,
+    HAS_PINNED_NODES = $has_pinned_nodes,
     INTEGRALS = $integrals,
 };
 
@@ -19,6 +20,7 @@ typedef struct {
     const double *numbers;            // The coefficients that are the same everywhere.
     const double *const *fields;      // [coefficient][site]: the others.
     const double *mass;               // [node]: its weighted volume.
+    const double *is_free;            // [node]: 0 if it is pinned, and else 1.
     const double *share;              // [site]: its fraction of its node's mass.
     const double *volume;             // [site]
     const Matrix *matrices;           // Those on u, those on H, and the derivatives.
@@ -45,12 +47,22 @@ typedef struct {
 #define SITE (BLOCK * layer + l)
 #define FOR_LAYERS for (int64_t layer = equation->layers[block]; layer < equation->layers[block + 1]; layer++)
 
+// Sets some quantities to zero at the pinned nodes of a block.
+INLINE void clear_pinned(const Equation *equation, int64_t block, Lanes *quantities, int count) {
+    if (!HAS_PINNED_NODES) return;
+    const double *restrict is_free = equation->is_free;
+    for (int i = 0; i < count; i++) {
+        FOR_LANES quantities[i][l] *= is_free[NODE];
+    }
+}
+
 INLINE void find_length_pull(const Equation *equation, int64_t block, LengthPull *restrict pull) {
     NAME_THE_INPUTS;
     FOR_LANES pull->linear[l] = pull->cubic[l] = pull->damping[l] = 0;
     FOR_LAYERS FOR_LANES {
         $length_pull
     }
+    clear_pinned(equation, block, &pull->damping, 1);
 }
 
 // Gives H, and Ku, which are the products of the matrices with u.
@@ -67,6 +79,7 @@ INLINE void find_field(const Equation *equation, int64_t block, const Lanes u[CO
     FOR_LAYERS FOR_LANES {
         $local_field
     }
+    clear_pinned(equation, block, H, COMPONENTS);
 }
 
 // Gives the rate of u, and adds each node's dissipation to that of its lane.
@@ -88,6 +101,7 @@ INLINE void find_rate(const Equation *equation, int64_t block, const Lanes u[COM
         $local_rate
         }
     }
+    clear_pinned(equation, block, rate, COMPONENTS);
 }
 
 // Adds each node's part of each integral to that of its lane.

@@ -39,6 +39,7 @@ class EquationStruct(ctypes.Structure):
         ("numbers", ctypes.c_void_p),
         ("fields", ctypes.POINTER(ctypes.c_void_p)),
         ("mass", ctypes.c_void_p),
+        ("is_free", ctypes.c_void_p),
         ("share", ctypes.c_void_p),
         ("volume", ctypes.c_void_p),
         ("matrices", ctypes.POINTER(MatrixStruct)),
@@ -86,6 +87,8 @@ class KernelInputs:
         self.H = aligned_zeros(patch.size if ode.matrices["H"] else 0, source.width)
         self.operator_gradient = aligned_zeros(patch.padded if ode.has_operators else 0, ode.components)
         self.mass = aligned_zeros(patch.padded)
+        self._is_free = aligned_zeros(patch.padded)
+        self._is_free[: patch.owned] = form.pinned.is_free
         self._numbers = np.zeros(len(source.numbers))
         self._matrix_forms = [*ode.matrices["u"], *ode.matrices["H"]]
         #: The struct holds only the addresses of the matrices' arrays, so they are kept alive here.
@@ -95,6 +98,7 @@ class KernelInputs:
             blocks=patch.padded // BLOCK,
             numbers=self._numbers.ctypes.data,
             mass=self.mass.ctypes.data,
+            is_free=self._is_free.ctypes.data,
             matrices=(MatrixStruct * (len(self._matrix_forms) + len(ode.directions)))(),
             operator_gradient=self.operator_gradient.ctypes.data,
             u=self.u.ctypes.data,

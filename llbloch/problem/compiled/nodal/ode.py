@@ -49,6 +49,7 @@ class NodalODE:
         self.dim = space.dim
         self.components = form.components
         self.has_operators = bool(form.operators)
+        self.has_pinned_nodes = bool(form.pinned)
         self.matrices: dict[str, list[MatrixForm]] = {"u": [], "H": []}
         self._u = fd.Coefficient(space.V)
         self._H = fd.Coefficient(space.V)

@@ -51,6 +51,7 @@ class NodalSource:
             "matrices_on_H": len(ode.matrices["H"]),
             "derivatives": len(ode.directions),
             "has_operators": int(ode.has_operators),
+            "has_pinned_nodes": int(ode.has_pinned_nodes),
             "integrals": len(ode.local_energies) + len(ode.means),
         }
         printed = {name: statements(gap.items(), self._leaf) for name, gap in self._gaps().items()}
