@@ -1,5 +1,6 @@
 """Writes the fields as the run goes: always as a snapshot, and for ParaView or as OVF if asked."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
@@ -15,6 +16,7 @@ from ..storage.series import Entry, Series
 from ..storage.snapshot import Snapshot
 from ..support.coefficients import from_values
 from ..support.parallel import on_root, together
+from .case_layers import layers_on
 from .ovf_grid import OvfGrid
 
 #: A frame has the part "fields" on the magnet, and may have the part "heat" on the whole mesh. Under these keys its
@@ -38,15 +40,24 @@ class FrameWriter:
         self.comm = simulation.space.comm
         self.formats = case.tables.output.formats
         self.ovf_grid = OvfGrid(case, self.space)
+        heat = simulation.model.heat
+        self.layers = layers_on(case, heat.space if isinstance(heat, Solution) else self.space)
         self.series = Series(folder / "frames")
         self.entries = on_root(self.comm, self.series.entries)
         # A resumed run may have dropped frames that the collections still list.
         on_root(self.comm, self._write_collections)
 
-    def write(self, state: State) -> None:
-        """Writes the state's frame, and brings ParaView's collections and grains.csv up to date."""
-        parts = self._snapshots(state)
+    def write(self, state: State, start: float = 0.0) -> None:
+        """Writes the state's frame, and brings ParaView's collections and grains.csv up to date.
+
+        Args:
+            state: What the frame holds.
+            start: The time of the run from which the state's own is counted, which is that at which its stage began.
+        """
+        parts = {part: replace(snapshot, t=start + state.t) for part, snapshot in self._snapshots(state).items()}
         meta: dict[str, object] = {"index": state.index}
+        if self.layers:
+            meta["layers"] = [layer._asdict() for layer in self.layers]
         for part in parts:
             meta[VTK_KEYS[part]] = f"fields/{self._vtk_name(part)}" if "vtk" in self.formats else None
 
@@ -117,11 +128,9 @@ class FrameWriter:
     def _write_collections(self) -> None:
         """Writes fields.pvd and heat.pvd, which list the VTK files with their times."""
         for part, key in VTK_KEYS.items():
-            times = {
-                f"frames/{entry.folder.name}/{entry.meta[key]}": entry.meta["t"]
-                for entry in self.entries
-                if entry.meta.get(key)
-            }
+            # ParaView would overlay the frames that a relaxation leaves at one time.
+            last_at = {entry.meta["t"]: entry for entry in self.entries if entry.meta.get(key)}
+            times = {f"frames/{entry.folder.name}/{entry.meta[key]}": t for t, entry in last_at.items()}
             path = self.folder / f"{part}.pvd"
             if times or path.exists():
                 write_atomically(path, vtk.collection(times))

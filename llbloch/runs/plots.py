@@ -1,24 +1,35 @@
 """The figures of a stored run: its energy, its means, and some of its frames."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..storage.layers import Layer
 from ..storage.snapshot import Snapshot
-from .pictures import NO_UNIT, Unit, Units, plot_frames, single_axes, with_unit
+from ..support.errors import InputError
+from .panels import mark_boundaries
+from .pictures import NO_UNIT, Units, grid_of_axes, plot_frames, sections_of, single_axes, spread
+from .rulers import Ruler, Unit, plain, prefixed, with_unit
+from .sections import Section
 
 MAX_SNAPSHOTS = 6
+#: The unit of time for a run that only relaxes.
 PICOSECOND = Unit(1e-12, "ps")
-NANOSECOND = Unit(1e-9, "ns")
 NANOMETRE = Unit(1e-9, "nm")
-#: A run that is shorter than this many seconds is shown in picoseconds.
-SHORT_RUN = 2e-9
 #: The unit of the energy, by the number of directions in which the sample has a size.
 ENERGY_UNITS = {1: "J/m²", 2: "J/m", 3: "J"}
 #: The labels of the volume means, by their columns in the history.
 MEANS = {"ux": "$u_x$", "uy": "$u_y$", "uz": "$u_z$", "u_length": "$|u|$"}
+#: Those of the regions' temperatures. Red is the electrons'.
+REGION_COLOURS = [f"tab:{name}" for name in ("blue", "orange", "green", "purple", "brown", "pink", "olive", "cyan")]
+#: A letter takes about this share of the time axis. A stage with no room for its name is marked by its number alone.
+SHARE_OF_A_LETTER = 0.018
+#: A mean temperature that varies by less than this fraction is constant.
+ROUNDING = 1e-9
 
 
 class StoredRun(Protocol):
@@ -27,6 +38,7 @@ class StoredRun(Protocol):
     info: dict[str, Any]
     history: pd.DataFrame
     times: list[float]
+    layers: list[Layer]
 
     def frame(self, number: int = -1, heat: bool = False) -> Snapshot: ...
 
@@ -36,56 +48,143 @@ def is_in_si(results: StoredRun) -> bool:
     return "material" in results.info["case"]
 
 
-def units(results: StoredRun) -> Units:
-    """Returns the units of time and of length that suit a run."""
+def has_heat(results: StoredRun) -> bool:
+    """Returns whether the run has a heat equation, whose temperatures are then in its frames."""
+    return "heat" in results.info["case"]
+
+
+def time_unit(results: StoredRun) -> Unit:
+    """Returns the unit of time that suits a run."""
     if not is_in_si(results):
-        return Units(NO_UNIT, NO_UNIT)
-    is_short = results.history.t.iloc[-1] < SHORT_RUN
-    return Units(PICOSECOND if is_short else NANOSECOND, NANOMETRE)
+        return NO_UNIT
+    end = results.history.t.iloc[-1]
+    return prefixed(end, "s") if end else PICOSECOND
+
+
+def length_unit(points: np.ndarray, in_si: bool) -> Unit:
+    """Returns the unit of length that suits a mesh with these points."""
+    return prefixed(np.abs(points).max(), "m") if in_si else NO_UNIT
+
+
+def units(results: StoredRun, frame: Snapshot) -> Units:
+    """Returns the units of time and of length that suit a frame of a run."""
+    return Units(time_unit(results), length_unit(frame.points, is_in_si(results)))
+
+
+def sections(results: StoredRun, heat: bool) -> list[Section]:
+    """Returns the sections that show a run's frames: those of the magnet, or with `heat` of the whole mesh."""
+    if not results.times:
+        raise InputError("the run has no frame yet; wait for its first")
+    whole = results.frame(0, heat)
+    return sections_of(results.frame(0), whole, units(results, whole).length, results.layers)
+
+
+def time_ruler(results: StoredRun) -> Ruler:
+    """Returns the time axis of a run, whose parts are its stages."""
+    t = results.history.t
+    return Ruler("$t$", time_unit(results), (t.iloc[0], t.iloc[-1]), list(_stage_ends(results.history).values()))
+
+
+def mark_stages(panels: Sequence[Axes], ruler: Ruler, results: StoredRun, colour: str = "0.5") -> None:
+    """Gives a column of panels its time axis, with lines between the stages and their names on top."""
+    for axes in panels:
+        ruler.apply(axes, "x")
+        mark_boundaries(axes, ruler, "x", colour)
+    for axes in panels[:-1]:
+        axes.set_xlabel("")
+    if not ruler.length:
+        return
+    top = panels[0]
+    start = 0.0
+    names = {number: stage.get("name") for number, stage in enumerate(results.info["case"].get("stages", []), 1)}
+    for number, t in _stage_ends(results.history).items():
+        end = float(ruler.place(t))
+        text = f"{number}: {plain(names[number])}" if names.get(number) else f"stage {number}"
+        if end - start < SHARE_OF_A_LETTER * len(text):
+            text = str(number)
+        top.text((start + end) / 2, 1.01, text, transform=top.transAxes, ha="center", va="bottom", color="0.25")
+        start = end
 
 
 def plot_energy(results: StoredRun) -> Figure:
     """Returns a figure of the energy and of each term's share, against time."""
     history = results.history
-    time_unit = units(results).time
-    t = history.t / time_unit.size
-    figure, axes = single_axes(6, 3.6)
+    ruler = time_ruler(results)
+    t = history.t / ruler.unit.size
+    figure, axes = single_axes(7, 3.6)
     # A probe or a region that is named "energy" has columns with the same prefix.
-    for name in history.filter(regex="^energy_(?!u[xyz]$)"):
-        axes.plot(t, history[name], lw=1, label=name.removeprefix("energy_"))
+    for name in history.filter(regex="^energy_(?!([uH][xyz]|temperature)$)"):
+        axes.plot(t, history[name], lw=1, label=plain(name.removeprefix("energy_")))
     axes.plot(t, history.energy, "k", label="total")
-    axes.set_xlabel(with_unit("$t$", time_unit.symbol))
     axes.set_ylabel(with_unit("energy", _energy_unit(results)))
-    axes.legend()
+    _add_legend(axes)
+    mark_stages([axes], ruler, results)
     return figure
 
 
 def plot_means(results: StoredRun) -> Figure:
-    """Returns a figure of the volume means of u and of any temperatures, against time."""
+    """Returns a figure of the volume means of u against time, above any temperatures and any absorbed light."""
     history = results.history
-    time_unit = units(results).time
-    t = history.t / time_unit.size
-    figure, axes = single_axes(6, 3.6)
+    ruler = time_ruler(results)
+    t = history.t / ruler.unit.size
+    temperatures = _temperatures(results)
+    has_light = "absorbed" in history
+    heights = [2.6] + [2.2] * bool(temperatures) + [1.3] * has_light
+    figure, grid = grid_of_axes(
+        len(heights), 1, 7, (1 + sum(heights)) / len(heights), sharex=True, height_ratios=heights
+    )
+    panels = list(grid[:, 0])
+
     for name, label in MEANS.items():
-        axes.plot(t, history[name], "--" if name == "u_length" else "-", label=label)
-    axes.set(xlabel=with_unit("$t$", time_unit.symbol), ylabel="volume mean")
-    if "temperature" in history:
-        twin = axes.twinx()
-        twin.plot(t, history.temperature, ":k", label="$T$")
-        if "lattice_temperature" in history and (history.lattice_temperature != history.temperature).any():
-            twin.plot(t, history.lattice_temperature, "-.k", lw=1, label="lattice")
-        twin.set_ylabel("mean temperature (K)")
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+        panels[0].plot(t, history[name], "--" if name == "u_length" else "-", label=label)
+    panels[0].set_ylabel("volume mean")
+    _add_legend(panels[0])
+    if temperatures:
+        styles = {"temperature": {"color": "C3"}, "lattice_temperature": {"color": "k", "ls": "--", "zorder": 3}}
+        panels[1].set_prop_cycle(color=REGION_COLOURS)
+        for name, label in temperatures.items():
+            panels[1].plot(t, history[name], label=label, **styles.get(name, {}))
+        panels[1].set_ylabel("mean temperature (K)")
+        if len(temperatures) > 1:
+            _add_legend(panels[1])
+    if has_light:
+        panels[-1].plot(t, history.absorbed, "C1")
+        panels[-1].set_ylabel(with_unit("absorbed", _energy_unit(results)))
+    mark_stages(panels, ruler, results)
+    figure.align_ylabels()
     return figure
 
 
 def plot_snapshots(results: StoredRun, heat: bool = False) -> Figure:
     """Returns pictures of a few frames from the first to the last: of u, or with `heat` of the temperature."""
-    evenly_spread = np.linspace(0, len(results.times) - 1, MAX_SNAPSHOTS)
-    numbers = np.unique(evenly_spread.round().astype(int))
-    frames = [results.frame(number, heat) for number in numbers]
-    time_unit, length_unit = units(results)
-    return plot_frames(frames, time_unit, length_unit, heat)
+    frames = [results.frame(number, heat) for number in spread(len(results.times), MAX_SNAPSHOTS)]
+    return plot_frames(frames, *units(results, frames[0]), heat, sections(results, heat))
+
+
+def _stage_ends(history: pd.DataFrame) -> dict[int, float]:
+    """Returns the time at which each stage ends, by its number. A run without stages has none."""
+    if "stage" not in history:
+        return {}
+    return {int(number): t for number, t in history.groupby("stage").t.max().items()}
+
+
+def _temperatures(results: StoredRun) -> dict[str, str]:
+    """Returns the labels of the history's temperatures by their columns, or none if they do not vary."""
+    history = results.history
+    columns = history.filter(regex="^(.*_)?temperature$")
+    if columns.empty or columns.max(axis=None) <= (1 + ROUNDING) * columns.min(axis=None):
+        return {}
+    has_two = "lattice_temperature" in history and not np.allclose(history.lattice_temperature, history.temperature)
+    labels = {"temperature": "magnet"}
+    if has_two:
+        labels = {"temperature": "magnet, electrons", "lattice_temperature": "magnet, lattice"}
+    for name in columns.columns.drop(["temperature", "lattice_temperature"], errors="ignore"):
+        labels[name] = plain(name.removesuffix("_temperature")) + (", lattice" if has_two else "")
+    return labels
+
+
+def _add_legend(axes: Axes) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
 
 
 def _energy_unit(results: StoredRun) -> str:

@@ -3,20 +3,25 @@
 import base64
 import html
 import io
+import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from ..storage.files import read_json
+from ..storage.layers import Layer
 from ..storage.series import Series
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from . import plots
+from .depth_map import LEAST_TIMES, distinct_frames, plot_depth_map
 from .frame import Frame
-from .pictures import as_png
+from .pictures import as_png, save_figures
 
 #: The columns of the history that hold whole numbers.
-COUNTS = ("nonlinear_iterations", "linear_iterations", "retries")
+COUNTS = ("nonlinear_iterations", "linear_iterations", "retries", "stage")
+MORE_FRAMES = "For more, set output.fields_every to about a hundredth of the run, and run the case again."
 
 
 class Results:
@@ -26,7 +31,8 @@ class Results:
         folder: The run's folder.
         info: The contents of run.json, such as its "status" and its "case".
         history: The table in history.csv, whose columns docs/files.md explains.
-        times: The times of the frames.
+        times: The times of the frames. Two may be equal, since a stage that relaxes takes no time.
+        layers: The `name`, `low` and `high` end of each region of a 1D sample, or of each layer of a 3D stack.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -37,6 +43,7 @@ class Results:
         self.history = _read_history(folder / "history.csv")
         self._frames = Series(folder / "frames").entries()
         self.times: list[float] = [entry.meta["t"] for entry in self._frames]
+        self.layers: list[Layer] = self._frames[0].layers if self._frames else []
 
     @property
     def grains(self) -> pd.DataFrame:
@@ -54,9 +61,8 @@ class Results:
             heat: Whether to return the temperatures on the whole mesh instead, if that has parts that are not magnetic.
         """
         entry = self._frames[number]
-        has_heat_part = "heat_vtk" in entry.meta
-        snapshot = entry.snapshot("heat" if heat and has_heat_part else "")
-        return Frame(**vars(snapshot), units=plots.units(self))
+        snapshot = entry.with_temperatures() if heat else entry.snapshot()
+        return Frame(**vars(snapshot), units=plots.units(self, snapshot))
 
     def __repr__(self) -> str:
         progress = f"{self.info.get('status')} at t = {self.history.t.iloc[-1]:g}"
@@ -85,20 +91,26 @@ def load(folder: str | Path) -> Results:
     return Results(Path(folder))
 
 
-def plot_run(folder: Path) -> list[Path]:
-    """Draws the energy, the means and some frames into a run's folder, and returns the paths of the pictures."""
-    results = load(folder)
-    figures = {
-        folder / "energy.png": plots.plot_energy(results),
-        folder / "means.png": plots.plot_means(results),
-    }
-    if results.times:
-        figures[folder / "snapshots.png"] = plots.plot_snapshots(results)
-        if "heat" in results.info["case"]:
-            figures[folder / "temperatures.png"] = plots.plot_snapshots(results, heat=True)
-    for path, figure in figures.items():
-        figure.savefig(path)
-    return list(figures)
+def figures_of(results: Results) -> dict[str, Figure]:
+    """Returns the figures of a run by their names: its energy, its means, some frames, and in 1D its maps."""
+    figures = {"energy": plots.plot_energy(results), "means": plots.plot_means(results)}
+    if not results.times:
+        return figures
+    figures["snapshots"] = plots.plot_snapshots(results)
+    if plots.has_heat(results):
+        figures["temperatures"] = plots.plot_snapshots(results, heat=True)
+    is_1d = results.frame(0).points.shape[1] == 1
+    if is_1d and len(distinct_frames(results.times)) >= LEAST_TIMES:
+        figures["depth"] = plot_depth_map(results)
+    elif is_1d and results.times[-1] > 0:
+        message = f"There is no map of depth against time, since the run has only two frames. {MORE_FRAMES}"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return figures
+
+
+def plot_run(folder: Path, out: Path | None = None) -> list[Path]:
+    """Draws the figures of a run into its folder or into `out`, and returns the paths of the pictures."""
+    return save_figures(figures_of(load(folder)), out or folder)
 
 
 def _read_history(path: Path) -> pd.DataFrame:

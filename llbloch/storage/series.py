@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..support.errors import InputError
 from .files import read_json, write_json
+from .layers import Layer
 from .snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -37,6 +38,15 @@ class Entry:
     def snapshot(self, part: str = "") -> Snapshot:
         """Returns the fields on the magnet's mesh, or with the part "heat" those on the heat equation's."""
         return Snapshot.read(self.folder / part, self.meta["t"], self.meta["ranks"])
+
+    def with_temperatures(self) -> Snapshot:
+        """Returns a frame's temperatures on the whole mesh, which is the magnet's unless the frame has another."""
+        return self.snapshot("heat" if "heat_vtk" in self.meta else "")
+
+    @property
+    def layers(self) -> list[Layer]:
+        """Those of a frame's sample. The frames of releases up to 0.2 name none."""
+        return [Layer(**layer) for layer in self.meta.get("layers", [])]
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ class Snapshot:
             is_inside = depths >= -HINT_REACH
         cells = cells[is_inside]
 
-        weights = self._weights(points[is_inside], cells)
+        weights = self.weights(points[is_inside], cells)
         at_nodes = self.fields[field][self.cells[cells]]
         values = _weighted_sum(weights, at_nodes)
         if keep_length:
@@ -160,12 +160,21 @@ class Snapshot:
         return points, new_cells.reshape(-1, len(nodes)), fields
 
     @functools.cached_property
-    def _locator(self) -> simplices.Locator:
-        return simplices.Locator(self.points[self.cells[:, self.corners]])
+    def vertices(self) -> np.ndarray:
+        """The coordinates [cell, vertex, axis]."""
+        return self.points[self.cells[:, self.corners]]
 
-    def _weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def has_mesh_of(self, other: "Snapshot") -> bool:
+        """Returns whether another snapshot has the same nodes and cells, in the same order."""
+        return np.array_equal(self.points, other.points) and np.array_equal(self.cells, other.cells)
+
+    @functools.cached_property
+    def _locator(self) -> simplices.Locator:
+        return simplices.Locator(self.vertices)
+
+    def weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Returns the shape functions [point, node] of each point's cell. A point outside it is moved onto it."""
-        barycentric = np.maximum(simplices.barycentric(points, self._locator.vertices[cells]), 0)
+        barycentric = np.maximum(simplices.barycentric(points, self.vertices[cells]), 0)
         barycentric /= barycentric.sum(axis=1, keepdims=True)
         weights = _monomials(barycentric, self.exponents) @ self.basis
         # On a node the value is returned exactly, so that a resumed run continues exactly.

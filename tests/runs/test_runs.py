@@ -217,11 +217,12 @@ def test_a_folder_of_format_1_loads_and_resumes(tmp_path):
     stored = shutil.copytree(STORED / "format_1", tmp_path / "stored")
     assert llbloch.load(stored / "run").frame(0).evaluate([[0.25]])[0] == pytest.approx([0.55, 0.6, 0.0625])
     case, before = llbloch.Case(stored / "case.toml", {"time.end": 0.04}), llbloch.load(stored / "run").history
-    assert len(plot_run(stored / "run")) == 3
+    with pytest.warns(llbloch.AccuracyWarning, match="output.fields_every"):
+        assert len(plot_run(stored / "run")) == 3
     llbloch.run(case, stored / "run", resume=True)
     after = llbloch.load(stored / "run").history
     pd.testing.assert_frame_equal(after.iloc[: len(before), : before.shape[1]], before, check_exact=True)
-    assert after.Hx.iloc[-1] == 0 and len(plot_run(stored / "run")) == 3
+    assert after.Hx.iloc[-1] == 0 and plot_run(stored / "run")[3].name == "depth.png"
     assert np.allclose(llbloch.load(stored / "run").history.energy, case.simulation().history().energy, rtol=1e-8)
 
 
