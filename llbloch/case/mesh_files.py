@@ -1,12 +1,16 @@
 """Reads a case's Gmsh file, and finds the case's regions among its physical groups."""
 
 import numpy as np
+from mpi4py import MPI
 
 from ..formats.gmsh import GmshMesh, read_gmsh
 from ..meshing.cells import Cells
+from ..meshing.sample import meeting, shared_out
+from ..meshing.tiles import Tiles
 from ..support.errors import InputError
 from ..support.suggest import suggest
 from .reader import CheckedCase
+from .schema.mesh import check_axes
 from .shapes import check_extent
 
 #: With more named groups than this, only those that have a table in the case get columns in the history.
@@ -22,19 +26,39 @@ def read_mesh_file(case: CheckedCase) -> tuple[Cells, list[str]]:
     with case.blame("mesh.file"):
         file = read_gmsh(table.file)
     groups = _groups_of_regions(case, file)
-    if len(file.names) <= MAX_GROUPS:
-        groups |= {name: group for name, group in file.names.items() if group not in groups.values()}
     check_extent(case, table.scale * np.ptp(file.points, axis=0).max())
-    subdomains = {number: file.groups[group] for number, group in enumerate(groups.values(), 1)}
-    return Cells(file.points * table.scale, file.cells, subdomains), list(groups)
+    check_axes(case.places, file.points.shape[1])
+    whole = Cells(file.points * table.scale, file.cells, {})
+
+    claims = {}
+    for name, place in case.places.items():
+        where = table.region(name, place).where if place.where else None
+        if where:
+            centres = Tiles(whole.points[whole.cells], MPI.COMM_SELF).centres
+            claims[name] = meeting(name, where, whole, centres)
+        else:
+            claims[name] = np.isin(np.arange(len(file.cells)), file.groups[groups[name]])
+    subdomains = shared_out(claims)
+
+    names = list(claims)
+    if len(file.names) <= MAX_GROUPS:
+        for name, group in file.names.items():
+            if group not in groups.values():
+                names.append(name)
+                subdomains[len(names)] = file.groups[group]
+    return Cells(whole.points, whole.cells, subdomains), names
 
 
 def _groups_of_regions(case: CheckedCase, file: GmshMesh) -> dict[str, int]:
-    """Returns the physical group of each of the case's regions, which must not overlap."""
+    """Returns the physical group of each of the case's regions that has no `where`. They must not overlap."""
     names = list(case.regions)
     subdomain_of_cell = np.zeros(len(file.cells), dtype=int)
     groups = {}
     for number, name in enumerate(names, 1):
+        if case.places[name].where:
+            if name in file.names:
+                raise InputError(f"regions.{name}.where: {name} is a physical group already; choose another name")
+            continue
         groups[name] = _group(case, file, name)
         cells = file.groups[groups[name]]
         earlier = subdomain_of_cell[cells].max(initial=0)

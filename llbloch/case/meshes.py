@@ -3,7 +3,8 @@
 The whole mesh comes to rank 0 as arrays. There the non-magnetic cells are left out and the interfaces are cut, and then
 it is distributed. A built-in shape that needs none of this is used as Firedrake makes it.
 
-The cells of the case's n-th region, counted from 1, get the subdomain number n. Other named groups get the next ones.
+The cells of the case's n-th region, counted from 1, get the subdomain number n. Other named groups get the next ones,
+and grains those that `cells_of` gives them.
 """
 
 import re
@@ -16,6 +17,8 @@ from mpi4py import MPI
 from ..meshing.box import Box
 from ..meshing.cells import Cells, distribute, gather
 from ..meshing.cuts import cut_apart, mismatch
+from ..meshing.lattices import refined
+from ..meshing.sample import cells_of
 from ..physics.grains import Grains
 from ..space import Space
 from ..storage.series import Entry
@@ -26,7 +29,7 @@ from .formulas import Formula
 from .mesh_files import read_mesh_file
 from .outline import find_magnet
 from .reader import CheckedCase
-from .shapes import build_shape, checked_size_and_origin
+from .shapes import build_shape, checked_layout, plain_counts
 from .trees import AXES
 
 #: The low and the high corner of a box.
@@ -61,47 +64,51 @@ def build_space(case: CheckedCase, mesh: fd.MeshGeometry) -> Space:
         return Space(mesh, table.degree, str(table.quadrature), thickness=table.thickness, area=table.area)
 
 
-def build_geometry(case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD, checkpoint: Entry | None = None) -> Geometry:
+def build_geometry(
+    case: CheckedCase, comm: MPI.Comm = MPI.COMM_WORLD, checkpoint: Entry | None = None, refinements: int = 0
+) -> Geometry:
     """Returns the mesh of a case's magnet. It is collective.
 
     Args:
         case: What is to be meshed.
         comm: The ranks that are to share the mesh.
         checkpoint: The one that a run goes on from. Such a run keeps the sample that it began with.
+        refinements: How often every edge is halved. The sample and its regions stay those of the case's own cells.
     """
     table = case.tables.mesh
+    shape = _plain_shape(case, comm)
+    may_stay_plain = shape is not None and not table.periodic and not refinements
+    if may_stay_plain and _is_all_magnetic(case):
+        return Geometry(shape, regions={})
     # `whole` and `magnet` stay None on all ranks but 0.
-    whole = None
+    whole, group_names = _whole(case, shape, comm)
     magnet = None
-    shape = None
-    group_names: list[str] = []
-    if table.file:
-        with together(comm):
-            if comm.rank == 0:
-                whole, group_names = read_mesh_file(case)
-    elif case.tables.grains:
-        whole = gather(_mesh_of_grains(case, comm))
-    else:
-        shape = build_shape(case, comm)
-        if _is_all_magnetic(case) and not table.periodic:
-            return Geometry(shape, regions={})
-        whole = gather(shape)
-        if whole and table.periodic:
-            whole = _periodic(whole, table.periodic)
 
     with together(comm):
         if whole:
             whole, is_magnetic = find_magnet(case, whole, checkpoint)
+            for _ in range(refinements):
+                whole = refined(whole)
+                is_magnetic = is_magnetic.repeat(len(whole.cells) // len(is_magnetic))
             magnet = _cut_at_interfaces(case, whole.select(is_magnetic))
     summary = on_root(comm, lambda: _summary(whole, magnet, group_names))
-    with case.blame("mesh.file"):
+    with case.blame("mesh.file" if table.file else "mesh"):
         check_size(summary.dim, summary.cells, table.degree, comm)
 
     differs_from_whole = summary.bounds is not None or case.is_cut
-    is_plain_shape = shape is not None and not differs_from_whole and not table.periodic
-    mesh = shape if is_plain_shape else distribute(magnet, comm)
+    mesh = shape if may_stay_plain and not differs_from_whole else distribute(magnet, comm)
     mesh_of_heat = distribute(whole, comm) if case.tables.heat and differs_from_whole else None
     return Geometry(mesh, summary.regions, summary.bounds, mesh_of_heat)
+
+
+def whole_cells(case: CheckedCase) -> tuple[Cells, list[str]]:
+    """Returns all cells of a case, magnetic or not and with no cuts, and the names of the subdomains 1, 2, …
+
+    It involves no other rank. Any subdomains beyond those that have names are grains.
+    """
+    whole, names = _whole(case, _plain_shape(case, MPI.COMM_SELF), MPI.COMM_SELF)
+    assert whole
+    return find_magnet(case, whole, None)[0], names
 
 
 def refined_geometry(case: CheckedCase, space: Space) -> Geometry:
@@ -133,12 +140,34 @@ def couplings(case: CheckedCase) -> dict[tuple[int, int], float]:
     return J
 
 
-def _mesh_of_grains(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
+def _plain_shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry | None:
+    """Returns the case's shape if Firedrake makes it, before any periodicity, and else None."""
+    counts = plain_counts(case)
+    if not counts or case.tables.grains:
+        return None
+    checked_layout(case, comm)
+    return build_shape(case, counts, comm)
+
+
+def _whole(case: CheckedCase, shape: fd.MeshGeometry | None, comm: MPI.Comm) -> tuple[Cells | None, list[str]]:
+    """Returns on rank 0 all cells, and the names of their subdomains. `shape` is the case's `_plain_shape`."""
     table = case.tables.mesh
+    if shape is not None:
+        whole = gather(shape)
+        return (_periodic(whole, table.periodic) if whole and table.periodic else whole), []
+
+    layout = None if table.file else checked_layout(case, comm)
     grains = build_grains(case)
-    assert grains
-    size, origin = checked_size_and_origin(case, comm)
-    return grains.mesh(str(table.shape), size, table.cells, table.periodic, origin.tolist(), comm)
+    if grains and layout and not case.regions:
+        return gather(grains.mesh(layout, comm=comm)), []
+    whole = None
+    names = list(case.regions)
+    with together(comm):
+        if comm.rank == 0 and layout:
+            whole = cells_of(layout, grains.pattern(layout) if grains else None)
+        elif comm.rank == 0:
+            whole, names = read_mesh_file(case)
+    return whole, names
 
 
 def _is_all_magnetic(case: CheckedCase) -> bool:
@@ -159,7 +188,7 @@ def _bounds(cells: Cells) -> Bounds:
 
 
 def _cut_at_interfaces(case: CheckedCase, magnet: Cells) -> Cells:
-    """Returns the magnet with separate points on either side of each interface, or of every grain boundary."""
+    """Returns the magnet with separate points on either side of each interface, and of every grain boundary."""
     pairs = list(couplings(case))
     for (name, table), pair in zip(case.interfaces.items(), pairs):
         place = f"interfaces.{name}.between"
@@ -169,7 +198,7 @@ def _cut_at_interfaces(case: CheckedCase, magnet: Cells) -> Cells:
         problem = mismatch(magnet, pair)
         if problem:
             raise InputError(f"{place}: {' and '.join(table.between)} {problem}")
-    return cut_apart(magnet, True if case.tables.grains else pairs)
+    return cut_apart(cut_apart(magnet, bool(case.tables.grains)), pairs)
 
 
 def _summary(whole: Cells | None, magnet: Cells | None, group_names: list[str]) -> Summary:

@@ -15,6 +15,7 @@ from ..support.simplices import extents, kd_tree
 from .fields import at_centres, check_resolved, evaluate, has_formula_for_ms, with_all_axes
 from .formulas import Formula
 from .reader import CheckedCase
+from .shapes import is_lattice
 
 
 def find_magnet(case: CheckedCase, whole: Cells, checkpoint: Entry | None) -> tuple[Cells, np.ndarray]:
@@ -27,13 +28,15 @@ def find_magnet(case: CheckedCase, whole: Cells, checkpoint: Entry | None) -> tu
     """
     tiles = Tiles(whole.points[whole.cells], MPI.COMM_SELF)
     is_magnetic = _is_magnetic(case, whole, partial(at_centres, tiles=tiles))
+    for place in case.places.values():
+        if place.where:
+            check_resolved(place.where, tiles, MPI.COMM_SELF)
     mirrored = whole
     if is_magnetic.any():
         Ms = getattr(case.physics, "Ms", None)
         if isinstance(Ms, Formula) and Ms.has_sides:
             check_resolved(Ms, tiles, MPI.COMM_SELF)
-        is_lattice = case.tables.mesh.shape in ("rectangle", "box") and not case.tables.grains
-        if is_lattice:
+        if whole.points.shape[1] > 1 and is_lattice(case):
             mirrored = mirror_diagonals(whole, is_magnetic)
 
     if checkpoint and has_formula_for_ms(case) and not _has_cells(checkpoint, mirrored.select(is_magnetic)):

@@ -6,12 +6,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..meshing.layout import Layout
 from ..support.errors import InputError
 from ..support.internals import plex_of
 from ..support.limits import check_size
 from .reader import CheckedCase
-from .schema.mesh import DIMENSIONS
-from .values import Measured
+from .values import Measured, entries
 
 #: No [material] is smaller than this many metres.
 SMALLEST_MATERIAL = 1e-11
@@ -25,23 +25,45 @@ LARGEST_EXTENT = 1e30
 LARGEST_ASPECT_RATIO = 1e12
 #: So were a size and an origin whose ratio is above this.
 FARTHEST_ORIGIN = 1e5
+#: And so were a sample and one of its layers whose ratio is above this.
+THINNEST_LAYER = 1e8
 
 
-def build_shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
-    """Returns the mesh of the case's whole shape, with its scale and origin. It is collective."""
+def plain_counts(case: CheckedCase) -> list[int] | None:
+    """Returns the cells along each axis if the mesh is one of Firedrake's own, with no layers or regions, or else None."""
     table = case.tables.mesh
-    size, origin = checked_size_and_origin(case, comm)
+    if table.file or case.regions:
+        return None
+    if table.shape == "disk" and table.cells:
+        return table.cells[:1] if len(set(table.cells)) == 1 else None
+    layout = table.layout()
+    if not layout.is_lattice:
+        return None
+    return table.cells or [layout.even_stretches(axis)[0].cells for axis in range(layout.dim)]
+
+
+def is_lattice(case: CheckedCase) -> bool:
+    """Returns whether the points of the case's mesh form a lattice."""
+    table = case.tables.mesh
+    return not table.file and not case.tables.grains and table.layout(case.places).is_lattice
+
+
+def build_shape(case: CheckedCase, counts: list[int], comm: MPI.Comm) -> fd.MeshGeometry:
+    """Returns the mesh of a shape that has these `plain_counts`, with its scale and origin. It is collective."""
+    table = case.tables.mesh
+    size = [side * table.scale for side in table.size]
     stretch = 1.0
     if table.shape == "interval":
-        mesh = fd.IntervalMesh(*table.cells, *size, comm=comm)
+        mesh = fd.IntervalMesh(*counts, *size, comm=comm)
     elif table.shape == "rectangle":
-        mesh = fd.RectangleMesh(*table.cells, *size, diagonal="right", comm=comm)  # The paper's diagonals.
+        mesh = fd.RectangleMesh(*counts, *size, diagonal="right", comm=comm)  # The paper's diagonals.
     elif table.shape == "box":
-        mesh = fd.BoxMesh(*table.cells, *size, comm=comm)
+        mesh = fd.BoxMesh(*counts, *size, comm=comm)
     else:
-        mesh = fd.UnitDiskMesh(_disk_refinements(table.cells[0]), comm=comm)
+        mesh = fd.UnitDiskMesh(_disk_refinements(counts[0]), comm=comm)
         stretch = size[0] / 2
 
+    origin = table.scale * np.array(table.origin or [0.0] * mesh.geometric_dimension)
     # PETSc has its own copy of the coordinates, from which refinement starts.
     for coordinates in (mesh.coordinates.dat.data, plex_of(mesh).getCoordinatesLocal().array):
         points = coordinates.reshape(-1, len(origin))
@@ -49,26 +71,38 @@ def build_shape(case: CheckedCase, comm: MPI.Comm) -> fd.MeshGeometry:
     return mesh
 
 
-def checked_size_and_origin(case: CheckedCase, comm: MPI.Comm) -> tuple[list[float], np.ndarray]:
-    """Returns the shape's size and origin with the scale applied, once they and the number of cells prove sensible."""
+def checked_layout(case: CheckedCase, comm: MPI.Comm) -> Layout:
+    """Returns the sample of a case with no file, once its size and its number of cells prove sensible."""
     table = case.tables.mesh
-    dim = DIMENSIONS[str(table.shape)]
-    size = [side * table.scale for side in table.size]
-    check_extent(case, max(size))
-    if min(size) < max(size) / LARGEST_ASPECT_RATIO:
-        raise InputError("mesh.size: the sides differ by more than a factor of 1e12; give them in one unit")
-    origin = table.scale * np.array(table.origin or [0.0] * dim)
-    if np.abs(origin).max() > FARTHEST_ORIGIN * max(size):
+    layout = table.layout(case.places)
+    size = layout.outline.size
+    if np.abs(table.origin or 0).max() * table.scale > FARTHEST_ORIGIN * size.max():
         raise InputError("mesh.origin: is over 1e5 times the size; give it in the units of mesh.size")
+    check_extent(case, size.max())
+    if size.min() < size.max() / LARGEST_ASPECT_RATIO:
+        raise InputError("mesh.size: the sides differ by more than a factor of 1e12; give them in one unit")
+    for layer in layout.layers:
+        if layer.thickness < size.max() / THINNEST_LAYER:
+            raise InputError(
+                f"mesh.layers: {layer.name} is {layer.thickness:g} thick, but the sample {size.max():g} across; "
+                "give all lengths in one unit"
+            )
 
-    with case.blame("mesh.cells"):
-        # In floats, whose product may be infinite, which is then refused as too large.
-        across = [float(cells) for cells in table.cells]
-        if table.shape == "disk":
-            across = [2.0 ** (_disk_refinements(table.cells[0]) + 1)] * dim
-        simplices = math.factorial(dim) * math.prod(across)
-        check_size(dim, simplices, table.degree, comm)
-    return size, origin
+    simplices = layout.cell_count()
+    counts = plain_counts(case)
+    if counts and table.shape == "disk":
+        across = 2.0 ** (_disk_refinements(counts[0]) + 1)
+        simplices = 2 * across * across
+    with case.blame(_keys_of_cells(case)):
+        check_size(layout.dim, simplices, table.degree, comm)
+    return layout
+
+
+def _keys_of_cells(case: CheckedCase) -> str:
+    """Returns the keys that decide how many cells there are."""
+    keys = [f"mesh.{key}" for key in ("cells", "spacing", "layers") if getattr(case.tables.mesh, key)]
+    keys += [f"regions.{name}.spacing" for name, place in case.places.items() if place.spacing]
+    return " or ".join(keys)
 
 
 def _disk_refinements(cells: int) -> int:
@@ -80,7 +114,8 @@ def check_extent(case: CheckedCase, extent: float) -> None:
     """Refuses a mesh whose longest side, with the scale applied, shows that a unit or the scale is wrong."""
     table = case.tables.mesh
     if case.kind == "material":
-        has_units = bool(table.size) and all(isinstance(side, Measured) for side in table.size)
+        lengths = entries([table.size or table.points or [], [layer.thickness for layer in table.layers or ()]])
+        has_units = bool(lengths) and all(isinstance(length, Measured) for length in lengths if length)
         largest = LARGEST_BARE if table.scale == 1 else LARGEST_SCALED
         if has_units and extent < SMALLEST_MATERIAL:
             raise InputError(f"mesh.size: the mesh is {extent:g} m across, which is less than an atom; check its unit")

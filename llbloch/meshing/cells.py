@@ -16,6 +16,8 @@ from .box import ATTRIBUTE, Box, box_of, corners
 LABEL = "Cell Sets"
 #: The points on opposite faces of a periodic mesh match to this fraction of the longest period.
 MATCHING = 1e-7
+#: In a mesh that has both regions and grains, a cell is in two subdomains. That of the n-th grain is this plus n.
+GRAIN_OFFSET = 100_000
 
 
 @dataclass(frozen=True)
@@ -143,9 +145,19 @@ def cells_in(mesh: fd.MeshGeometry, number: int) -> np.ndarray:
     return cells[cells < owned_cells(mesh)]
 
 
-def cell_numbers(mesh: fd.MeshGeometry) -> np.ndarray:
-    """Returns the lowest subdomain number of each of this rank's own cells, or 0 if it has none. It is collective."""
+def cell_numbers(mesh: fd.MeshGeometry, above: int = 0) -> np.ndarray:
+    """Returns the lowest subdomain number of each of this rank's own cells, or 0 if it has none. It is collective.
+
+    Only the numbers that exceed `above` count.
+    """
     numbers = np.zeros(owned_cells(mesh), dtype=int)
     for number in reversed(subdomains(mesh)):
-        numbers[cells_in(mesh, number)] = number
+        if number > above:
+            numbers[cells_in(mesh, number)] = number
     return numbers
+
+
+def grain_numbers(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Returns the grain of each of this rank's own cells, or 0 if it is in none. It is collective."""
+    offset = GRAIN_OFFSET if max(subdomains(mesh), default=0) > GRAIN_OFFSET else 0
+    return np.maximum(cell_numbers(mesh, above=offset) - offset, 0)

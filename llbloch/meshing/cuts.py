@@ -42,7 +42,8 @@ def magnetic_part(mesh: fd.MeshGeometry, without: Iterable[int] = (), cut: Pairs
     Args:
         mesh: A mesh with numbered subdomains, which keep their numbers.
         without: The numbers of the subdomains to leave out, such as a substrate.
-        cut: The pairs of subdomains to cut apart, such as [(1, 2)], or True to cut between all of them.
+        cut: The pairs of subdomains to cut apart, such as [(1, 2)], or True to cut between all of them. In a mesh
+            that has both regions and grains, True cuts between the grains, and a second call can cut between regions.
     """
     without = list(without)
     known = subdomains(mesh)
@@ -127,7 +128,7 @@ def _facet_keys(whole: Cells) -> np.ndarray:
 
 def _inner_facets(whole: Cells, pairs: Pairs) -> InnerFacets:
     """Returns the facets that two cells share, and marks those between these subdomains."""
-    # A cell may be in several subdomains, of which only those in the pairs count.
+    # A cell may be in several subdomains, of which only those in the pairs count, or else the last.
     numbers = whole.groups if isinstance(pairs, bool) else set(np.ravel(pairs).tolist())
     subdomain_of_cell = np.zeros(len(whole.cells), dtype=int)
     for number in numbers:

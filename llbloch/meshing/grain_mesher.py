@@ -1,9 +1,7 @@
 """Has Gmsh mesh a tessellation, with cells that match across the grains' boundaries and across the seams."""
 
-import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import NamedTuple
 
@@ -12,18 +10,14 @@ import numpy as np
 from ..support.errors import InputError
 from ..support.simplices import kd_tree
 from .box import Box
+from .gmsh_session import AXES, gmsh_session, simplices_in
 from .voronoi import SAME, Tessellation
 
-#: Gmsh gives every point three coordinates, and calls a surface an entity of this dimension.
-AXES, SURFACE = 3, 2
-#: Gmsh's numbers for a triangle and a tetrahedron, by dimension.
-ELEMENT_TYPES = {2: 2, 3: 4}
+#: Gmsh calls a surface an entity of this dimension.
+SURFACE = 2
 #: A line may be this fraction of a cell longer than a whole number of them before it gets one more.
 STRETCH = 0.3
 OPTIONS = {
-    "General.Terminal": 0,
-    # With more threads, the mesh could differ from run to run.
-    "General.NumThreads": 1,
     # The tessellation has merged its corners already.
     "Geometry.AutoCoherence": 0,
     "Geometry.Tolerance": 1e-12,
@@ -47,7 +41,7 @@ class GrainMesh(NamedTuple):
 def mesh_grains(tessellation: Tessellation, box: Box, h: float) -> GrainMesh:
     """Returns a mesh with cells of size h, of a tessellation in a box whose low corner is the origin."""
     dim = len(box.low)
-    with _gmsh_session(OPTIONS | {"Mesh.MeshSizeMax": h}) as gmsh:
+    with gmsh_session(OPTIONS | {"Mesh.MeshSizeMax": h}) as gmsh:
         geometry = _Geometry(gmsh, tessellation.points, h)
         bodies = [geometry.add_body(piece.facets) for piece in tessellation.pieces]
         gmsh.model.geo.synchronize()
@@ -56,45 +50,12 @@ def mesh_grains(tessellation: Tessellation, box: Box, h: float) -> GrainMesh:
             for axis in np.flatnonzero(box.periodic).tolist():
                 geometry.match_opposite_faces(axis, box.periods[axis])
         gmsh.model.mesh.generate(dim)
+        points, cells, cell_counts = simplices_in(gmsh, dim, bodies)
 
-        tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        cells_by_piece = []
-        for body in bodies:
-            _, vertex_tags = gmsh.model.mesh.getElementsByType(ELEMENT_TYPES[dim], body)
-            cells_by_piece.append(vertex_tags.reshape(-1, dim + 1))
-
-    cell_counts = [len(cells) for cells in cells_by_piece]
     if 0 in cell_counts:
         raise InputError("grains: Gmsh could not mesh one of them; try another seed")
-    points_by_tag = np.zeros((int(tags.max()) + 1, dim))
-    points_by_tag[tags] = coordinates.reshape(-1, AXES)[:, :dim]
-    used_tags, cells = np.unique(np.concatenate(cells_by_piece), return_inverse=True)
     grains = np.repeat([piece.grain for piece in tessellation.pieces], cell_counts)
-    return GrainMesh(points_by_tag[used_tags], cells.reshape(-1, dim + 1), grains)
-
-
-@contextlib.contextmanager
-def _gmsh_session(options: Mapping[str, float]) -> Iterator[ModuleType]:
-    """Yields Gmsh with an empty model and these options. A session of the caller's own is left as it was."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        raise InputError(
-            f"grains: need Gmsh's Python package ({error}); run pip install gmsh, and see "
-            "docs/install.md for the libraries that it needs"
-        ) from None
-    with contextlib.ExitStack() as undo:
-        if gmsh.isInitialized():
-            undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
-        else:
-            gmsh.initialize(readConfigFiles=False, interruptible=False)
-            undo.callback(gmsh.finalize)
-        for name, value in options.items():
-            undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
-            gmsh.option.setNumber(name, value)
-        gmsh.model.add("llbloch")
-        undo.callback(gmsh.model.remove)
-        yield gmsh
+    return GrainMesh(points, cells, grains)
 
 
 class _Geometry:

@@ -1,10 +1,11 @@
 """A mesh that follows the boundaries of Voronoi grains.
 
 The grains are laid out by voronoi.py, and meshed by grain_mesher.py. Then mending.py takes out the thin cells. Columnar
-grains are made in the plane, and extruded here.
+grains are made in the plane, and extruded. This serves a plain rectangle, disk or box, and fitting.py all else.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from . import voronoi
 from .box import Box
 from .cells import Cells
 from .grain_mesher import GrainMesh, mesh_grains
+from .lattices import extruded
 from .mending import mended
 
 #: The side of the square or the cube that is as large as a grain of diameter 1.
@@ -21,8 +23,14 @@ PITCH = {2: (math.pi / 4) ** (1 / 2), 3: (math.pi / 6) ** (1 / 3)}
 CELLS_PER_GRAIN, CELLS_PER_PERIOD = 2, 4
 #: A disk is a polygon with a side for each cell along its rim, but with at least so many.
 LEAST_SIDES = 12
-#: A point and its image agree to so many decimals, as fractions of the box.
-DECIMALS = 7
+
+
+class GrainPattern(NamedTuple):
+    """What decides the shapes of the grains. The fields are those of `granular`."""
+
+    size: float
+    seed: int
+    columns: bool
 
 
 def granular(box: Box, is_disk: bool, spacing: np.ndarray, size: float, seed: int, columns: bool) -> Cells:
@@ -46,8 +54,12 @@ def granular(box: Box, is_disk: bool, spacing: np.ndarray, size: float, seed: in
 
     mesh = mesh._replace(points=box.low[:dim] + mesh.points / scaled_box.high * box.size[:dim])
     if columns:
-        mesh = _extruded(mesh, box, layers=round(box.size[2] / spacing[2]))
-    whole = _with_subdomains(mesh)
+        levels = np.linspace(box.low[2], box.high[2], round(box.size[2] / spacing[2]) + 1)
+        points, cells = extruded(mesh.points, mesh.cells, box, levels)
+        mesh = GrainMesh(points, cells, np.resize(mesh.grains, len(cells)))
+    groups = dict(enumerate(cells_by_grain(mesh.grains), start=1))
+    # Mending leaves some points unused.
+    whole = Cells(mesh.points, mesh.cells, groups).select(np.ones(len(mesh.cells), dtype=bool))
     if box.periodic.any():
         return whole.periodic(box)
     return whole
@@ -55,8 +67,7 @@ def granular(box: Box, is_disk: bool, spacing: np.ndarray, size: float, seed: in
 
 def _scaled_mesh(box: Box, is_disk: bool, h: float, seed: int) -> GrainMesh:
     """Returns a mesh of grains of size 1 with cells of size h, in a box whose low corner is the origin."""
-    # A box that is thinner than a grain still holds a layer of them.
-    count = np.maximum(box.size / PITCH[len(box.low)], 1).prod()
+    count = grains_in_box(box)
     if is_disk:
         count *= math.pi / 4
         circumference = math.pi * box.size[0]
@@ -66,7 +77,9 @@ def _scaled_mesh(box: Box, is_disk: bool, h: float, seed: int) -> GrainMesh:
 
     centres = voronoi.grain_centres(box, walls, max(round(count), 1), seed)
     tessellation = voronoi.tessellate(box, walls, centres)
-    mesh = mended(mesh_grains(tessellation, box, h), walls, box, h)
+    mesh = mesh_grains(tessellation, box, h)
+    is_on_wall = np.abs(voronoi.heights(walls, mesh.points)) < voronoi.ON_WALL
+    mesh, _ = mended(mesh, is_on_wall, box, h)
 
     points = mesh.points
     for face in (box.low, box.high):
@@ -75,42 +88,16 @@ def _scaled_mesh(box: Box, is_disk: bool, h: float, seed: int) -> GrainMesh:
     return mesh._replace(points=points)
 
 
-def _extruded(plane: GrainMesh, box: Box, layers: int) -> GrainMesh:
-    """Returns a mesh of triangles extruded through the box along z, with three tetrahedra for each prism.
+def grains_in_box(box: Box) -> float:
+    """Returns how many grains of size 1 a box holds. One that is thinner than a grain still holds a layer of them."""
+    return np.maximum(box.size / PITCH[len(box.low)], 1).prod()
 
-    The sides of a prism are split by the order of their vertices in space. Its neighbour then splits them alike, even
-    across a seam, since a point and its image have one place in that order.
+
+def cells_by_grain(grains: np.ndarray) -> list[np.ndarray]:
+    """Returns the cells of each grain that has any, given the grain of each cell.
+
+    The grains are so counted anew, since mending may have removed a speck on the outline.
     """
-    base = Box(box.low[:2], box.high[:2], box.periodic[:2])
-    fractions = np.round(base.wrapped(plane.points) / base.size, DECIMALS)
-    _, place_in_order = np.unique(fractions, axis=0, return_inverse=True)
-    by_place = place_in_order.ravel()[plane.cells].argsort(axis=1)
-
-    # The prism has the vertices a, b and c below, and A, B and C above them.
-    points_per_plane = len(plane.points)
-    below = np.take_along_axis(plane.cells, by_place, axis=1).T
-    a, b, c = below
-    A, B, C = below + points_per_plane
-    tetrahedra = [(a, b, c, C), (a, b, B, C), (a, A, B, C)]
-    lowest_layer = np.concatenate([np.column_stack(vertices) for vertices in tetrahedra])
-
-    levels = np.linspace(box.low[2], box.high[2], layers + 1)
-    xy = np.tile(plane.points, (len(levels), 1))
-    z = np.repeat(levels, points_per_plane)
-    return GrainMesh(
-        points=np.column_stack([xy, z]),
-        cells=np.concatenate([lowest_layer + layer * points_per_plane for layer in range(layers)]),
-        grains=np.tile(plane.grains, len(tetrahedra) * layers),
-    )
-
-
-def _with_subdomains(mesh: GrainMesh) -> Cells:
-    """Returns the mesh with a subdomain for each grain, and without the points that mending has left unused.
-
-    The grains are counted anew, since mending may have removed a speck on the outline.
-    """
-    by_grain = mesh.grains.argsort(kind="stable")
-    starts = np.flatnonzero(np.diff(mesh.grains[by_grain])) + 1
-    groups = dict(enumerate(np.split(by_grain, starts), start=1))
-    every_cell = np.ones(len(mesh.cells), dtype=bool)
-    return Cells(mesh.points, mesh.cells, groups).select(every_cell)
+    by_grain = grains.argsort(kind="stable")
+    starts = np.flatnonzero(np.diff(grains[by_grain])) + 1
+    return np.split(by_grain, starts)

@@ -1,4 +1,4 @@
-"""Takes the thin cells out of a mesh of grains, where the shortest edges would set the time step of the whole run.
+"""Takes the thin cells out of a mesh that Gmsh has made, where the shortest edges would set the time step of the whole run.
 
 An edge *collapses* when one of its ends moves onto the other. The cells on the edge vanish, and the others around the
 end that moved stretch to fill their place. A cell's *thickness* is its least height.
@@ -11,7 +11,7 @@ import numpy as np
 from ..support.simplices import kd_tree
 from .box import Box
 from .grain_mesher import GrainMesh
-from .voronoi import ON_WALL, SAME, heights, image_shifts
+from .voronoi import SAME, image_shifts
 
 #: A cell is thin if its thickness is below this many mesh sizes, by dimension.
 THIN = {2: 0.45, 3: 0.3}
@@ -27,17 +27,20 @@ ROUNDS = 3
 FLAT = 1e-12
 
 
-def mended(mesh: GrainMesh, walls: np.ndarray, box: Box, h: float) -> GrainMesh:
-    """Returns the mesh after the best edge of each thin cell has collapsed, where that helps. The outline stays.
+def mended(
+    mesh: GrainMesh, is_on_wall: np.ndarray, box: Box, h: float, finest: float = 1.0
+) -> tuple[GrainMesh, np.ndarray]:
+    """Returns the mesh after the best edge of each thin cell has collapsed, where that helps, and which cells are left.
 
     Args:
         mesh: What Gmsh has made. Its points are all kept, though some fall out of use.
-        walls: The half spaces of the outline, as in voronoi.py.
+        is_on_wall: [point, wall], for the smooth sides of the outlines that are to stay.
         box: Says which axes are periodic. The images of an edge collapse with it.
         h: The mesh size.
+        finest: The size of the cells in the finest region, as a fraction of that.
     """
-    editable = _EditableMesh(mesh, walls, box, h)
-    least_thickness = THIN[mesh.points.shape[1]] * h
+    editable = _EditableMesh(mesh, is_on_wall, box, h)
+    least_thickness = THIN[mesh.points.shape[1]] * h * finest
     for _ in range(ROUNDS):
         thicknesses = np.where(editable.is_kept, _thicknesses(mesh.points[editable.cells]), np.inf)
         thin_count = np.count_nonzero(thicknesses < least_thickness)
@@ -47,7 +50,7 @@ def mended(mesh: GrainMesh, walls: np.ndarray, box: Box, h: float) -> GrainMesh:
             if editable.is_kept[cell] and editable.thickness(cell) < least_thickness:
                 editable.collapse_best_edge(cell)
     kept = editable.is_kept
-    return GrainMesh(mesh.points, editable.cells[kept], mesh.grains[kept])
+    return GrainMesh(mesh.points, editable.cells[kept], mesh.grains[kept]), kept
 
 
 def _thicknesses(vertices: np.ndarray) -> np.ndarray:
@@ -77,7 +80,7 @@ class _EditableMesh:
         is_kept: Whether each cell is still there.
     """
 
-    def __init__(self, mesh: GrainMesh, walls: np.ndarray, box: Box, h: float) -> None:
+    def __init__(self, mesh: GrainMesh, is_on_wall: np.ndarray, box: Box, h: float) -> None:
         self.cells = mesh.cells.astype(int)
         is_inside_out = _thicknesses(mesh.points[self.cells]) < 0
         self.cells[is_inside_out, :2] = self.cells[is_inside_out, 1::-1]
@@ -86,8 +89,7 @@ class _EditableMesh:
         self._points = mesh.points
         self._grains = mesh.grains
         self._h = h
-        #: [point, wall]
-        self._is_on_wall = np.abs(heights(walls, mesh.points)) < ON_WALL
+        self._is_on_wall = is_on_wall
         self._shifts = image_shifts(box, [0, -1, 1])
         self._tree = kd_tree(mesh.points)
         #: The cells at each point.

@@ -49,12 +49,11 @@ def mirror_diagonals(lattice: Cells, kept: np.ndarray) -> Cells:
     is to equal the box of that size.
 
     Args:
-        lattice: An interval, a rectangle or a box with evenly spaced points.
+        lattice: An interval, a rectangle or a box whose points form a lattice.
         kept: Whether each simplex belongs to the part.
     """
-    origin = lattice.points.min(axis=0)
-    spacing = np.ptp(lattice.points[lattice.cells[0]], axis=0)
-    indices = np.round((lattice.points - origin) / spacing).astype(int)
+    finest = np.ptp(lattice.points[lattice.cells], axis=1).min(axis=0)
+    indices = np.column_stack([_ranks(along_axis, step) for along_axis, step in zip(lattice.points.T, finest)])
     vertices = indices[lattice.cells]
     tiles = vertices.min(axis=1)
     first = tiles[kept].min(axis=0)
@@ -68,3 +67,10 @@ def mirror_diagonals(lattice: Cells, kept: np.ndarray) -> Cells:
     point_at = np.empty(indices.max(axis=0) + 1, dtype=lattice.cells.dtype)
     point_at[tuple(indices.T)] = np.arange(len(indices))
     return dataclasses.replace(lattice, cells=point_at[tuple(np.moveaxis(vertices, 2, 0))])
+
+
+def _ranks(coordinates: np.ndarray, finest: float) -> np.ndarray:
+    """Returns the number of each coordinate's plane in a lattice, whose planes are at least `finest` apart."""
+    ordered = np.sort(coordinates)
+    starts = ordered[1:][np.diff(ordered) > finest / 2]
+    return np.searchsorted(starts, coordinates, side="right")

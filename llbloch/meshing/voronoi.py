@@ -8,8 +8,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.spatial import HalfspaceIntersection
 
 from ..support.simplices import components, kd_tree
 from .box import Box
@@ -132,6 +130,8 @@ def tessellate(box: Box, walls: np.ndarray, centres: np.ndarray) -> Tessellation
 
 def _polytopes(box: Box, walls: np.ndarray, centres: np.ndarray) -> list[_Polytope]:
     """Returns the part within the walls of each Voronoi cell that has one."""
+    from scipy.spatial import HalfspaceIntersection  # Here, since it is slow to import.
+
     shifts = image_shifts(box, [0, -2, -1, 1, 2])
     images = np.concatenate(centres + shifts[:, None])
     tree = kd_tree(images)
@@ -160,6 +160,8 @@ def _bisectors(centre: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 def _interior_point(planes: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
     """Returns a point well within all half spaces, or None if they have next to nothing in common."""
+    from scipy.optimize import linprog  # Here, since it is slow to import.
+
     if heights(planes, guess).max() < -CLEARLY_INSIDE:
         return guess
     # The centre x of the largest ball inside maximises its radius r, subject to normal·x + r ≤ −offset.

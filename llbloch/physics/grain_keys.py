@@ -1,8 +1,9 @@
 """The keys of [grains], and their checks. Nothing here imports Firedrake, so that a case is checked at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from ..meshing.layout import Layout
 from ..support.errors import InputError
 from ..support.keys import key
 from ..support.ranges import POSITIVE
@@ -12,6 +13,8 @@ from .keys import COUPLING, DIRECTIONS
 RANDOM = "random"
 #: A grain that is this many times as large as the sample was given in another unit.
 LARGEST_GRAIN = 100
+#: Lengths that differ by less than this fraction are equal.
+ROUNDING = 1e-9
 
 
 def check_spread(table: object) -> dict[str, float | str]:
@@ -51,36 +54,37 @@ class GrainKeys:
         kind=check_spread,
     )
     columns: bool | None = key(
-        "Whether they run through a box along z. By default they do, unless it is thicker than `size`.",
+        "Whether they run through a 3D sample along z. By default they do if it has layers or is no thicker than `size`.",
         None,
         kind="flag",
     )
     continuous: bool | None = key("As in `[interfaces]`, for the boundaries between them.", None, kind="flag")
 
 
-def are_columns(grain: float, columns: bool | None, shape: str, size: Sequence[float]) -> bool:
+def are_columns(grain: float, columns: bool | None, layout: Layout) -> bool:
     """Returns whether grains of the diameter `grain` run through the sample along z. `columns` is their key."""
-    if shape != "box":
+    if layout.dim < 3:
         return False
     if columns is None:
-        return size[2] <= grain
+        return bool(layout.layers or layout.outline.size[2] <= grain * (1 + ROUNDING))
     return columns
 
 
-def check_grains(
-    grain: float, columns: bool | None, shape: str | None, size: Sequence[float], cells: Sequence[int]
-) -> None:
-    """Raises an InputError unless grains of the diameter `grain`, with their key `columns`, suit the keys of [mesh]."""
-    if shape not in ("rectangle", "disk", "box"):
-        raise InputError(f"grains: need a rectangle, a disk or a box, not {f'an {shape}' if shape else 'a file'}")
-    if columns is not None and shape != "box":
-        raise InputError(f"grains.columns: belongs to a box, not to a {shape}; remove it")
-    divided_sides = size[:2] if are_columns(grain, columns, shape, size) else size[:3]
-    spacing = max(side / count for side, count in zip(divided_sides, cells))
-    if grain < spacing * (1 - 1e-9):
+def check_grains(grain: float, columns: bool | None, layout: Layout | None) -> None:
+    """Raises an InputError unless grains of the diameter `grain`, with their key `columns`, suit a layout.
+
+    A mesh from a file has no layout.
+    """
+    if layout is None or layout.dim == 1:
+        raise InputError(f"grains: need a 2D or 3D shape, not {'an interval' if layout else 'a file'}")
+    if columns is not None and layout.dim < 3:
+        raise InputError(f"grains.columns: belongs to a box or another 3D sample, not to the {layout.shape}; remove it")
+    spacing = max(layout.steps[:2] if are_columns(grain, columns, layout) else layout.steps)
+    if grain < spacing * (1 - ROUNDING):
         raise InputError(
             f"grains.size: is {grain:g}, which is smaller than the cells of {spacing:g}; "
-            "raise mesh.cells, and give both sizes in one unit"
+            "refine the mesh, and give both sizes in one unit"
         )
-    if grain > LARGEST_GRAIN * max(size):
-        raise InputError(f"grains.size: is {grain:g}, but the whole sample {max(size):g}; give both in one unit")
+    extent = layout.outline.size.max()
+    if grain > LARGEST_GRAIN * extent:
+        raise InputError(f"grains.size: is {grain:g}, but the whole sample {extent:g}; give both in one unit")

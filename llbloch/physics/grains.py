@@ -12,7 +12,10 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ..meshing.box import Box
-from ..meshing.cells import Cells, cell_numbers, distribute
+from ..meshing.cells import distribute, grain_numbers
+from ..meshing.grains import GrainPattern, granular
+from ..meshing.layout import Layout
+from ..meshing.sample import mesh_of
 from ..space import Space
 from ..support.coefficients import Coefficient, as_ufl, cellwise_space, from_values, numbers, validate_keys
 from ..support.errors import AccuracyWarning, InputError
@@ -24,6 +27,8 @@ from .keys import DIRECTIONS
 #: The largest spreads, in degrees, that mean what they say. An axis that tilts far comes close to its own opposite, or
 #: to another axis of the cube. At these spreads, that leaves the root mean square of the tilt 3% short.
 LARGEST_TILTS = {"axis": 45, "cubic_axes": 25}
+#: The grains in these shapes can be cut to the outline without Gmsh's help, which is faster.
+PLAIN_SHAPES = ("rectangle", "disk", "box")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,7 +41,8 @@ class Grains(GrainKeys):
         J: The coupling between them, in J/m², as in `Interfaces`.
         spread: The relative standard deviation of some keys, such as {"K": 0.05}. That of "axis" or "cubic_axes" is
             the root mean square of the tilt in degrees, or "random", which makes all orientations equally likely.
-        columns: Whether they run through a box along z. By default they do, unless it is thicker than `size`.
+        columns: Whether they run through a 3D sample along z. By default they do if it has layers, or is no thicker
+            than `size`.
         continuous: Whether DMI and the current act across their boundaries, as in `Interfaces`.
     """
 
@@ -46,54 +52,60 @@ class Grains(GrainKeys):
 
     def mesh(
         self,
-        shape: str,
-        size: Sequence[float],
-        cells: Sequence[int],
+        shape: str | Layout,
+        size: Sequence[float] | None = None,
+        cells: Sequence[int] | None = None,
         periodic: Sequence[str] = (),
         origin: Sequence[float] | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> fd.MeshGeometry:
         """Returns a mesh whose subdomains are the grains, from 1 up. `magnetic_part` cuts them apart.
 
+        The layers and regions of a Sample keep their numbers, and the grains then have those from 100,001 up.
+
         Args:
-            shape: "rectangle", "disk" or "box".
+            shape: A `Sample`, or the name of a 2D or 3D shape, which the next four arguments then describe.
             size: The side lengths, or [diameter], in m.
             cells: The number of cells along each of those, which sets the size of the cells.
             periodic: The axes along which the sample repeats, such as ["x", "y"].
-            origin: The low corner, or the centre of a disk. By default it is at zero.
+            origin: The low corner, or the centre of a round shape. By default it is at zero.
             comm: The ranks that share the mesh.
         """
-        whole = None
-        with together(comm):
-            if comm.rank == 0:
-                whole = self._cells(shape, size, cells, periodic, origin)
-        return distribute(whole, comm)
+        if isinstance(shape, Layout):
+            if len(periodic) or any(given is not None for given in (size, cells, origin)):
+                raise InputError("shape: a Sample has its own size, cells, periodic and origin; leave them out here")
+            layout = shape
+        elif shape in PLAIN_SHAPES:
+            # Along a periodic axis, these get as many cells as they need.
+            return self._plain_mesh(Layout(shape, size, cells=cells, origin=origin), periodic, comm)
+        else:
+            layout = Layout(shape, size, cells=cells, origin=origin, periodic=periodic)
+        if layout.shape in PLAIN_SHAPES and not layout.numbers:
+            return self._plain_mesh(layout, layout.periodic, comm)
+        return mesh_of(layout, self.pattern(layout), comm)
 
     def on(self, space: Space) -> "Spread":
         """Returns the grains' own values, for a space on their mesh."""
         return Spread(self, space)
 
-    def _cells(
-        self,
-        shape: str,
-        size: Sequence[float],
-        cells: Sequence[int],
-        periodic: Sequence[str],
-        origin: Sequence[float] | None,
-    ) -> Cells:
-        from ..meshing.grains import granular  # Here, since it is slow to import.
+    def pattern(self, layout: Layout) -> GrainPattern:
+        """Returns what decides the grains' shapes in a sample, if they suit it."""
+        check_grains(self.size, self.columns, layout)
+        return GrainPattern(self.size, self.seed, are_columns(self.size, self.columns, layout))
 
-        check_grains(self.size, self.columns, shape, size, cells)
-        is_disk = shape == "disk"
-        dim = 2 if is_disk else len(size)
-        # A disk has one size and one count, for both axes.
-        sides = np.resize(size, dim)
-        spacing = sides / np.resize(cells, dim)
-        low = np.zeros(dim) if origin is None else np.array(origin, dtype=float)
-        if is_disk:
-            low -= sides / 2
-        box = Box(low, low + sides, np.isin(list("xyz"[:dim]), list(periodic)))
-        return granular(box, is_disk, spacing, self.size, self.seed, are_columns(self.size, self.columns, shape, size))
+    def _plain_mesh(self, layout: Layout, periodic: Sequence[str], comm: MPI.Comm) -> fd.MeshGeometry:
+        """Returns the mesh of one of the `PLAIN_SHAPES` with no layers and no regions."""
+        pattern = self.pattern(layout)
+        # From the size as it was given, since rounding can change a mesh, and stored runs go on with theirs.
+        sides = np.resize(np.array(layout.size, dtype=float), layout.dim)
+        spacing = sides / [layout.even_stretches(axis)[0].cells for axis in range(layout.dim)]
+        low = layout.outline.low
+        box = Box(low, low + sides, np.isin(list("xyz"[: layout.dim]), list(periodic)))
+        whole = None
+        with together(comm):
+            if comm.rank == 0:
+                whole = granular(box, layout.shape == "disk", spacing, *pattern)
+        return distribute(whole, comm)
 
 
 class Spread:
@@ -110,7 +122,7 @@ class Spread:
         self.space = space
         self.seed = grains.seed
         self.deviations = check_spread(dict(grains.spread or {}))
-        self.numbers = cell_numbers(space.mesh)
+        self.numbers = grain_numbers(space.mesh)
         if space.comm.allreduce(int((self.numbers == 0).any())):
             raise InputError("grains: the mesh has cells of no grain; make it with Grains.mesh")
         self.count = space.comm.allreduce(int(self.numbers.max(initial=0)), op=max)

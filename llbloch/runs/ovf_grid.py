@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..case.case import Case
+from ..case.shapes import plain_counts
 from ..formats.grid import Grid
-from ..meshing.cells import cells_in, subdomains
+from ..meshing.cells import GRAIN_OFFSET, cells_in, subdomains
 from ..space import Space
 from ..storage.snapshot import Snapshot
 from ..support.simplices import extents
@@ -29,9 +30,11 @@ class OvfGrid:
         # A formula for Ms may cut a shape out of the box.
         fills_box = mesh.shape != "disk" and isinstance(getattr(case.physics, "Ms", 1.0), float)
         #: The number of cells along each axis, if the case gives it.
-        self.counts = mesh.cells if fills_box else None
-        #: The largest cell in which each side of an interface still has cells of its own.
-        self.largest_cell = _thinnest_subdomain(space) if case.tables.interfaces else np.inf
+        self.counts = plain_counts(case) if fills_box else None
+        #: Whether the cells may be flat or long, as those of layers are.
+        self.follows_each_axis = not mesh.file and not plain_counts(case)
+        #: The largest cell in which each layer, and each side of an interface, still has cells of its own.
+        self.largest_cell = _thinnest_subdomain(space) if case.tables.interfaces or mesh.layers else np.inf
 
     def sampled(self, snapshot: Snapshot) -> Grid:
         """Returns u at the centres of the cells. It is zero outside the sample, and a flat mesh is one cell thick."""
@@ -54,18 +57,22 @@ class OvfGrid:
         return grid
 
     def _counts_like_the_mesh(self, snapshot: Snapshot, extent: np.ndarray) -> list[int]:
-        typical_size = np.median(extents(snapshot.points[snapshot.cells]))
-        least_size = (extent.prod() / MAX_CELLS) ** (1 / len(extent))
-        counts = (extent / max(typical_size, least_size)).round()
+        vertices = snapshot.points[snapshot.cells]
+        sizes = np.ptp(vertices, axis=1) if self.follows_each_axis else extents(vertices)
+        counts = extent / np.median(sizes, axis=0)
+        excess = max(counts.prod() / MAX_CELLS, 1)
+        counts = (counts / excess ** (1 / len(extent))).round()
         least_counts = np.ceil(extent / self.largest_cell - ROUNDING).clip(min=1)
         return np.maximum(counts, least_counts).astype(int).tolist()
 
 
 def _thinnest_subdomain(space: Space) -> np.ndarray:
-    """Returns the least extent of any subdomain along each axis. It is collective."""
+    """Returns the least extent along each axis of any subdomain that is no grain. It is collective."""
     vertices = space.vertices
-    widths = []
+    widths = [np.full(space.dim, np.inf)]
     for number in subdomains(space.mesh):
+        if number > GRAIN_OFFSET:
+            break
         own = vertices[cells_in(space.mesh, number)].reshape(-1, space.dim)
         highest = space.comm.allreduce(own.max(axis=0, initial=-np.inf), op=np.maximum)
         lowest = space.comm.allreduce(own.min(axis=0, initial=np.inf), op=np.minimum)

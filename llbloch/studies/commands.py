@@ -13,8 +13,9 @@ from mpi4py import MPI
 
 from ..case.build import build_simulation
 from ..case.case import Case
-from ..case.meshes import build_geometry, build_space
+from ..case.meshes import Geometry, build_geometry, build_space
 from ..case.options import for_petsc
+from ..case.shapes import is_lattice, plain_counts
 from ..case.unused import TASKS, warn_of_unused
 from ..solvers.paths import IMPLICIT_OPTIONS
 from ..solvers.presets import Solver
@@ -102,8 +103,11 @@ def _converge(case: Case, variable: str, levels: int) -> pd.DataFrame:
         finer = [build_simulation(finer_case, coarsest.space) for finer_case in finer_cases]
         return converge_time([coarsest, *finer])
     coarsest = build_simulation(case)
-    spaces = [build_space(case, mesh) for mesh in _finer_meshes(case, coarsest.space, levels)]
-    finer = [build_simulation(case, space) for space in spaces]
+    finer = []
+    for geometry in _finer_geometries(case, coarsest.space, levels):
+        space = build_space(case, geometry.mesh)
+        space.shared["geometry"] = geometry
+        finer.append(build_simulation(case, space))
     return converge_space([coarsest, *finer])
 
 
@@ -119,7 +123,7 @@ def _finer_in_time(case: Case, levels: int) -> list[Case]:
     return [case.replace({"time.step": time.step / 2**level}) for level in range(1, levels + 1)]
 
 
-def _finer_meshes(case: Case, space: Space, levels: int) -> list[fd.MeshGeometry]:
+def _finer_geometries(case: Case, space: Space, levels: int) -> list[Geometry]:
     """Returns meshes that are nested in that of the space, each with cells half as long as the one before."""
     mesh = case.tables.mesh
     coarse_cells = space.comm.allreduce(owned_cells(space.mesh))
@@ -130,15 +134,11 @@ def _finer_meshes(case: Case, space: Space, levels: int) -> list[fd.MeshGeometry
 
     # A formula for Ms may cut a shape out of the box, and would cut another one out of a finer box.
     has_one_Ms = isinstance(getattr(case.physics, "Ms", 1.0), float)
-    if mesh.shape not in (None, "disk") and has_one_Ms and not case.is_cut:
-        meshes = []
-        for level in range(1, levels + 1):
-            counts = [count * 2**level for count in mesh.cells]
-            meshes.append(build_geometry(case.replace({"mesh.cells": counts})).mesh)
-        return meshes
-    if mesh.periodic:
-        raise InputError("mesh.periodic: only a plain shape can be refined; compare separate runs")
-    return list(fd.MeshHierarchy(space.mesh, levels))[1:]
+    counts = plain_counts(case)
+    if counts and is_lattice(case) and has_one_Ms:
+        finer_counts = [[count * 2**level for count in counts] for level in range(1, levels + 1)]
+        return [build_geometry(case.replace({"mesh.cells": cells, "mesh.spacing": None})) for cells in finer_counts]
+    return [build_geometry(case, refinements=level) for level in range(1, levels + 1)]
 
 
 def _limit(case: Case, values: Sequence[float] | None) -> pd.DataFrame:
