@@ -30,7 +30,7 @@ THINNEST_LAYER = 1e8
 
 
 def plain_counts(case: CheckedCase) -> list[int] | None:
-    """Returns the cells along each axis if the mesh is one of Firedrake's own, with no layers or regions, or else None."""
+    """Returns the cells along each axis if the mesh is one of Firedrake's, with no layers or regions, else None."""
     table = case.tables.mesh
     if table.file or case.regions:
         return None

@@ -17,7 +17,7 @@ CHILDREN = {
     3: ["00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"]
     + ["01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"],
 }
-#: The inner children of a tetrahedron share the diagonal from "02" to "13". These orders of its vertices give all three.
+#: The inner children of a tetrahedron share the diagonal from "02" to "13". Each order of vertices gives another.
 ORDERS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
 #: Another diagonal must be shorter than the first by this factor, so that rounding decides none.
 CLEARLY_SHORTER = 0.99
@@ -75,13 +75,17 @@ def refined(coarse: Cells) -> Cells:
     points = (coarse.points[first] + coarse.points[second]) / 2
 
     count = len(pattern)
-    groups = {number: (count * members[:, None] + np.arange(count)).ravel() for number, members in coarse.groups.items()}
+    groups = {
+        number: (count * members[:, None] + np.arange(count)).ravel() for number, members in coarse.groups.items()
+    }
     fine = Cells(points, children.reshape(-1, dim + 1), groups)
     return fine.periodic(coarse.box) if coarse.box else fine
 
 
 def _with_shortest_diagonals(points: np.ndarray, tetrahedra: np.ndarray) -> np.ndarray:
     """Returns the tetrahedra with their vertices in the order that gives them the best children."""
-    lengths = np.column_stack([np.linalg.norm([1, -1, 1, -1] @ points[tetrahedra[:, order]], axis=1) for order in ORDERS])
+    lengths = np.column_stack(
+        [np.linalg.norm([1, -1, 1, -1] @ points[tetrahedra[:, order]], axis=1) for order in ORDERS]
+    )
     lengths[:, 0] *= CLEARLY_SHORTER
     return np.take_along_axis(tetrahedra, ORDERS[lengths.argmin(axis=1)], axis=1)

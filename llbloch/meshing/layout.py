@@ -50,7 +50,9 @@ class Layer:
         if self.spacing is not None:
             check_positive("spacing", self.spacing)
             if self.spacing > OTHER_UNIT * self.thickness:
-                raise InputError(f"spacing: is {self.spacing:g}, but the layer {self.thickness:g}; give both in one unit")
+                raise InputError(
+                    f"spacing: is {self.spacing:g}, but the layer {self.thickness:g}; give both in one unit"
+                )
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +241,9 @@ class Layout:
             return math.factorial(self.dim) * math.prod(along_axes)
         free = 2 if self.is_prism else self.dim
         filling = self.outline.volume / math.prod(self.outline.size)
-        tiles = filling * math.prod(float(sum(even.cells for even in self.even_stretches(axis))) for axis in range(free))
+        tiles = filling * math.prod(
+            float(sum(even.cells for even in self.even_stretches(axis))) for axis in range(free)
+        )
         for name, outlines in self.inserts.items():
             if spacing := self.regions[name].spacing:
                 steps = self.steps[:free] * spacing / self.steps[:free].max()

@@ -1,4 +1,4 @@
-"""Takes the thin cells out of a mesh that Gmsh has made, where the shortest edges would set the time step of the whole run.
+"""Takes the thin cells out of a mesh that Gmsh has made, where the shortest edges would set the time step.
 
 An edge *collapses* when one of its ends moves onto the other. The cells on the edge vanish, and the others around the
 end that moved stretch to fill their place. A cell's *thickness* is its least height.

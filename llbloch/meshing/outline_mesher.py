@@ -23,7 +23,7 @@ DECIMALS = 9
 GROWTH = 0.3
 #: The distance from a region is measured from at most so many points along each of its curves, or across its faces.
 MOST_SAMPLES = {2: 2000, 3: 100}
-#: With this size, Gmsh's mesh has about as many nodes as a lattice of spacing 1, by dimension.
+#: With this size, the mean edge of Gmsh's mesh is about 1 long, by dimension.
 SIZE = {2: 1.0, 3: 0.8}
 OPTIONS = {
     "Geometry.ToleranceBoolean": SAME,
@@ -187,4 +187,6 @@ def _match_seam(gmsh: ModuleType, sample: Outline, axis: int) -> None:
 
     affine_map = np.eye(AXES + 1)
     affine_map[axis, AXES] = period
-    gmsh.model.mesh.setPeriodic(dim, tags[is_high].tolist(), tags[is_low][nearest].tolist(), affine_map.ravel().tolist())
+    gmsh.model.mesh.setPeriodic(
+        dim, tags[is_high].tolist(), tags[is_low][nearest].tolist(), affine_map.ravel().tolist()
+    )

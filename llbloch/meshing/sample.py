@@ -57,7 +57,7 @@ def mesh_of(layout: Layout, pattern: GrainPattern | None, comm: MPI.Comm) -> fd.
 
 
 def cells_of(layout: Layout, pattern: GrainPattern | None = None) -> Cells:
-    """Returns the cells of a layout. Any grains are subdomains too: from 1 up, or beyond `GRAIN_OFFSET` with regions."""
+    """Returns the cells of a layout. Grains are subdomains too: from 1 up, or beyond `GRAIN_OFFSET` with regions."""
     mesh = _lattice(layout) if layout.is_lattice and not pattern else fitted(layout, pattern)
     whole = Cells(mesh.points, mesh.cells, {})
 

@@ -54,7 +54,8 @@ class GrainKeys:
         kind=check_spread,
     )
     columns: bool | None = key(
-        "Whether they run through a 3D sample along z. By default they do if it has layers or is no thicker than `size`.",
+        "Whether they run through a 3D sample along z. By default they do in layers, "
+        "or if it is no thicker than `size`.",
         None,
         kind="flag",
     )

@@ -81,8 +81,8 @@ class MeshTable(Table):
     """[mesh]: a built-in shape, layers or a Gmsh file, and the elements on it. The keys that it lacks are None."""
 
     shape: str | None = choice(
-        "`interval`, `rectangle` or `box`, which start at `origin`; `disk`, `ellipse`, `cylinder` or `ellipsoid`, which "
-        "are centred on it; or `polygon`. See [Geometry](geometry.md).",
+        "`interval`, `rectangle` or `box`, which start at `origin`; `disk`, `ellipse`, `cylinder` or `ellipsoid`, "
+        "which are centred on it; or `polygon`. See [Geometry](geometry.md).",
         default=None,
         choices=tuple(SHAPES),
     )
@@ -164,7 +164,7 @@ class MeshTable(Table):
         return [layer.name for layer in self.layers or ()]
 
     def layout(self, places: Mapping[str, "PlaceTable"] | None = None) -> Layout:
-        """Returns the sample of a mesh with no file, with the scale applied, and with those regions that have a place."""
+        """Returns the sample of a mesh with no file, with the scale applied, and with the regions that have places."""
         layers = []
         for layer in self.layers or ():
             try:
