@@ -161,14 +161,12 @@ class ModelBuilder:
         return Noise(**self._arguments(table, table.declared())) if table else None
 
     def _interfaces(self) -> Interfaces | None:
-        grains = self.case.tables.grains
-        if grains:
-            return Interfaces(self.space, grains.J, grains.continuous)
+        grains = build_grains(self.case)
         if not self.case.interfaces:
-            return None
+            return Interfaces(self.space, grains.J, grains.continuous) if grains else None
         J = couplings(self.case)
         continuous = {pair: table.continuous for pair, table in zip(J, self.case.interfaces.values())}
-        return Interfaces(self.space, J, continuous)
+        return Interfaces(self.space, J, continuous, grains)
 
     def _spin_torque(self) -> SpinTorque | None:
         case = self.case

@@ -8,11 +8,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..meshing.cells import cells_in, subdomains
+from ..meshing.cells import GRAIN_OFFSET, cells_in, subdomains
 from ..space import Space
 from ..support.errors import AccuracyWarning, InputError
 from ..support.sparse import Product, from_entries
 from .cuts.facets import CutFacets, find_cuts
+from .grain_keys import GrainKeys
 from .terms import Operator
 
 Couplings = Mapping[tuple[int, int], float] | float
@@ -32,11 +33,16 @@ class Interfaces(Operator):
         J: The coupling, in J/m² for a Material. It maps pairs of subdomain numbers to values, or is one for all cuts.
         continuous: Whether DMI and the current act across the cut, by pair or for all cuts. With None they do not,
             and there is a warning where that matters.
+        grains: The `Grains` of a mesh that has regions too. Their `J` and `continuous` hold at the cuts of no pair.
     """
 
     name = "interfaces"
 
-    def __init__(self, space: Space, J: Couplings, continuous: Continuity = None) -> None:
+    def __init__(
+        self, space: Space, J: Couplings, continuous: Continuity = None, grains: GrainKeys | None = None
+    ) -> None:
+        if grains and not isinstance(J, Mapping):
+            raise InputError("J: with grains, it must name the pairs of regions that it couples")
         for value in _values(J):
             if not isinstance(value, int | float | np.number) or not math.isfinite(value):
                 raise InputError(f"J: must be a finite number, but is {value!r}")
@@ -46,12 +52,17 @@ class Interfaces(Operator):
         self.space = space
         self.J = J
         self.continuous = continuous
+        self.grains = grains
         facets = find_cuts(space, _subdomain_of_cells(space, {"J": J, "continuous": continuous}))
         if not isinstance(J, Mapping) and not space.comm.allreduce(len(facets)):
             _report_no_cuts(space, J)
 
         strength = self._by_facet(facets, "J", J, default=0.0).astype(float)
         choice = self._by_facet(facets, "continuous", continuous, default=None)
+        if grains and isinstance(J, Mapping):
+            is_between_grains = ~np.any([np.zeros(len(facets), dtype=bool), *map(facets.between, J)], axis=0)
+            strength[is_between_grains] = grains.J
+            choice[is_between_grains] = grains.continuous
         is_continuous = choice.astype(bool)
         #: The facets across which terms with a gradient act, and those for which nobody has said whether they do.
         self.continuous_facets = facets.select(is_continuous)
@@ -103,7 +114,9 @@ class Interfaces(Operator):
 
 
 def _report_no_cuts(space: Space, J: float) -> None:
-    if len(subdomains(space.mesh)) > 1:
+    numbers = subdomains(space.mesh)
+    grains = [number for number in numbers if number > GRAIN_OFFSET]
+    if len(grains or numbers) > 1:
         raise InputError("J: the mesh has no cuts; make them with llbloch.magnetic_part(mesh, cut=True)")
     if J != 0:
         warnings.warn(

@@ -216,6 +216,8 @@ def _between_grains(grains: Grains, given: Interfaces | None, space: Space) -> I
     """Returns the coupling between the grains, which is their own unless another is `given`."""
     if given is None:
         return Interfaces(space, grains.J, grains.continuous)
+    if given.grains and (given.grains.J, given.grains.continuous) == (grains.J, grains.continuous):
+        return given
     if grains.continuous not in (None, given.continuous):
         raise InputError("continuous: `interfaces` take the place of the grains' own, so give it to those")
     if grains.J not in (0, given.J):
