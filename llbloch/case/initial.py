@@ -1,6 +1,7 @@
-"""A case's initial data: formulas, random directions, an OVF file or an earlier run, and each region's own."""
+"""A case's initial data: formulas, a texture, random directions, an OVF file or an earlier run, and regions' own."""
 
 import warnings
+from typing import Any, Literal
 
 import firedrake as fd
 import numpy as np
@@ -11,19 +12,31 @@ from ..physics.model import Model
 from ..space import Space
 from ..support.coefficients import from_values
 from ..support.errors import AccuracyWarning, InputError
-from .fields import CaseOnSpace, evaluate, pointwise_coefficient
+from ..support.keys import keys
+from ..support.parallel import everywhere
+from .fields import CaseOnSpace, Part, evaluate, pointwise_coefficient
 from .formulas import Formula
 from .initial_files import from_file
 from .meshes import Bounds
-from .schema.initial import Start
+from .reader import CheckedCase
+from .schema.initial import METRES, NamedTexture
+from .textures.sample import Sample
+from .textures.skyrmion import Skyrmion
+from .textures.texture import Texture
+from .textures.vortex import Vortex
+from .textures.wall import Wall
 
 #: A [material]'s u is clearly too long above the first. A relaxation mends its length, and so allows the second.
 LONGEST = 1.05
 LONGEST_BEFORE_RELAXING = 2.0
-#: A file is read into a space that is this many degrees higher, from which it is projected.
+#: A file or a texture is read into a space that is this many degrees higher, from which it is projected.
 EXTRA_DEGREES = 2
 #: A node moves this fraction of the way to its hint, which lies a thousandth of a cell away.
 NUDGE = 1e3 * ROUNDING
+#: No texture is left if all of u is within 60° of its mean. DMI tilts an edge by less, up to 40°.
+UNIFORM_COSINE = 0.5
+#: The class of each texture, by its name in a case.
+TEXTURES: dict[str, type[Texture]] = {"vortex": Vortex, "skyrmion": Skyrmion, "wall": Wall}
 
 
 def initial_data(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> fd.Function:
@@ -31,20 +44,20 @@ def initial_data(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> 
 
     Args:
         on_space: The case and the space of u.
-        model: Gives the equilibrium length, for `normalise`. It is left at t = 0.
+        model: Gives the equilibrium length, for `normalise`, and the sizes of textures. It is left at t = 0.
         bounds: Those of the mesh with its non-magnetic cells, if it has any.
     """
     model.time.assign(0.0)
-    u = _from_initial_table(on_space, model.time, bounds)
+    u = _from_initial_table(on_space, model, bounds)
     if on_space.case.starts:
-        _start_regions(on_space, u.dat.data)
+        _start_regions(on_space, model, u.dat.data)
     if on_space.case.tables.initial.normalise:
         return model.normalised(u)
     _warn_of_length(on_space, u)
     return u
 
 
-def _from_initial_table(on_space: CaseOnSpace, time: fd.Constant, bounds: Bounds | None) -> fd.Function:
+def _from_initial_table(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> fd.Function:
     """Returns u as [initial] gives it, which is zero if it leaves u to the regions."""
     case = on_space.case
     space = on_space.space
@@ -57,10 +70,73 @@ def _from_initial_table(on_space: CaseOnSpace, time: fd.Constant, bounds: Bounds
         return space.project(from_file(CaseOnSpace(case, finer), table.file, bounds), table.projection)
     if table.u is None:
         return fd.Function(space.V, name="u")
+    if isinstance(table.u, dict):
+        return _from_texture(table.u, on_space, model)
     if isinstance(table.u, list) and not is_interpolated:
-        return space.project(pointwise_coefficient(table.u, space.mesh, time), table.projection)
+        return space.project(pointwise_coefficient(table.u, space.mesh, model.time), table.projection)
     # With NumPy, so that nothing is compiled.
     return from_values(space.V, _at_nodes(table.u, on_space))
+
+
+def _from_texture(named: NamedTexture, on_space: CaseOnSpace, model: Model) -> fd.Function:
+    """Returns the texture of [initial]. It is centred in the magnet, and sized for the regions that have no own u."""
+    case = on_space.case
+    space = on_space.space
+    everything = np.arange(len(space.cells))
+    parts = [part.cells for part in on_space.parts if part.name not in case.starts]
+    cells = np.concatenate(parts) if parts else everything
+    projection = case.tables.initial.projection
+    source = space if projection == "interpolate" else Space(space.mesh, space.full_degree + EXTRA_DEGREES)
+    u = from_values(source.V, _texture_at_nodes(named, "u", case, model, Sample(source, cells, everything)))
+    return u if source is space else space.project(u, projection)
+
+
+def _texture_at_nodes(named: NamedTexture, key: str, case: CheckedCase, model: Model, sample: Sample) -> np.ndarray:
+    """Returns a texture at this rank's own nodes. `key` is the one that names it."""
+    ((name, given),) = named.items()
+    texture_class = TEXTURES[name]
+    arguments = dict(given)
+    for argument, declaration in keys(texture_class).items():
+        if declaration.unit and argument in given:
+            arguments[argument] = _scaled(given[argument], case.tables.mesh.scale)
+    with case.blame(f"{key}: {name}"):
+        return texture_class(**arguments).at_nodes(model, sample)
+
+
+def _scaled(length: Any, scale: float) -> float | list:
+    """Returns a texture's length, or a list of them, in the units of the mesh's coordinates."""
+    if isinstance(length, list):
+        return [_scaled(entry, scale) for entry in length]
+    if isinstance(length, str):
+        return float(length.removesuffix(METRES))
+    return scale * length
+
+
+def warn_of_lost_textures(on_space: CaseOnSpace, relaxed: fd.Function) -> None:
+    """Warns if u is all but uniform after relaxing, in a part that began with a texture. It is collective."""
+    case = on_space.case
+    space = on_space.space
+    cells: dict[str, list[np.ndarray]] = {}
+    for part in on_space.parts:
+        has_own = part.name in case.starts
+        start = case.starts[str(part.name)] if has_own else case.tables.initial.u
+        if isinstance(start, dict):
+            (name,) = start
+            key = f"regions.{part.name}.u" if has_own else "initial.u"
+            cells.setdefault(f"{name} of {key}", []).append(part.cells)
+
+    with_halo = space.with_halo(relaxed.dat.data_ro)
+    for texture, parts in cells.items():
+        u = with_halo[space.cells[np.concatenate(parts)].ravel()]
+        total = space.comm.allreduce(u.sum(axis=0))
+        is_aligned = u @ total >= UNIFORM_COSINE * np.linalg.norm(u, axis=1) * np.linalg.norm(total)
+        if everywhere(space.comm, is_aligned.all()):
+            warnings.warn(
+                f"Relaxing has removed the {texture}, which is no minimum of the energy here. Start without relaxing, "
+                "or hold it, as a notch or pinned ends hold a wall.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
 
 
 def _warn_of_length(on_space: CaseOnSpace, u: fd.Function) -> None:
@@ -79,7 +155,7 @@ def _warn_of_length(on_space: CaseOnSpace, u: fd.Function) -> None:
         )
 
 
-def _at_nodes(start: Start, on_space: CaseOnSpace) -> np.ndarray:
+def _at_nodes(start: list[float | Formula] | Literal["random"], on_space: CaseOnSpace) -> np.ndarray:
     """Returns an initial u at this rank's own nodes."""
     space = on_space.space
     if start == "random":
@@ -116,22 +192,28 @@ def _beside_cuts(entry: Formula | float, space: Space) -> np.ndarray:
     return np.where((cells_agree & differs_from_cells)[:, None], nudged, points)
 
 
-def _start_regions(on_space: CaseOnSpace, u: np.ndarray) -> None:
+def _start_regions(on_space: CaseOnSpace, model: Model, u: np.ndarray) -> None:
     """Writes the regions' own initial data into u. A node between regions takes the last, as a mean could be short."""
     case = on_space.case
     space = on_space.space
     has_default = case.tables.initial.u or case.tables.initial.file
-    starts: dict[int, Start] = {}
+    with_own_start: dict[str, Part] = {}
     last_region = np.zeros((len(space.nodes), 1))
     for part in on_space.parts:
         if part.name is not None and part.name in case.starts:
-            starts[part.number] = case.starts[part.name]
+            with_own_start[part.name] = part
             last_region[space.cells[part.cells]] = part.number
         elif not has_default:
             place = f"regions.{part.name}" if part.name else "a cell of no region"
             raise InputError(f"u is missing; {place} needs it")
 
     last_region = space.to_owners(last_region, MPI.MAX)[:, 0]
-    for number, start in starts.items():
-        is_inside = last_region == number
-        u[is_inside] = _at_nodes(start, on_space)[is_inside]
+    for name, part in with_own_start.items():
+        start = case.starts[name]
+        if isinstance(start, dict):
+            sample = Sample(space, part.cells, part.cells)
+            values = _texture_at_nodes(start, f"regions.{name}.u", case, model, sample)
+        else:
+            values = _at_nodes(start, on_space)
+        is_inside = last_region == part.number
+        u[is_inside] = values[is_inside]
