@@ -15,6 +15,7 @@ from scipy.integrate import solve_bvp
 
 import llbloch
 from llbloch.case.schema.initial import read_start
+from llbloch.case.textures.sample import Sample
 from llbloch.case.values import Context
 
 A, K, MS, D = 15e-12, 0.6e6, 5.8e5, 3e-3
@@ -134,6 +135,12 @@ def test_the_demagnetising_field_of_a_film_widens_a_wall():
     assert u == pytest.approx(plain_wall(nodes[:, 0] - 40, width, [0, 0, 1], [0, -1, 0]), abs=2e-3)
 
 
+def test_strain_alone_sizes_a_wall():
+    strain = [[0, 0, 0], [0, 0.01, 0], [0, 0, 0]]
+    nodes, u = start(LINE, FILM | dict(K=0, B1=-100 * K, strain=strain), "wall")
+    assert u == pytest.approx(plain_wall(nodes[:, 0] - 50, 5, [0, 1, 0], [0, 0, 1]), abs=1e-9)
+
+
 def test_a_periodic_line_gets_two_walls_of_one_chirality():
     nodes, u = start(LINE | dict(periodic=["x"]), FILM | dict(D_interfacial=D), {"wall": {"centre": 90}})
     along = u[np.argsort(nodes[:, 0])]
@@ -226,7 +233,7 @@ def test_the_default_vortex_has_half_a_charge_and_is_nearly_relaxed(polarity, ci
 
 
 def test_a_vortex_in_a_box_runs_along_its_axis_with_the_exchange_length():
-    mesh = dict(shape="box", size=[10, 40, 40], cells=[1, 8, 8], scale=1e-9)
+    mesh = dict(shape="box", size=[5, 40, 40], cells=[1, 8, 8], scale=1e-9)
     nodes, u = start(mesh, SOFT | dict(demag=False), {"vortex": {"axis": [1, 0, 0]}})
     length = 1e9 * np.sqrt(2 * SOFT["A"] / (mu_0 * SOFT["Ms"] ** 2))
     assert u[:, 0] == pytest.approx(np.exp(-((nodes[:, 1:] - 20) ** 2).sum(axis=1) / (2 * length**2)), abs=1e-6)
@@ -240,6 +247,24 @@ def test_the_core_of_a_vortex_in_a_ring_needs_no_cells():
         _, u = start(SQUARE, ring, {"vortex": {"radius": 1}})
     assert not [warning for warning in caught if "vortex" in str(warning.message)]
     assert np.abs(u[:, 2]).max() < 1e-12
+
+
+def test_a_model_sizes_a_vortex_by_its_easy_plane_or_asks():
+    space = llbloch.Space(fd.UnitSquareMesh(14, 14))
+    keys = dict(lambda_r=1, gamma=1, kappa=1, mu=1)
+    u = llbloch.Vortex().on(llbloch.Model(**keys, beta=100), space).dat.data_ro
+    assert u[:, 2] == pytest.approx(np.exp(-50 * ((space.nodes - 0.5) ** 2).sum(axis=1)))
+    with pytest.raises(llbloch.InputError, match="radius: is missing"):
+        llbloch.Vortex().on(llbloch.Model(**keys), space)
+
+
+def test_a_region_across_a_seam_has_its_centre_on_the_seam():
+    space = llbloch.Space(fd.PeriodicUnitIntervalMesh(50))
+    cells = np.flatnonzero(np.abs(space.vertices.mean(axis=1)[:, 0] - 0.5) > 0.2)
+    model = llbloch.Model(lambda_r=1, gamma=1, kappa=1, mu=1, beta=-400)
+    u = llbloch.Wall().at_nodes(model, Sample(space, cells, cells))
+    inside = np.unique(space.cells[cells])
+    assert u[inside, 2] == pytest.approx(-np.tanh(20 * ((space.nodes[inside, 0] + 0.5) % 1 - 0.5)), abs=1e-9)
 
 
 # Regions, ranks, projections and records.
