@@ -17,7 +17,7 @@ from ..space import Space
 from ..storage.series import Entry
 from .checks import warn_of_coarse_mesh, warn_of_long_step
 from .fields import CaseOnSpace
-from .initial import initial_data
+from .initial import initial_data, warn_of_lost_textures
 from .meshes import Geometry, build_geometry, build_space, refined_geometry
 from .models import build_model
 from .options import for_petsc, for_spins
@@ -97,7 +97,9 @@ def _initial_state(on_space: CaseOnSpace, geometry: Geometry, model: Model) -> f
             model = _checked_model(CaseOnSpace(case.relaxing(), space), geometry)
     # A [time] may yet use what the relaxation leaves out. If not, unused.py has named it.
     with warnings.catch_warnings(action="ignore", category=LeftOutWarning):
-        return relax(model, space, initial, case.tables.solver.backend)
+        relaxed = relax(model, space, initial, case.tables.solver.backend)
+    warn_of_lost_textures(on_space, relaxed)
+    return relaxed
 
 
 def _solver(table: SolverTable, folder: Path | None) -> Solver:

@@ -223,7 +223,7 @@ def _idle_in_sample(case: CheckedCase) -> dict[str, str]:
     reasons = {}
     if "random" not in [initial.u, *case.starts.values()]:
         reasons["initial.seed"] = 'no u is "random"'
-    can_be_projected = isinstance(initial.u, list) or initial.file
+    can_be_projected = isinstance(initial.u, list | dict) or initial.file
     if not can_be_projected and initial.projection != "interpolate":
         reasons["initial.projection"] = "a random u and that of a region are set at the nodes"
     if all(isinstance(getattr(table, "chi", None), TableFile) for table in case.all_physics):
