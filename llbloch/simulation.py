@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 #: The integrals that release 0.1 lacked. They follow its columns, which a script may find by their places.
-LATER = "energy_demag", "Hx", "Hy", "Hz", "lattice_temperature", "energy_anisotropy_cubic", "energy_interfaces"
+LATER = ["energy_demag", "Hx", "Hy", "Hz", "lattice_temperature", "energy_anisotropy_cubic", "energy_interfaces"]
+LATER += ["energy_magnetoelastic"]
 #: Under MPI, PETSc frees its objects only when all ranks ask it to, which they do after this many steps.
 CLEAN_UP_EVERY = 50
 

@@ -18,6 +18,7 @@ from ..support.parallel import everywhere
 from ..support.simplices import extents
 from .fields import CaseOnSpace, Part, at_centres
 from .reader import CheckedCase
+from .values import entries
 
 #: In J/m. A smaller exchange stiffness can only mean that the nodes are to be separate particles.
 UNCOUPLED = 1e-17
@@ -72,12 +73,15 @@ def _resolutions(on_space: CaseOnSpace, part: Part) -> Iterator[Resolution]:
     def in_cells(key: str) -> np.ndarray:
         return at_centres(getattr(part.table, key), tiles)[part.cells]
 
+    strains = [at_centres(entry, tiles)[part.cells] for entry in entries(getattr(part.table, "strain", 0.0))]
+    magnetoelastic = np.maximum(np.abs(in_cells("B1")), np.abs(in_cells("B2"))) * np.abs(strains).max(axis=0)
+
     A = in_cells("A")
     K = in_cells("K")
     uniaxial = np.maximum(np.abs(K), np.abs(K + in_cells("K2")))
     energy_densities = {
         "exchange length": MU_0 * in_cells("Ms") ** 2 / 2,
-        "wall width": uniaxial + np.abs(in_cells("K_cubic")),
+        "wall width": uniaxial + np.abs(in_cells("K_cubic")) + magnetoelastic,
     }
     spacing = extents(on_space.space.vertices[part.cells]) / on_space.space.degree
     tables = on_space.case.tables

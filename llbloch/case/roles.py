@@ -70,7 +70,10 @@ ROLES: dict[str, Role | dict[str, Role]] = {
 #: The keys of [model] and [material] that act only through one of some others.
 PARTNERS = {
     "axis": ("K", "K2", "beta", "beta2"),
-    "cubic_axes": ("K_cubic", "K_cubic2", "beta_cubic", "beta_cubic2"),
+    "cubic_axes": ("K_cubic", "K_cubic2", "beta_cubic", "beta_cubic2", "B1", "B2"),
+    "strain": ("B1", "B2"),
+    "B1": ("strain",),
+    "B2": ("strain",),
     "K_exponent": ("K",),
     "D_exponent": ("D_interfacial", "D_bulk"),
     "polarization": ("current",),
