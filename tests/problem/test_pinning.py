@@ -206,6 +206,25 @@ def test_a_loop_finds_the_bending_field_of_an_exchange_spring(tmp_path):
     assert table.soft_uz.min() < 0.99
 
 
+def twisted(**overrides):
+    """A case of a rod of 60 nm, whose ends are pinned at right angles over 10 nm each."""
+    regions = dict(
+        left=dict(where="x < 10e-9", u=[0, 1, 0], pinned=True), right=dict(where="x > 50e-9", u=[0, 0, 1], pinned=True)
+    )
+    mesh = dict(shape="interval", size=[60e-9], cells=[60], area=25e-18)
+    settings = dict(mesh=mesh, regions=regions, material__applied_field=None, initial__u=[0, 0.6, 0.8])
+    return case("macrospin", **settings | overrides)
+
+
+TWIST_ENERGY = 13e-12 * (np.pi / 2) ** 2 * 25e-18 / 40e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", [dict(time=None, relax={}), dict(time__end=2e-9, time__tolerance=None)], ids=str)
+def test_a_case_comes_to_the_twist_energy(way):
+    assert last(twisted(**way).simulation()).energy == pytest.approx(TWIST_ENERGY, rel=2e-4, abs=0)
+
+
 @pytest.mark.slow
 def test_the_demagnetising_field_is_that_of_the_whole_sample(tmp_path):
     settings = dict(material__demag=True, initial__u=[0.6, 0, 0.8], time__end=1e-12, time__tolerance=None)
