@@ -168,8 +168,17 @@ def _parser() -> argparse.ArgumentParser:
     example = add_command("example", _example, "List the packaged cases, or print one.")
     example.add_argument("name", nargs="?")
 
-    plot = add_command("plot", _plot, "Draw a finished or running case into its folder.")
-    plot.add_argument("folder", type=Path, metavar="DIR")
+    plot = add_command("plot", _plot, "Draw a case's mesh and initial state, or a finished or running run.")
+    plot.add_argument("case", type=Path, metavar="CASE.toml|DIR", help="a case, or the folder of a run")
+    plot.add_argument("--movie", action="store_true", help="write an animation of the frames of a run or a loop")
+    plot.add_argument(
+        "--out",
+        type=Path,
+        metavar="PATH",
+        help="the folder for the pictures, or the file for a case's or a movie (default: runs/CASE, or DIR)",
+    )
+    _add_set_argument(plot)
+    plot.set_defaults(backend=None)
 
     converge = add_command("converge", _study, "Measure a case's order of convergence by successive refinement.")
     _add_case_arguments(converge, "the table and the figure")
@@ -200,15 +209,19 @@ def _add_case_arguments(command: argparse.ArgumentParser, output: str) -> None:
     """Adds the arguments of every command that runs a case. `output` says what the command writes."""
     command.add_argument("case", type=Path, metavar="CASE.toml")
     command.add_argument("--out", type=Path, metavar="DIR", help=f"the folder for {output} (default: runs/CASE)")
-    command.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in time.step=1e-3"
-    )
+    _add_set_argument(command)
     command.add_argument(
         "--backend",
         choices=BACKENDS,
         help="what evaluates the equation; reference is plain Firedrake (default: solver.backend, or compiled)",
     )
     command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+
+
+def _add_set_argument(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in time.step=1e-3"
+    )
 
 
 # The commands
@@ -288,10 +301,17 @@ def _spectrum(arguments: argparse.Namespace) -> None:
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from .runs.results import plot_run
+    from .runs.drawing import is_case_file, write_case_picture, write_run_pictures
 
-    if _is_root():
-        _say("\n".join(map(str, plot_run(arguments.folder))))
+    source = arguments.case
+    if is_case_file(source):
+        if arguments.movie:
+            raise InputError(f"--movie: needs the frames of a run; run {source}, and then name its folder")
+        _say(write_case_picture(_read_case(arguments), _out(arguments)))
+    elif arguments.set:
+        raise InputError(f"--set: changes a case, but {source} is the folder of a run; name the case file")
+    elif _is_root():
+        _say("\n".join(map(str, write_run_pictures(source, arguments.out, arguments.movie))))
 
 
 def _example(arguments: argparse.Namespace) -> None:

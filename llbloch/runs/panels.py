@@ -22,6 +22,10 @@ from .sections import FLAT, UPRIGHT, Plane, Section, grain_boundaries
 STRIP_ASPECT = 0.35
 #: The number of arrows along the longer side of a section, and of a strip.
 ARROWS, STRIP_ARROWS = 16, 40
+#: The longest arrow spans this share of the distance between two.
+ARROW_LENGTH = 0.8
+#: The widths of the curves of u's components. Each is thinner than the last, so that equal ones both show.
+CURVE_WIDTHS = (3.0, 1.9, 1.3)
 #: The component across a section has no arrows. So it gets the colour unless another varies this many times as much.
 NORMAL_PREFERENCE = 4
 #: A curve keeps this share of its range free above and below it.
@@ -91,6 +95,8 @@ def draw_u(axes: Axes, section: Section, frame: Snapshot, scales: Scales) -> Sho
     """Draws u: its components in 1D, and else arrows for those in the section, and one in colour."""
     if section.dim == 1:
         lines = axes.plot(_shown_pixels(section)[0], section.sample(frame, "u"), label=COMPONENTS)
+        for line, width in zip(lines, CURVE_WIDTHS):
+            line.set_linewidth(width)
         _finish_profile(axes, section, "$u$", scales.u)
 
         def show_curves(frame: Snapshot) -> None:
@@ -196,7 +202,7 @@ def draw_vectors(
         pivot="mid",
         angles="uv",
         scale_units="width",
-        scale=longest * len(x) / stride,
+        scale=longest * len(x) / (ARROW_LENGTH * stride),
         units="inches",
         width=0.011,
         color="0.1",
@@ -258,21 +264,24 @@ def whereabouts(section: Section) -> str:
 def mark_boundaries(axes: Axes, ruler: Ruler, side: Literal["x", "y"], colour: str = "0.15") -> None:
     """Draws a line across the panel at each boundary between the parts of one of its axes."""
     draw_line = axes.axvline if side == "x" else axes.axhline
-    for edge in ruler.edges[1:-1]:
-        draw_line(edge / ruler.unit.size, color=colour, lw=0.6, ls=(0, (4, 2)))
+    for boundary in ruler.boundaries:
+        draw_line(boundary / ruler.unit.size, color=colour, lw=0.6, ls=(0, (4, 2)))
 
 
 def name_parts(axes: Axes, ruler: Ruler, side: Literal["x", "y"], parts: Sequence[Layer]) -> None:
     """Writes the names of the parts of an axis, such as layers, above the panel or to the right of it."""
+    style = {"fontsize": 9, "color": "0.25"}
     for part in parts:
-        low, high = ruler.place([part.low, part.high])
-        if part.name and high - low >= LEAST_NAMED_SHARE:
-            middle = float(low + high) / 2
-            style = {"transform": axes.transAxes, "fontsize": 9, "color": "0.25"}
-            if side == "x":
-                axes.text(middle, 1.01, plain(part.name), style, ha="center", va="bottom")
-            else:
-                axes.text(1.01, middle, plain(part.name), style, ha="left", va="center")
+        low, high = ruler.place([part.low, part.high]).clip(0, 1)
+        if not part.name or high - low < LEAST_NAMED_SHARE:
+            continue
+        middle = float(ruler.value((low + high) / 2)) / ruler.unit.size
+        if side == "x":
+            axes.text(
+                middle, 1.01, plain(part.name), style, transform=axes.get_xaxis_transform(), ha="center", va="bottom"
+            )
+        else:
+            axes.text(1.01, middle, plain(part.name), style, transform=axes.get_yaxis_transform(), va="center")
 
 
 def _finish_profile(axes: Axes, section: Section, label: str, limits: tuple[float, float]) -> None:

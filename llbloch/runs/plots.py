@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..storage.layers import Layer
+from ..storage.layers import Layer, boundaries
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
-from .panels import mark_boundaries
+from .panels import LATTICE, mark_boundaries
 from .pictures import NO_UNIT, Units, grid_of_axes, plot_frames, sections_of, single_axes, spread
 from .rulers import Ruler, Unit, plain, prefixed, with_unit
 from .sections import Section
@@ -24,10 +24,17 @@ NANOMETRE = Unit(1e-9, "nm")
 ENERGY_UNITS = {1: "J/m²", 2: "J/m", 3: "J"}
 #: The labels of the volume means, by their columns in the history.
 MEANS = {"ux": "$u_x$", "uy": "$u_y$", "uz": "$u_z$", "u_length": "$|u|$"}
-#: Those of the regions' temperatures. Red is the electrons'.
+#: The curves of the magnet's temperatures, and the colours that are left for those of the regions.
+MAGNET_STYLES: dict[str, dict[str, Any]] = {
+    "temperature": {"color": "tab:red"},
+    "lattice_temperature": {"color": "k", "linestyle": "--", "zorder": 3},
+}
 REGION_COLOURS = [f"tab:{name}" for name in ("blue", "orange", "green", "purple", "brown", "pink", "olive", "cyan")]
 #: A letter takes about this share of the time axis. A stage with no room for its name is marked by its number alone.
 SHARE_OF_A_LETTER = 0.018
+#: The warm part of a substrate has at least this fraction of its greatest warming. It gets room of its own on the axis
+#: if it is less than this fraction of the substrate.
+LEAST_WARMTH, SHALLOW = 0.01, 0.25
 #: A mean temperature that varies by less than this fraction is constant.
 ROUNDING = 1e-9
 
@@ -76,7 +83,13 @@ def sections(results: StoredRun, heat: bool) -> list[Section]:
     if not results.times:
         raise InputError("the run has no frame yet; wait for its first")
     whole = results.frame(0, heat)
-    return sections_of(results.frame(0), whole, units(results, whole).length, results.layers)
+    unit = units(results, whole).length
+    layers = results.layers
+    if heat and has_heat(results) and whole.points.shape[1] == 1 and len(layers) > 1:
+        ends = whole.points.min(), whole.points.max()
+        kinks = _end_of_warming(whole, results.frame(-1, heat), layers[-1])
+        return [Section([Ruler("$x$", unit, ends, boundaries(layers), kinks)], layers=layers)]
+    return sections_of(results.frame(0), whole, unit, layers)
 
 
 def time_ruler(results: StoredRun) -> Ruler:
@@ -140,10 +153,9 @@ def plot_means(results: StoredRun) -> Figure:
     panels[0].set_ylabel("volume mean")
     _add_legend(panels[0])
     if temperatures:
-        styles = {"temperature": {"color": "C3"}, "lattice_temperature": {"color": "k", "ls": "--", "zorder": 3}}
         panels[1].set_prop_cycle(color=REGION_COLOURS)
         for name, label in temperatures.items():
-            panels[1].plot(t, history[name], label=label, **styles.get(name, {}))
+            panels[1].plot(t, history[name], label=label, **MAGNET_STYLES.get(name, {}))
         panels[1].set_ylabel("mean temperature (K)")
         if len(temperatures) > 1:
             _add_legend(panels[1])
@@ -159,6 +171,23 @@ def plot_snapshots(results: StoredRun, heat: bool = False) -> Figure:
     """Returns pictures of a few frames from the first to the last: of u, or with `heat` of the temperature."""
     frames = [results.frame(number, heat) for number in spread(len(results.times), MAX_SNAPSHOTS)]
     return plot_frames(frames, *units(results, frames[0]), heat, sections(results, heat))
+
+
+def _end_of_warming(first: Snapshot, last: Snapshot, substrate: Layer) -> list[float]:
+    """Returns the depth that heat has reached by the last frame, if that is only the top of a thick substrate."""
+    x = last.points[:, 0]
+    is_inside = x > substrate.low
+    before = first.evaluate(last.points[is_inside], LATTICE)
+    warming = np.abs(last.fields[LATTICE][is_inside] - before)
+    is_warm = warming > LEAST_WARMTH * warming.max()
+    if not is_warm.any():
+        return []
+    depth = x[is_inside][is_warm].max() - substrate.low
+    decade = 10 ** np.floor(np.log10(depth))
+    round_depth = decade * (np.floor(depth / decade) + 1)
+    if round_depth > SHALLOW * (substrate.high - substrate.low):
+        return []
+    return [substrate.low + round_depth]
 
 
 def _stage_ends(history: pd.DataFrame) -> dict[int, float]:

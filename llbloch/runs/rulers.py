@@ -64,22 +64,29 @@ class Ruler:
         unit: The unit of its ticks. All arguments are in the case's own units.
         ends: Its lowest and highest value.
         boundaries: Those between its parts.
+        kinks: More values at which its scale may change, though nothing is marked there.
 
     Attributes:
-        edges: The ends and the boundaries, in ascending order.
+        boundaries: Those that lie between the ends, in ascending order and each once.
+        edges: The same with the ends and the kinks.
         length: The distance between the ends.
         is_to_scale: Whether the whole axis is linear.
     """
 
-    def __init__(self, quantity: str, unit: Unit, ends: Sequence[float], boundaries: Sequence[float] = ()) -> None:
+    def __init__(
+        self,
+        quantity: str,
+        unit: Unit,
+        ends: Sequence[float],
+        boundaries: Sequence[float] = (),
+        kinks: Sequence[float] = (),
+    ) -> None:
         low, high = ends
         self.quantity = quantity
         self.unit = unit
         self.length = high - low
-        margin = ROUNDING * self.length
-        inner = np.sort([value for value in boundaries if low + margin < value < high - margin])
-        inner = inner[np.diff(inner, prepend=low) > margin]
-        self.edges = np.array([low, *inner, high])
+        self.boundaries = _between(low, high, boundaries)
+        self.edges = np.array([low, *_between(low, high, [*boundaries, *kinks]), high])
 
         lengths = np.diff(self.edges)
         self.is_to_scale = bool(lengths.min() >= LEAST_SHARE * self.length or np.ptp(lengths) <= lengths.min())
@@ -106,7 +113,7 @@ class Ruler:
         if not self.is_to_scale:
             set_scale = axes.set_xscale if side == "x" else axes.set_yscale
             set_scale("function", functions=(lambda shown: self.place(shown * size), lambda at: self.value(at) / size))
-            width, height = INNER_SHARE * axes.bbox.size / axes.figure.dpi
+            width, height = INNER_SHARE * np.array(axes.bbox.size) / axes.figure.dpi
             ticks = self._ticks(TICK_GAPS[side] / (width if side == "x" else height))
             axis.set_ticks(ticks, [f"{tick:.5g}" for tick in ticks])
             label += ", not to scale" if side == "x" else "\nnot to scale"
@@ -117,7 +124,7 @@ class Ruler:
     def _ticks(self, gap: float) -> list[float]:
         """Returns the edges and round values between them, in the unit, as far as they keep `gap` apart on the axis."""
         edges = self.edges / self.unit.size
-        candidates = [edges[0], edges[-1], *edges[1:-1]]
+        candidates = [edges[0], edges[-1], *self.boundaries / self.unit.size, *edges[1:-1]]
         for low, high, room in zip(edges, edges[1:], np.diff(self._places)):
             round_values = MaxNLocator(max(int(room / gap), 1), steps=[1, 2, 5, 10]).tick_values(low, high)
             candidates += [value for value in round_values if low < value < high]
@@ -127,6 +134,13 @@ class Ruler:
             if all(abs(place - other) >= gap for other in kept.values()):
                 kept[value] = place
         return sorted(kept)
+
+
+def _between(low: float, high: float, values: Sequence[float]) -> np.ndarray:
+    """Returns the distinct values that lie between two others, in ascending order."""
+    margin = ROUNDING * (high - low)
+    inner = np.sort([value for value in values if low + margin < value < high - margin])
+    return inner[np.diff(inner, prepend=low) > margin]
 
 
 def _through(values: ArrayLike, known: np.ndarray, results: np.ndarray) -> np.ndarray:

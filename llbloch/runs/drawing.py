@@ -1,0 +1,131 @@
+"""`llbloch plot` and its Python calls: the pictures of a case or of a run, and the movie of a run or of a loop."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from ..storage.series import Series
+from ..support.errors import AccuracyWarning, InputError
+from . import plots
+from .movies import Shot, write_movie
+from .pictures import save_figures, time_label
+from .results import MORE_FRAMES, Results, figures_of, load, plot_run
+from .sample_picture import plot_sample
+
+if TYPE_CHECKING:
+    from ..case.case import Case
+
+#: The names of the files in a folder, without their suffixes.
+CASE_PICTURE, MOVIE = "case", "movie"
+#: An `out` that ends in one of these is the picture of a case itself, and not its folder.
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+#: A run always has its first and its last frame, which make no movie.
+FRAMES_BY_DEFAULT = 2
+
+
+def plot(source: "Case | Results | str | Path", out: str | Path | None = None) -> dict[str, Figure]:
+    """Draws what `llbloch plot` does: a case's mesh, regions and initial state, or the results of a run.
+
+    A case is neither run nor relaxed. Under MPI every rank that calls this draws it, so let one rank do so.
+
+    Args:
+        source: A Case, or a run's folder, or what `load` has returned for one.
+        out: A folder into which each figure is written as NAME.png. By default nothing is written.
+
+    Returns:
+        Matplotlib's figures by their names. A case has "case". A run has "energy", "means" and "snapshots", with heat
+        also "temperatures", and in 1D "depth".
+    """
+    from ..case.case import Case  # Here, since reading a run does not need it.
+
+    if isinstance(source, str | Path) and is_case_file(Path(source)):
+        source = Case(source)
+    if isinstance(source, Case):
+        figure, _ = plot_case(source)
+        figures = {CASE_PICTURE: figure}
+    else:
+        figures = figures_of(source if isinstance(source, Results) else load(source))
+    if out is not None:
+        save_figures(figures, Path(out))
+    return figures
+
+
+def movie(folder: "Results | str | Path", out: str | Path | None = None) -> Path:
+    """Writes an animation of the frames of a run or of a loop, as `llbloch plot --movie` does. It needs no Firedrake.
+
+    Args:
+        folder: The folder of the run or the loop, or what `load` has returned for it.
+        out: The GIF file, or a folder for movie.gif. By default that goes into the run's own folder.
+
+    Returns:
+        The path of the file.
+    """
+    results = folder if isinstance(folder, Results) else load(folder)
+    path = _file(Path(out or results.folder), MOVIE, (".gif",))
+    heat = plots.has_heat(results)
+    sections = plots.sections(results, heat)
+    unit = plots.time_unit(results)
+    entries = Series(results.folder / "frames").entries()
+    shots = [Shot(entry, time_label(entry.meta["t"], unit)) for entry in entries]
+    if len(shots) <= FRAMES_BY_DEFAULT:
+        frames = "one frame" if len(shots) == 1 else "two frames"
+        warnings.warn(f"The movie has only {frames}. {MORE_FRAMES}", AccuracyWarning, stacklevel=2)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_movie(path, shots, sections, heat)
+    return path
+
+
+def is_case_file(path: Path) -> bool:
+    """Returns whether a path is meant as a case, and not as the folder of a run."""
+    return not path.is_dir() and (path.is_file() or path.suffix.lower() == ".toml")
+
+
+def plot_case(case: "Case") -> tuple[Figure, str]:
+    """Returns the picture of a case, and the numbers of its cells and nodes in words."""
+    from .preview import build_sample  # Here, since it alone needs Firedrake.
+
+    sample = build_sample(case)
+    state = "initial state" if case.tables.relax is None else "initial state, before relaxing"
+    return plot_sample(sample, case.path.stem, state), sample.counts
+
+
+def write_case_picture(case: "Case", out: Path) -> str:
+    """Draws a case into a folder or a file, and returns what to print. Every rank must call it, and one does it."""
+    path = _file(out, CASE_PICTURE, PICTURE_SUFFIXES)
+    # Importing Firedrake is collective.
+    import firedrake as fd
+
+    from ..support.parallel import on_root
+
+    def write() -> str:
+        figure, counts = plot_case(case)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path)
+        return f"The mesh has {counts}.\n{path}"
+
+    return on_root(fd.COMM_WORLD, write)
+
+
+def write_run_pictures(folder: Path, out: Path | None, as_movie: bool) -> list[Path]:
+    """Draws the figures or the movie of a run into its folder or into `out`, and returns the paths."""
+    if as_movie:
+        return [movie(folder, out)]
+    if out and _is_picture(out):
+        raise InputError(f"--out {out}: a run has several pictures; name a folder")
+    return plot_run(folder, out)
+
+
+def _is_picture(out: Path) -> bool:
+    """Returns whether a path is meant as the file of a picture or a movie, in any usual format."""
+    return not out.is_dir() and out.suffix.lower() in (*PICTURE_SUFFIXES, ".gif", ".mp4", ".jpg")
+
+
+def _file(out: Path, name: str, suffixes: tuple[str, ...]) -> Path:
+    """Returns `out` if it is a file of one of these kinds, and else the file of the first kind in that folder."""
+    if not _is_picture(out):
+        return out / f"{name}{suffixes[0]}"
+    if out.suffix.lower() not in suffixes:
+        raise InputError(f"{out}: cannot be written in that format; name a folder, or a {' or '.join(suffixes)} file")
+    return out
