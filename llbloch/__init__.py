@@ -45,6 +45,8 @@ _HOMES = {
     "Case": "case.case",
     "run": "runs.runner",
     "load": "runs.results",
+    "plot": "runs.drawing",
+    "movie": "runs.drawing",
     "converge_space": "studies.convergence",
     "converge_time": "studies.convergence",
     "manufacture": "studies.manufactured",
