@@ -18,6 +18,7 @@ from .panels import (
     temperature_range,
 )
 from .pictures import grid_of_axes, spread
+from .rulers import Ruler
 from .sections import Section
 
 #: With fewer frames than this, a map shows no more than the snapshots do.
@@ -70,14 +71,23 @@ def plot_depth_map(results: plots.StoredRun) -> Figure:
     for axes, (label, values, colours, limits) in zip(panels, maps):
         image = axes.pcolormesh(t, x, values.T, cmap=colours, clim=limits, rasterized=True)
         axes.set_facecolor(BLANK)
-        depth.apply(axes, "y")
+        ruler = _cropped(section, values)
+        ruler.apply(axes, "y")
         axes.invert_yaxis()
-        mark_boundaries(axes, depth, "y", "0.6")
-        name_parts(axes, depth, "y", section.layers)
+        mark_boundaries(axes, ruler, "y", "0.6")
+        name_parts(axes, ruler, "y", section.layers)
         bar = figure.colorbar(image, ax=axes, label=label, pad=0.02, aspect=12)
         bar.ax.ticklabel_format(useOffset=False)
     plots.mark_stages(panels, clock, results, "0.6")
     return figure
+
+
+def _cropped(section: Section, values: np.ndarray) -> Ruler:
+    """Returns the axis of depth without the layers at its ends in which a quantity [time, pixel] has no value."""
+    (depth,) = section.rulers
+    x = section.pixels[0][np.isfinite(values[0])]
+    ends = depth.edges[depth.edges < x.min()].max(), depth.edges[depth.edges > x.max()].min()
+    return Ruler(depth.quantity, depth.unit, ends, depth.boundaries.tolist(), depth.edges.tolist())
 
 
 def _maps_of_u(u: np.ndarray) -> list[Map]:

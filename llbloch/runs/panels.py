@@ -251,9 +251,10 @@ def whereabouts(section: Section) -> str:
         return ""
     ruler = section.rulers[section.plane.normal]
     # The section lies just above a node, and is called by that node's coordinate.
-    digits = 3 - int(np.floor(np.log10(ruler.length / section.unit.size)))
-    level = round(section.level / section.unit.size, min(digits, 2)) + 0.0
-    text = f"{ruler.quantity} = {level:.3g} {section.unit.symbol}".strip()
+    thinnest = np.diff(ruler.edges).min() / section.unit.size
+    decimals = 2 - int(np.floor(np.log10(thinnest)))
+    level = round(section.level / section.unit.size, decimals) + 0.0
+    text = f"{ruler.quantity} = {level:.5g} {section.unit.symbol}".strip()
     if section.plane == FLAT:
         text += "".join(
             f", in {plain(layer.name)}" for layer in section.layers if layer.low < section.level < layer.high

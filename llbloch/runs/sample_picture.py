@@ -29,7 +29,7 @@ MAX_NAMED = 24
 #: A 3D sample gets at most this many flat sections, to show regions that the others miss.
 MAX_FLAT_SECTIONS = 3
 #: The edges of up to this many cells across a panel are drawn in full. More are fainter, or all would be black.
-CLEAR_CELLS = 40
+CLEAR_CELLS = 24
 
 #: Matplotlib's properties of a line, a marker or a patch.
 Style: TypeAlias = dict[str, Any]
@@ -40,7 +40,7 @@ PINNED_HATCH = "..."
 OUTLINE: Style = {"color": "0.1", "linewidth": 0.9}
 INTERFACE: Style = {"color": "#c2185b", "linewidth": 2.2}
 CONTACT: Style = {"color": "#e65100", "linewidth": 2.2, "linestyle": (0, (2, 1))}
-GRAIN_BOUNDARY: Style = {"color": "#283593", "linewidth": 0.9}
+GRAIN_BOUNDARY: Style = {"color": "#1a237e", "linewidth": 1.1}
 PROBE: Style = {"marker": "o", "markersize": 6, "markerfacecolor": "w", "color": "k", "linestyle": "none"}
 
 
@@ -230,7 +230,7 @@ def _draw_bar(axes: Axes, section: Section, sample: Sample, fills: list[Style]) 
     rectangles = np.stack(np.broadcast_arrays(ends[:, [0, 1, 1, 0], 0], [0, 0, 1, 1]), axis=2)
     for label, fill in enumerate(fills):
         axes.add_artist(PathPatch(_as_one_path(rectangles[sample.labels == label]), lw=0, **fill))
-    axes.vlines(np.unique(ends), 0, 0.25, color="0.2", lw=0.5 * min(4 * CLEAR_CELLS / len(ends), 1))
+    axes.vlines(np.unique(ends), 0, 0.25, color="0.2", lw=0.5 * min(8 * CLEAR_CELLS / len(ends), 1))
     for _, style, facets in sample.lines:
         points, _ = section.cut(facets)
         axes.vlines(points.ravel(), 0, 1, **style)

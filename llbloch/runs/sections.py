@@ -15,12 +15,12 @@ from .rulers import Ruler, Unit
 
 #: The least and the greatest ratio of a picture's height to its width. A slimmer section is stretched.
 ASPECTS = (0.08, 3.0)
-#: The least for an upright section through a 3D mesh, whose layers must be seen however flat it is.
-LEAST_UPRIGHT_ASPECT = 0.4
+#: An upright section through a 3D mesh is stretched to the second ratio if it is below the first, to show its layers.
+FLAT_ASPECT, STRETCHED_ASPECT = 0.25, 0.4
 #: The number of pixels along the longer side of a section, and along a 1D mesh.
 PIXELS, PROFILE_PIXELS = 400, 1000
 #: A section lies this fraction of a cell above a node, so that it shows the facets of a regular mesh.
-LIFT = 1e-4
+LIFT = 1e-6
 #: Nodes are at one place if their coordinates, as fractions of the mesh's extent, agree to so many decimals.
 DECIMALS = 8
 #: With its vertices sorted by height, these are the edges of a simplex that a plane cuts, in the order in which they
@@ -70,10 +70,10 @@ class Section:
     def aspect(self) -> float:
         """The ratio of the picture's height to its width."""
         right, up = (self.rulers[axis] for axis in self.axes)
-        least, greatest = ASPECTS
-        if self.plane in UPRIGHT:
-            least = LEAST_UPRIGHT_ASPECT
-        return float(np.clip(up.length / right.length, least, greatest))
+        true_aspect = up.length / right.length
+        if self.plane in UPRIGHT and true_aspect < FLAT_ASPECT:
+            return STRETCHED_ASPECT
+        return float(np.clip(true_aspect, *ASPECTS))
 
     @cached_property
     def pixels(self) -> list[np.ndarray]:

@@ -262,8 +262,9 @@ def test_the_map_of_a_stack_has_every_layer_in_its_place(tmp_path):
         if field != "lattice_temperature":
             expected[(x < 2e-9) | (x > 12e-9)] = np.nan
         assert np.allclose(shown, expected, rtol=1e-3, equal_nan=True) and np.nanmax(shown) > np.nanmin(shown)
-        depths = {text.get_text(): text.get_position()[1] for text in axes.texts}
-        assert depths["cap"] < 2 < depths["nickel"] < 12 < depths["glass"]
+        assert axes.get_ylim() == pytest.approx((312, 0) if field == "lattice_temperature" else (12, 2))
+    depths = {text.get_text(): text.get_position()[1] for text in figure.axes[2].texts}
+    assert depths["cap"] < 2 < depths["nickel"] < 12 < depths["glass"]
     with Image.open(llbloch.movie(results)) as movie:
         assert movie.n_frames == 5
 
