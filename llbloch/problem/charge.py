@@ -1,4 +1,6 @@
-"""The topological charge of u on a 2D mesh."""
+"""The topological charge of u on a 2D mesh, and its mean over the x–y planes of a 3D one."""
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -8,15 +10,17 @@ from ufl.core.expr import Expr
 from ..physics.cuts.crossing import interfaces_of
 from ..physics.cuts.facets import CutFacets
 from ..space import Space
-from ..support.internals import fiat_element
 from ..support.simplices import components
 from ..support.sparse import Product, from_entries
+from .planes import anticlockwise_parts, is_clockwise, plane_triangles
 from .problem import Problem
 
 #: Added to |u|², so that a u of zero has a direction of zero, which spans no angle.
 TINY = 1e-300
 #: Below this tangent, four terms of the arctangent's series are exact to 1e-13.
 SMALL_TANGENT = 0.03
+#: A facet is level if its unit normal has less than this in the x–y plane.
+LEVEL = 1e-6
 
 
 class Charge:
@@ -25,17 +29,26 @@ class Charge:
     The jumps across a cut's aligned facets count too. The nodes on either side of those all take their common mean
     direction, so the cells along the cut span its jump.
 
+    In 3D it is the mean over all x–y planes that meet the magnet. No such plane crosses a cut between two layers, so
+    each layer keeps its own direction there.
+
     Args:
-        problem: An equation on a 2D mesh.
+        problem: An equation on a 2D or a 3D mesh.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._space = space = problem.space
         self._directions = problem.backend.node_map(direction, [problem.components])
-        self._total_angle = problem.backend.corner_sum(solid_angle, _anticlockwise_triangles(space))
+        if space.dim == 2:
+            self._total_angle = problem.backend.corner_sum(solid_angle, _anticlockwise_triangles(space))
+        else:
+            self._total_angle = _weighted_angles(problem)
         interfaces = interfaces_of(problem.model)
         cuts = interfaces.aligned_facets if interfaces else None
-        self._other_copies = None if cuts is None else _sum_of_other_copies(space, cuts)
+        self._other_copies = None
+        if cuts is not None:
+            is_level = np.linalg.norm(cuts.normal[:, :2], axis=1) < LEVEL
+            self._other_copies = _sum_of_other_copies(space, cuts.select(~is_level))
 
     def __call__(self, u: np.ndarray) -> float:
         """Returns this rank's share, from u at its own nodes. It is collective."""
@@ -65,23 +78,29 @@ def solid_angle(a: Expr, b: Expr, c: Expr) -> Expr:
 
 def _anticlockwise_triangles(space: Space) -> np.ndarray:
     """Returns the nodes [triangle, corner] of triangles that fill this rank's own cells."""
-    element = fiat_element(space.scalar)
-    reference_nodes = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
-    if space.degree == 1:
-        parts = np.array([[0, 1, 2]])
-    else:
-        from scipy.spatial import Delaunay  # Here, since it is slow to import.
-
-        parts = Delaunay(reference_nodes).simplices
-    triangles = space.cells[:, parts]
-    is_clockwise = np.outer(_orientations(space.vertices), _orientations(reference_nodes[parts])) < 0
-    triangles[is_clockwise] = triangles[is_clockwise][:, ::-1]
+    # In these coordinates the cell's own vertices turn anticlockwise.
+    triangles = space.cells[:, anticlockwise_parts(space.inside[:, 1:])]
+    is_mirrored = is_clockwise(space.vertices)
+    triangles[is_mirrored] = triangles[is_mirrored][..., ::-1]
     return triangles.reshape(-1, 3)
 
 
-def _orientations(triangles: np.ndarray) -> np.ndarray:
-    """Returns 1 for each of the triangles [triangle, corner, axis] that turns anticlockwise, and −1 for the others."""
-    return np.sign(np.linalg.det(triangles[:, 1:] - triangles[:, :1]))
+def _weighted_angles(problem: Problem) -> Callable[[np.ndarray], float]:
+    """Returns what maps the directions at the nodes of a 3D mesh to this rank's share of the planes' mean angle."""
+    triangles, weights = plane_triangles(problem.space)
+    node_count = len(problem.space.nodes)
+    # The weights follow the directions as further rows, and each triangle has its own among them as a fourth corner.
+    distinct_weights, places = np.unique(weights, return_inverse=True)
+    rows = np.zeros((node_count + len(distinct_weights), problem.components))
+    rows[node_count:, 0] = distinct_weights
+    corners = np.column_stack([triangles, node_count + places])
+    total = problem.backend.corner_sum(lambda a, b, c, weight: weight[0] * solid_angle(a, b, c), corners)
+
+    def mean_angle(directions: np.ndarray) -> float:
+        rows[:node_count] = directions
+        return total(rows)
+
+    return mean_angle
 
 
 def _sum_of_other_copies(space: Space, cuts: CutFacets) -> Product:

@@ -1,13 +1,17 @@
 """A stored frame, as a user gets it from `llbloch.load`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..physics.stray.magnet import NEEDS_MS, Magnet, check_sample, checked_points, refuse_inside
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
+from .old_ms import recovered_ms
 from .pictures import NO_UNIT, Units, as_png, plot_frames
 
 if TYPE_CHECKING:
@@ -23,6 +27,43 @@ class Frame(Snapshot):
 
     #: Those in which a picture gives times and lengths.
     units: Units
+    #: That of the film which a 2D mesh stands for, in metres.
+    thickness: float | None = None
+    #: Whether the sample repeats along any axis.
+    is_periodic: bool = False
+
+    def stray_field(self, points: ArrayLike) -> np.ndarray:
+        """Computes the field that the magnet makes outside itself, without the applied field. It needs no `demag`.
+
+        Args:
+            points: The coordinates [..., 3] in metres. The film of a 2D mesh reaches from z = 0 to its thickness.
+
+        Returns:
+            H in A/m, in the shape of the points.
+        """
+        given = checked_points("points", points)
+        listed = given.reshape(-1, 3)
+        magnet = self._magnet()
+        refuse_inside("points", listed, magnet.holds(listed), self.thickness)
+        return magnet.field(self.fields["u"][self.cells], listed).reshape(given.shape)
+
+    def _magnet(self) -> Magnet:
+        if "u" not in self.fields:
+            raise InputError("stray_field: this frame has only temperatures; take the one without heat=True")
+        if self.units.length == NO_UNIT:
+            raise InputError(f"stray_field: {NEEDS_MS}")
+        check_sample("stray_field", self.points.shape[1], self.thickness, self.is_periodic)
+        if self.Ms is None:
+            raise InputError(
+                "stray_field: Ms varies in this sample, and llbloch 0.1 and 0.2 did not store it with a frame; "
+                "start a short run of the same case with this folder as its initial.file, and take its first frame"
+            )
+
+        def shapes(coordinates: np.ndarray) -> np.ndarray:
+            return (coordinates[:, None] ** self.exponents).prod(axis=2) @ self.basis
+
+        vertices = self.points[self.cells[:, self.corners]]
+        return Magnet(vertices, self.Ms, shapes, int(self.exponents.max()), self.thickness)
 
     def to_xarray(self, cells: Sequence[int] | None = None) -> "xarray.Dataset":
         """Returns every field at the centres of a regular grid's cells, with NaN outside the mesh. It needs xarray.
@@ -73,3 +114,11 @@ class Frame(Snapshot):
 
     def _repr_png_(self) -> bytes:
         return as_png(plot_frames([self], self.units.time, self.units.length, heat="u" not in self.fields))
+
+
+def stored_frame(snapshot: Snapshot, units: Units, case: Mapping[str, Any], folder: Path) -> Frame:
+    """Returns a snapshot from a folder as a Frame. `case` holds the tables that its run.json has."""
+    if snapshot.Ms is None and "u" in snapshot.fields:
+        snapshot.Ms = recovered_ms(snapshot, case, folder)
+    mesh = case["mesh"]
+    return Frame(**vars(snapshot), units=units, thickness=mesh.get("thickness"), is_periodic=bool(mesh.get("periodic")))

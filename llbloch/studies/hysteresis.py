@@ -16,7 +16,8 @@ from ..support.coefficients import as_ufl, validate
 from ..support.errors import InputError, RunError
 from ..support.keys import VECTOR, Key
 from ..support.ranges import DIRECTION
-from .loop_findings import MOMENT_COLUMNS, Found, Row
+from .loop_findings import FALLING, MOMENT_COLUMNS, RISING, VIRGIN, Found, Row
+from .loop_frames import FramesInMemory
 
 #: A change of the mean or of the moment by this much from one field to the next may be a jump.
 JUMP = 0.1
@@ -29,7 +30,9 @@ CURVES = ("along", "moment")
 MEAN_COLUMNS = ("ux", "uy", "uz")
 
 
-def loop(simulation: Simulation, field: Sequence[float], points: int = 51) -> pd.DataFrame:
+def loop(
+    simulation: Simulation, field: Sequence[float], points: int = 51, *, virgin: bool = False, frames: bool = False
+) -> pd.DataFrame:
     """Computes a hysteresis loop: the equilibria as a field goes from `field` to its opposite and back.
 
     Each equilibrium is the minimum of the energy that a descent reaches from the one before. Jumps and changes of sign
@@ -40,6 +43,9 @@ def loop(simulation: Simulation, field: Sequence[float], points: int = 51) -> pd
         simulation: Gives the model, the space, the initial state, the backend, the probes and the regions.
         field: The largest swept field, as a vector, in A/m for a Material. It adds to the model's applied field.
         points: The number of equally spaced fields on each branch.
+        virgin: Whether a virgin curve comes first, as the branch −1. It starts from the initial state at zero swept
+            field, and has no part in the figures below. The fields of its jumps are `virgin_jumps`.
+        frames: Whether the table gets the column `frame`, with a Frame of u and H in each row.
 
     Returns:
         A row for each field, with the columns of loop.csv. `along` is the mean of u along the swept field, and `moment`
@@ -51,10 +57,15 @@ def loop(simulation: Simulation, field: Sequence[float], points: int = 51) -> pd
 
         Those of the moment are `moment_zeros`, `moment_coercivity` and `moment_remanence`.
     """
-    equilibria = Loop(simulation, field, points)
+    equilibria = Loop(simulation, field, points, virgin)
     warn_of_left_out(simulation.model, simulation.space, "llbloch.loop")
     found = Found()
-    for _ in equilibria.follow(simulation.initial.dat.data_ro.copy(), found):
+    states = equilibria.follow(simulation.initial.dat.data_ro.copy(), found)
+    if frames:
+        frame_of = FramesInMemory(equilibria.problem)
+        kept = [frame_of(row, u) for row, u in enumerate(states)]
+        return found.table().assign(frame=kept)
+    for _ in states:
         pass
     return found.table()
 
@@ -72,21 +83,24 @@ class Loop:
 
     Attributes:
         fields: The swept field of each row, as its component along `direction`.
+        branches: The branch of each row.
         direction: The unit vector of the largest swept field.
         largest: Its strength.
         problem: The simulation's, with the swept field added.
     """
 
-    def __init__(self, simulation: Simulation, field: Sequence[float], points: int) -> None:
+    def __init__(self, simulation: Simulation, field: Sequence[float], points: int, virgin: bool = False) -> None:
         validate("field", field, Key("", shapes=VECTOR, range=DIRECTION))
         if not isinstance(points, int) or points < 2:
             raise InputError(f"points: must be a whole number from 2 up, but is {points!r}")
-        self.points = points
         self.largest = float(np.linalg.norm(field))
         self.direction = np.divide(field, self.largest)
         # Whole numbers make the fields exactly symmetric, and the middle one of an odd number exactly zero.
         falling = self.largest * np.arange(points - 1, -points, -2) / (points - 1)
-        self.fields = falling.tolist() + falling[::-1].tolist()
+        rising = falling[::-1]
+        from_zero = [0.0, *rising[rising > 0].tolist()] if virgin else []
+        self.fields = from_zero + falling.tolist() + rising.tolist()
+        self.branches = [VIRGIN] * len(from_zero) + [FALLING] * points + [RISING] * points
 
         self._swept = fd.Constant(np.zeros_like(self.direction))
         applied_field = as_ufl(simulation.model.applied_field) + self._swept
@@ -98,6 +112,8 @@ class Loop:
     def follow(self, u: np.ndarray, found: Found) -> Iterator[np.ndarray]:
         """Adds the remaining rows to `found`, and yields the equilibrium's u after each.
 
+        While it waits, `problem` has the swept field of that row.
+
         Args:
             u: The state at the last row of `found`, or the initial state if it has none.
             found: What has been found so far.
@@ -106,7 +122,7 @@ class Loop:
         if found.rows:
             last = self._equilibrium(found.rows[-1]["field"], start=u)
         for number in range(len(found.rows), len(self.fields)):
-            branch = number // self.points
+            branch = self.branches[number]
             now = self._equilibrium(self.fields[number], start=last.u if last else u)
             # A failure halfway must leave `found` as it was.
             new = Found(rows=[now.row | {"branch": branch}])
@@ -115,6 +131,7 @@ class Loop:
                 self._bisect(last, now, branch, new)
             found.extend(new)
             last = now
+            self._swept.assign(now.field * self.direction)
             yield now.u
 
     def _find_remanence(self, last: Equilibrium, now: Equilibrium, found: Found) -> None:
@@ -130,6 +147,8 @@ class Loop:
         changes = {curve: now.row[curve] - last.row[curve] for curve in CURVES}
         may_jump = any(abs(change) >= JUMP for change in changes.values())
         crossing_zero = [curve for curve in CURVES if (last.row[curve] > 0) != (now.row[curve] > 0)]
+        if branch == VIRGIN:
+            crossing_zero = []  # It has no coercivity, and may well start at zero.
         if not may_jump and not crossing_zero:
             return
 

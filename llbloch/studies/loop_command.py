@@ -13,9 +13,11 @@ from tqdm import tqdm
 
 from ..case.build import build_simulation
 from ..case.case import Case
+from ..case.roles import Role
 from ..case.unused import TASKS, warn_of_unused
 from ..runs import checkpoints
 from ..runs.folder import Folder
+from ..runs.frame_writer import FrameWriter
 from ..runs.record import Record, check_continues, describe
 from ..runs.stopping import STOP_SIGNALS, Stopper, noting
 from ..simulation import Simulation
@@ -25,7 +27,8 @@ from ..support.coefficients import numbers
 from ..support.errors import InputError, RunError, RunStopped
 from ..support.parallel import gathered, on_root
 from .hysteresis import PRECISION, Loop
-from .loop_findings import Figures, Found
+from .loop_findings import FALLING, RISING, VIRGIN, Figures, Found
+from .loop_frames import state_at_rest, with_problem
 from .plots import plot_loop
 
 #: At most this much work is lost to a crash.
@@ -45,14 +48,18 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
     stopper = Stopper(wall_time)
     if not case.tables.loop:
         raise InputError(f"{case.path}: loop: is missing; add it, with the largest swept field as `field`")
-    warn_of_unused(case, TASKS["loop"])
+    settings = case.tables.loop
+    task = TASKS["loop"]
+    if settings.frames:
+        task = task._replace(uses=task.uses | {Role.FORMATS})
+    warn_of_unused(case, task)
 
     with contextlib.closing(Folder(out)) as folder, case.blame():
         checkpoint = None
         if on_root(comm, out.exists):
             checkpoint = on_root(comm, lambda: _claim(folder, case, resume, overwrite))
         simulation = build_simulation(case, resuming=checkpoint is not None, checkpoint=checkpoint)
-        loop = Loop(simulation, case.tables.loop.field, case.tables.loop.points)
+        loop = Loop(simulation, settings.field, settings.points, settings.virgin)
         stored = _StoredLoop(loop, simulation, folder, checkpoint)
         stored.advance()
 
@@ -61,6 +68,8 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
         record = on_root(comm, lambda: describe(case) | {"command": "loop"})
         if not checkpoint:
             on_root(comm, lambda: folder.start(record))
+        if settings.frames:
+            stored.keep_frames(case)
         stored.finish(record, stopper, progress and comm.rank == 0)
 
         found = stored.found
@@ -69,6 +78,8 @@ def run_loop(case: Case, out: Path, resume: bool, overwrite: bool, progress: boo
         on_root(comm, lambda: _draw(found, in_si, with_moment, out / "loop.png"))
     lines = _summary(found, " A/m" if in_si else "", with_moment)
     lines.append(f"Wrote {out / 'loop.csv'} and {out / 'loop.png'}")
+    if settings.frames:
+        lines.append(f"Wrote a frame for each row into {out / 'frames'}")
     return "\n".join(lines)
 
 
@@ -97,6 +108,7 @@ class _StoredLoop:
     def __init__(self, loop: Loop, simulation: Simulation, folder: Folder, checkpoint: Entry | None) -> None:
         self.loop = loop
         self.folder = folder
+        self.simulation = simulation
         self.space = simulation.space
         self.u: np.ndarray
         if checkpoint:
@@ -106,6 +118,8 @@ class _StoredLoop:
             self.u = simulation.initial.dat.data_ro.copy()
             self.found = Found()
         self._equilibria = loop.follow(self.u, self.found)
+        self._rows_at_start = len(self.found.rows)
+        self._frames: FrameWriter | None = None
 
     @property
     def is_finished(self) -> bool:
@@ -116,6 +130,19 @@ class _StoredLoop:
         """Finds the next row, if there is one. It writes nothing."""
         self.u = next(self._equilibria, self.u)
 
+    def keep_frames(self, case: Case) -> None:
+        """Writes the frame of the last row, and makes `finish` write the others. Those after the checkpoint go."""
+        on_root(self.space.comm, lambda: self.folder.frames.remove(keep=lambda row: row < self._rows_at_start))
+        self._frames = FrameWriter(self.folder.path, with_problem(self.simulation, self.loop.problem), case)
+        if len(self.found.rows) > self._rows_at_start:
+            self._write_frame()
+
+    def _write_frame(self) -> None:
+        if self._frames:
+            row = len(self.found.rows) - 1
+            # ParaView needs times that grow, which the fields do not.
+            self._frames.write(state_at_rest(self.loop.problem, row, self.u), time=float(row))
+
     def finish(self, record: Record, stopper: Stopper, progress: bool) -> None:
         """Finds the remaining rows, and saves from time to time. A failure or a stop leaves a checkpoint."""
         bar = tqdm(total=len(self.loop.fields), initial=len(self.found.rows), unit="field", disable=not progress)
@@ -124,6 +151,7 @@ class _StoredLoop:
             try:
                 while not self.is_finished:
                     self.advance()
+                    self._write_frame()
                     bar.update()
                     save_here = time.monotonic() - saved_at > CHECKPOINT_SECONDS
                     # Clocks and signals differ from rank to rank, so all do what any one wants.
@@ -181,7 +209,8 @@ def _summary(found: Found, unit: str, with_moment: bool) -> list[str]:
         lines += described(found.figures_of_moment(), "the moment", " of the moment")
     elif with_moment:
         lines.append("Coercivity of the moment: not known, since llbloch 0.2 began this loop. Use --overwrite for it.")
-    if found.jumps:
-        fields = ", ".join(f"{field:.5g}" for field, _ in found.jumps)
-        lines.append(f"Jumps at: {fields}{unit}")
+    for subject, jumps in (("Jumps", found.jumps_on(FALLING, RISING)), ("Virgin jumps", found.jumps_on(VIRGIN))):
+        if jumps:
+            fields = ", ".join(f"{field:.5g}" for field in jumps)
+            lines.append(f"{subject} at: {fields}{unit}")
     return lines

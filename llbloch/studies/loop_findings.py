@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-#: The values of the column `branch`. The swept field falls first, and then rises.
-FALLING, RISING = 0, 1
+#: The values of the column `branch`. The swept field falls first, and then rises. A virgin curve comes before both.
+VIRGIN, FALLING, RISING = -1, 0, 1
 #: The columns that release 0.2 had. A script may find them by their places, so they come first.
 FIRST_COLUMNS = ["field", "ux", "uy", "uz", "energy", "along", "branch"]
 MOMENT_COLUMNS = ["moment", "moment_x", "moment_y", "moment_z"]
@@ -63,6 +63,10 @@ class Found:
         for name, values in vars(later).items():
             getattr(self, name).extend(values)
 
+    def jumps_on(self, *branches: int) -> list[float]:
+        """Returns the fields of the jumps on some branches."""
+        return [field for field, branch in self.jumps if branch in branches]
+
     def figures_of_mean(self) -> Figures:
         """Returns the figures of the mean of u along the swept field."""
         return _figures(self.zeros, self.remanences)
@@ -80,7 +84,9 @@ class Found:
             columns.update(dict.fromkeys(row))
         table = pd.DataFrame(self.rows, columns=list(columns))
         table.attrs = self.figures_of_mean()._asdict()
-        table.attrs["jumps"] = [field for field, _ in self.jumps]
+        table.attrs["jumps"] = self.jumps_on(FALLING, RISING)
+        if (table.branch == VIRGIN).any():
+            table.attrs["virgin_jumps"] = self.jumps_on(VIRGIN)
         for name, value in self.figures_of_moment()._asdict().items():
             table.attrs[f"moment_{name}"] = value
         return table

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..runs.pictures import NO_UNIT, Unit, grid_of_axes, single_axes, with_unit
 from ..runs.plots import MEANS
-from .loop_findings import FALLING, RISING
+from .loop_findings import FALLING, RISING, VIRGIN
 from .spectra import by_source
 
 #: The labels of the columns that a study may refine, and of its norms.
@@ -118,9 +118,12 @@ def plot_loop(table: pd.DataFrame, beside_jumps: pd.DataFrame, in_si: bool, with
     figure, grid = grid_of_axes(1, len(labels), 5 if with_moment else 6, 4, sharex=True, sharey=True)
     unit = KILOAMPERES_PER_METRE if in_si else NO_UNIT
     points = pd.concat([table.assign(is_row=True), beside_jumps.assign(is_row=False)])
+    branches = {FALLING: "falling field", RISING: "rising field"}
+    if (table.branch == VIRGIN).any():
+        branches[VIRGIN] = "virgin curve"
     for axes, (column, label) in zip(grid.flat, labels.items()):
-        for branch, name in ((FALLING, "falling field"), (RISING, "rising field")):
-            curve = points[points.branch == branch].sort_values("field", ascending=branch == RISING)
+        for branch, name in branches.items():
+            curve = points[points.branch == branch].sort_values("field", ascending=branch != FALLING)
             axes.plot(curve.field / unit.size, curve[column], ".-", markevery=curve.is_row.tolist(), label=name)
         axes.set(xlabel=with_unit("swept field", unit.symbol), ylabel=label)
         axes.grid(color="0.9")

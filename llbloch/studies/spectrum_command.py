@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..runs.plots import is_in_si
-from ..runs.results import load
+from ..runs.results import Results
 from ..storage.files import write_atomically
 from .plots import GIGAHERTZ, plot_spectrum
 from .spectra import Peak, spectrum
@@ -16,7 +16,7 @@ PRINTED_PEAKS = 8
 
 def write_spectrum(folder: Path, start: float) -> str:
     """Writes spectrum.csv and spectrum.png into a run's folder, from the time `start` on, and returns what to print."""
-    results = load(folder)
+    results = Results(folder)
     in_si = is_in_si(results)
     table = spectrum(results.history, start)
     csv = folder / "spectrum.csv"

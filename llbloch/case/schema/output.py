@@ -26,6 +26,10 @@ class LoopTable(Table):
         kind="count",
         range=within(2, 1e5, "must lie between 2 and 100,000"),
     )
+    virgin: bool = setting(
+        "Whether a virgin curve comes first, from the initial state at zero swept field.", default=False, kind="flag"
+    )
+    frames: bool = setting("Whether to keep a frame at each field, in `output.formats`.", default=False, kind="flag")
 
 
 class OutputTable(Table):
@@ -49,6 +53,13 @@ class OutputTable(Table):
         shapes=PER_DIMENSION,
         unit="m",
     )
+    stray_probes: dict[str, list[float]] = setting(
+        "Points `[x, y, z]` by name, outside the magnet, at which they record its [stray field](instruments.md).",
+        default={},
+        kind="points",
+        shapes=VECTOR,
+        unit="m",
+    )
     formats: list[str] = setting(
         "Any of `vtk` (u and H) and `ovf` (u).", default=("vtk",), kind=partial(values.several_of, ("vtk", "ovf"))
     )
@@ -56,3 +67,4 @@ class OutputTable(Table):
     def to_mesh_units(self, mesh: MeshTable) -> None:
         """Puts the points in the units of the mesh, on which its `scale` is still to act."""
         self.probes = {name: mesh.in_mesh_units(point) for name, point in self.probes.items()}
+        self.stray_probes = {name: mesh.in_mesh_units(point) for name, point in self.stray_probes.items()}
