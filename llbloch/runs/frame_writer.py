@@ -8,6 +8,7 @@ import firedrake as fd
 from ..case.case import Case
 from ..formats import vtk
 from ..formats.ovf import write_ovf
+from ..physics.stray.live import saturation_by_cell
 from ..problem.operators import Operators
 from ..simulation import Simulation, State
 from ..solvers.heat.temperatures import Solution
@@ -55,6 +56,7 @@ class FrameWriter:
             start: The time of the run from which the state's own is counted, which is that at which its stage began.
         """
         parts = {part: replace(snapshot, t=start + state.t) for part, snapshot in self._snapshots(state).items()}
+        parts["fields"].Ms = saturation_by_cell(self.simulation.model, self.space)
         meta: dict[str, object] = {"index": state.index}
         if self.layers:
             meta["layers"] = [layer._asdict() for layer in self.layers]

@@ -10,7 +10,7 @@ from ..storage.series import Series
 from ..support.errors import InputError
 from .frame import Frame, stored_frame
 from .pictures import NO_UNIT, Units
-from .plots import NANOMETRE
+from .plots import length_unit
 
 
 class LoopResults:
@@ -37,8 +37,9 @@ class LoopResults:
         if number not in self._frames:
             raise InputError(f"{self.folder}: has no frame for row {number}; a loop keeps them with loop.frames = true")
         case = self.info["case"]
-        units = Units(NO_UNIT, NANOMETRE if "material" in case else NO_UNIT)
-        return stored_frame(self._frames[number].snapshot(), units, case, self.folder)
+        snapshot = self._frames[number].snapshot()
+        units = Units(NO_UNIT, length_unit(snapshot.points, in_si="material" in case))
+        return stored_frame(snapshot, units, case, self.folder)
 
     def __repr__(self) -> str:
         counts = f"{len(self.table)} rows and {len(self._frames)} frames"

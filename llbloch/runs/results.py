@@ -16,7 +16,8 @@ from ..storage.series import Series
 from ..support.errors import AccuracyWarning, InputError
 from . import plots
 from .depth_map import LEAST_TIMES, distinct_frames, plot_depth_map
-from .frame import Frame
+from .frame import Frame, stored_frame
+from .loop_results import LoopResults
 from .pictures import as_png, save_figures
 
 #: The columns of the history that hold whole numbers.
@@ -62,7 +63,7 @@ class Results:
         """
         entry = self._frames[number]
         snapshot = entry.with_temperatures() if heat else entry.snapshot()
-        return Frame(**vars(snapshot), units=plots.units(self, snapshot))
+        return stored_frame(snapshot, plots.units(self, snapshot), self.info["case"], self.folder)
 
     def __repr__(self) -> str:
         progress = f"{self.info.get('status')} at t = {self.history.t.iloc[-1]:g}"
@@ -79,15 +80,18 @@ class Results:
         return page
 
 
-def load(folder: str | Path) -> Results:
-    """Reads the folder of a run, which may be finished, stopped or still running. It needs no Firedrake.
+def load(folder: str | Path) -> Results | LoopResults:
+    """Reads the folder of a run or a loop, which may be finished, stopped or still running. It needs no Firedrake.
 
     Args:
         folder: The `out` of `llbloch.run`, or the --out of `llbloch run`.
 
     Returns:
-        The run's `history`, its `info`, the `times` of its frames, and each `frame` on demand.
+        The run's `history`, its `info`, the `times` of its frames, and each `frame` on demand. A loop has its
+        `table`, its `info`, and the `frame` of each row if it kept them.
     """
+    if read_json(Path(folder) / "run.json", "case").get("command") == "loop":
+        return LoopResults(Path(folder))
     return Results(Path(folder))
 
 
@@ -110,7 +114,7 @@ def figures_of(results: Results) -> dict[str, Figure]:
 
 def plot_run(folder: Path, out: Path | None = None) -> list[Path]:
     """Draws the figures of a run into its folder or into `out`, and returns the paths of the pictures."""
-    return save_figures(figures_of(load(folder)), out or folder)
+    return save_figures(figures_of(Results(folder)), out or folder)
 
 
 def _read_history(path: Path) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import functools
 import itertools
 import os
 import zipfile
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -47,6 +47,7 @@ class Snapshot:
         exponents: The powers [i, vertex] of the barycentric coordinates λ in each monomial Π λ^exponents[i].
         basis: The shape function of a cell's j-th node is Σᵢ basis[i, j] Π λ^exponents[i].
         fields: The values at the nodes, by name.
+        Ms: The saturation magnetisation of each cell, in A/m, which the frames of a material have.
     """
 
     t: float
@@ -56,6 +57,8 @@ class Snapshot:
     exponents: np.ndarray
     basis: np.ndarray
     fields: dict[str, np.ndarray]
+    _: KW_ONLY
+    Ms: np.ndarray | None = None
 
     @classmethod
     def of(cls, space: "Space", t: float, **functions: "fd.Function") -> "Snapshot":
@@ -71,6 +74,8 @@ class Snapshot:
     def write(self, folder: Path, rank: int) -> None:
         """Writes this as one rank's part, and waits until it is on the disk."""
         arrays = {name: getattr(self, name) for name in MESH_ARRAYS}
+        if self.Ms is not None:
+            arrays["Ms"] = self.Ms
         for name, values in self.fields.items():
             arrays[FIELD_PREFIX + name] = values
         with open(_part_file(folder, rank), "wb") as file:
@@ -91,7 +96,8 @@ class Snapshot:
             for key in first:
                 if key.startswith(FIELD_PREFIX):
                     fields[key.removeprefix(FIELD_PREFIX)] = np.concatenate([part[key] for part in parts])
-            return cls(t, points, cells, first["corners"], first["exponents"], first["basis"], fields)
+            Ms = np.concatenate([part["Ms"] for part in parts]) if "Ms" in first else None
+            return cls(t, points, cells, first["corners"], first["exponents"], first["basis"], fields, Ms=Ms)
         except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"{folder}: is damaged ({error}); restore it from a copy, or start the run again"

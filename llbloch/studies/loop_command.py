@@ -141,7 +141,7 @@ class _StoredLoop:
         if self._frames:
             row = len(self.found.rows) - 1
             # ParaView needs times that grow, which the fields do not.
-            self._frames.write(state_at_rest(self.loop.problem, row, self.u), time=float(row))
+            self._frames.write(state_at_rest(self.loop.problem, row, self.u), start=float(row))
 
     def finish(self, record: Record, stopper: Stopper, progress: bool) -> None:
         """Finds the remaining rows, and saves from time to time. A failure or a stop leaves a checkpoint."""

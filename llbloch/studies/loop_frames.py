@@ -9,7 +9,7 @@ from ..physics.stray.live import saturation_by_cell
 from ..problem.problem import Problem
 from ..runs.frame import Frame
 from ..runs.pictures import NO_UNIT, Units
-from ..runs.plots import NANOMETRE
+from ..runs.plots import length_unit
 from ..schemes.level import NodalValues
 from ..simulation import Simulation, State
 from ..storage.snapshot import Snapshot
@@ -27,7 +27,7 @@ class FramesInMemory:
         whole = dataclasses.replace(own, points=self._joined(own.points), cells=self._joined(own.cells + first_point))
         Ms = saturation_by_cell(problem.model, space)
         whole.Ms = None if Ms is None else self._joined(Ms)
-        units = Units(NO_UNIT, NO_UNIT if Ms is None else NANOMETRE)
+        units = Units(NO_UNIT, length_unit(whole.points, in_si=Ms is not None))
         thickness = space.section if space.dim == 2 else None
         self._empty = Frame(**vars(whole), units=units, thickness=thickness, is_periodic=bool(space.box.periodic.any()))
 
