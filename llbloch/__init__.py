@@ -42,6 +42,7 @@ _HOMES = {
     "Simulation": "simulation",
     "State": "simulation",
     "relax": "analysis.equilibrium",
+    "stray_field": "physics.stray.live",
     "Case": "case.case",
     "run": "runs.runner",
     "load": "runs.results",

@@ -71,6 +71,7 @@ class Simulation:
         solver: The PETSc preset and options, and the backend.
         probes: Points at which the history records u, by their names in it.
         regions: Subdomain numbers over which it records the mean of u, likewise.
+        stray_probes: Points outside the magnet at which it records the stray field, likewise.
         solver_parameters: PETSc options as Firedrake takes them, in place of `solver`. No preset lies under them.
 
     Attributes:
@@ -89,6 +90,7 @@ class Simulation:
         *,
         probes: Mapping[str, Sequence[float]] | None = None,
         regions: Mapping[str, int] | None = None,
+        stray_probes: Mapping[str, Sequence[float]] | None = None,
         solver_parameters: Mapping[str, object] | None = None,
     ) -> None:
         if solver_parameters is not None:
@@ -109,7 +111,7 @@ class Simulation:
         self.solver = solver or Solver()
         self.problem = Problem(model, space, self.solver.backend)
         self.initial = model.initial(space, initial)
-        self.readings = Readings(self.problem, probes or {}, regions or {})
+        self.readings = Readings(self.problem, probes or {}, regions or {}, stray_probes)
         self._stepper = scheme.stepper(self.problem, self.solver, end)
 
     @property

@@ -70,6 +70,7 @@ def build_simulation(
             solver,
             probes=probes,
             regions=geometry.regions,
+            stray_probes=probe_points(case, space, "stray_probes"),
         )
 
         warn_of_coarse_mesh(on_space)

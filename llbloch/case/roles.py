@@ -61,7 +61,7 @@ ROLES: dict[str, Role | dict[str, Role]] = {
     "solver": {"preset": Role.STEPS, "options": Role.STEPS, "backend": Role.BACKEND},
     "loop": Role.SWEPT_FIELD,
     "output": {
-        "probes": Role.PROBES,
+        **_each(Role.PROBES, "probes stray_probes"),
         "formats": Role.FORMATS,
         **_each(Role.INTERVALS, "fields_every checkpoint_every history_every"),
     },

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..case.case import Case
 from ..runs.folder import Folder
 from ..runs.record import has_finished, with_seed
-from ..runs.results import load
+from ..runs.results import Results
 from ..runs.stopping import STOP_SIGNALS, is_told_to_stop, noting
 from ..support.errors import InputError, RunError, RunStopped
 from .pool import Pool
@@ -120,7 +120,7 @@ def _stored_row(job: Job, comm: "MPI.Comm") -> dict[str, float] | None:
     record = folder.read_record()
     if not has_finished(with_seed(job.case, record, comm), record):
         return None
-    (last_row,) = load(job.out).history.tail(1).to_dict("records")
+    (last_row,) = Results(job.out).history.tail(1).to_dict("records")
     return last_row
 
 
