@@ -1,5 +1,6 @@
 """A case's values on its mesh: as coefficients for the Python API, or as numbers at points."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
@@ -20,7 +21,7 @@ from ..support.parallel import everywhere
 from .formulas import Formula
 from .reader import CheckedCase
 from .schema.whole import PhysicsTable
-from .trees import AXES, COORDINATES
+from .trees import AXES, COORDINATES, TEMPERATURES
 from .values import TableFile, Value
 
 #: Keyword arguments of a class of the Python API.
@@ -124,10 +125,10 @@ def pointwise_coefficient(value: Value, mesh: fd.MeshGeometry, time: fd.Constant
     return value
 
 
-def _in_ufl(formula: Formula, coordinates: Expr, time: fd.Constant) -> Expr | float | partial[Expr]:
-    """Returns a formula's expression, or a function of T that returns it if the formula has a temperature."""
-    if "T" in formula.variables:
-        return partial(formula.ufl, coordinates, time, fd.Constant)
+def _in_ufl(formula: Formula, coordinates: Expr, time: fd.Constant) -> Expr | float | Callable[..., Expr]:
+    """Returns a formula's expression, or a function of the temperatures that returns it if the formula has any."""
+    if formula.variables & TEMPERATURES:
+        return lambda T, Te, Tl: formula.ufl(coordinates, time, fd.Constant, T=T, Te=Te, Tl=Tl)
     expression = formula.ufl(coordinates, time, fd.Constant)
     # UFL may fold a formula such as x**0 to a number, which must then be one for Python too.
     return float(expression) if isinstance(expression, ScalarValue | Zero) else expression

@@ -4,7 +4,7 @@ import ast
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..support.constants import MU_0
 from ..support.errors import InputError
 from ..support.suggest import suggest
 from .operations import JUMPS, NONZERO, POLE, SIDES, Numbers, in_numpy, in_ufl
-from .trees import AXES, VARIABLES, Tree, combine, evaluate_tree, names_in, switches_in, varies_between
+from .trees import AXES, TEMPERATURES, VARIABLES, Tree, combine, evaluate_tree, names_in, switches_in, varies_between
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
@@ -27,7 +27,7 @@ MAX_SHOWN = 60
 OVERFLOW = 1e308
 #: The exponents that UFL gets as whole numbers. It keeps those exact, and can then differentiate at a negative base.
 WHOLE_EXPONENTS = range(-200, 201)
-#: In K. It stands for T where a formula is checked before any temperature is known.
+#: In K. It stands for each temperature where a formula is checked before any temperature is known.
 ROOM_TEMPERATURE = 300.0
 
 CONSTANTS = {"pi": math.pi, "mu0": MU_0}
@@ -83,7 +83,7 @@ class Formula:
 
     Args:
         text: The formula, as docs/case.md describes them.
-        takes_temperature: Whether it may use the temperature T too.
+        takes_temperature: Whether it may use the temperatures T, Te and Tl too.
 
     Attributes:
         tree: Its operations, or a float if it is constant.
@@ -96,10 +96,13 @@ class Formula:
     def __init__(self, text: str, takes_temperature: bool = False) -> None:
         self.text = text
         try:
-            self.tree = _parse(text)
+            self.tree = parse(text)
             names = names_in(self.tree)
-            if "T" in names and not takes_temperature:
-                raise InputError("has the unknown name 'T'; the time is t, and only [heat] knows a temperature")
+            if names & TEMPERATURES and not takes_temperature:
+                raise InputError(
+                    f"has the unknown name {min(names & TEMPERATURES)!r}; the time is t, and only the capacities, the "
+                    "conductivities and the coupling of [heat] know a temperature"
+                )
         except InputError as error:
             shown = text if len(text) <= MAX_SHOWN else text[: MAX_SHOWN - 3] + "..."
             raise InputError(f"{shown!r} {error}") from None
@@ -115,7 +118,8 @@ class Formula:
 
     def __call__(self, points: np.ndarray, t: Numbers, T: Numbers = ROOM_TEMPERATURE) -> np.ndarray:
         """Returns the values at the points [point, axis]. t and T are each one number, or one for each point."""
-        variables: dict[str, Numbers] = dict(zip(AXES, points.T), t=t, T=T)
+        variables: dict[str, Numbers] = dict(zip(AXES, points.T), t=t)
+        variables |= dict.fromkeys(TEMPERATURES, T)
         values = evaluate_tree(self.tree, variables, in_numpy)
         if self._is_guarded:
             values = np.where(np.abs(values) > POLE, np.inf, values)
@@ -131,7 +135,7 @@ class Formula:
         return sides
 
     def ufl(
-        self, coordinates: "Expr", t: "Expr", constant: "Callable[[float], Expr]" = float, T: "Expr | None" = None
+        self, coordinates: "Expr", t: "Expr", constant: "Callable[[float], Expr]" = float, **temperatures: "Expr"
     ) -> "Expr | float":
         """Returns the formula in UFL.
 
@@ -139,7 +143,7 @@ class Formula:
             coordinates: The vector that stands for x, y and z.
             t: What stands for the time.
             constant: Makes each number. With `fd.Constant`, a formula with other numbers compiles nothing anew.
-            T: What stands for the temperature.
+            temperatures: What stands for T, Te and Tl.
         """
 
         def apply(name: str, *operands: "Expr | float") -> "Expr":
@@ -149,13 +153,13 @@ class Formula:
             return in_ufl(name, *expressions)
 
         try:
-            return evaluate_tree(self.tree, dict(zip(AXES, coordinates), t=t, T=T), apply)
+            return evaluate_tree(self.tree, dict(zip(AXES, coordinates), t=t, **temperatures), apply)
         except (ArithmeticError, ValueError) as error:  # UFL folds parts such as 1/(0*x) by itself.
             raise InputError(f"{self.text!r} cannot be evaluated ({error}); simplify it") from None
 
 
-def _parse(text: str) -> Tree:
-    """Returns the tree of a formula. An error's message is worded to follow the formula."""
+def parse(text: str, variables: Collection[str] = VARIABLES) -> Tree:
+    """Returns the tree of a formula in these variables. An error's message is worded to follow the formula."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"is longer than the limit of {MAX_LENGTH} characters")
     source = plain(text).replace("^", "**").replace("²", "**2").replace("³", "**3")
@@ -169,44 +173,50 @@ def _parse(text: str) -> Tree:
         raise InputError(
             "is no number or formula; check its brackets, write products with *, and give a unit only to a plain number"
         ) from None
-    tree = _translate(syntax, depth=0)
+    tree = _translate(syntax, variables, depth=0)
     if isinstance(tree, float) and not math.isfinite(tree):
         raise InputError("is not finite")
     return tree
 
 
-def _translate(node: ast.AST, depth: int) -> Tree:
+def _translate(node: ast.AST, variables: Collection[str], depth: int) -> Tree:
     """Returns the tree for a node of Python's syntax. Whatever is not listed here is refused."""
     if depth > MAX_DEPTH:
         raise InputError(f"is nested more than {MAX_DEPTH} operations deep; group long sums in brackets")
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             return float(value) if abs(value) < OVERFLOW else math.inf
-        case ast.Name(id=name) if name in VARIABLES:
+        case ast.Name(id=name) if name in variables:
             return name
         case ast.Name(id=name) if name in CONSTANTS:
             return CONSTANTS[name]
         case ast.Name(id=name):
-            raise InputError(f"has the unknown name {name!r}; {suggest(name, [*AXES, 't', *CONSTANTS])}")
+            raise InputError(f"has the unknown name {name!r}; {suggest(name, [*_usual(variables), *CONSTANTS])}")
         case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
-            return combine(OPERATORS[type(op)], *_operands([operand], depth))
+            return combine(OPERATORS[type(op)], *_operands([operand], variables, depth))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
-            return combine(OPERATORS[type(op)], *_operands([left, right], depth))
+            return combine(OPERATORS[type(op)], *_operands([left, right], variables, depth))
         case ast.BoolOp(op=op, values=values):
-            return _chain(OPERATORS[type(op)], _operands(values, depth))
+            return _chain(OPERATORS[type(op)], _operands(values, variables, depth))
         case ast.Compare(ops=ops) if all(type(op) in OPERATORS for op in ops):
-            return _comparison(node, depth)
+            return _comparison(node, variables, depth)
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            return _call(name, arguments, depth)
+            return _call(name, arguments, variables, depth)
         case ast.Tuple():
             raise InputError("has a comma outside a function; write decimals with a point")
-    raise InputError("may hold only numbers, x, y, z, t, pi, mu0, arithmetic, comparisons and elementary functions")
+    names = ", ".join([*_usual(variables), *CONSTANTS])
+    raise InputError(f"may hold only numbers, {names}, arithmetic, comparisons and elementary functions")
 
 
-def _operands(nodes: list[ast.expr], depth: int) -> list[Tree]:
+def _usual(variables: Collection[str]) -> list[str]:
+    """Returns the variables that a message offers. Those leave out the temperatures, which few keys take."""
+    return [*AXES, "t"] if variables is VARIABLES else sorted(variables)
+
+
+def _operands(nodes: list[ast.expr], variables: Collection[str], depth: int) -> list[Tree]:
     # A chain such as min(a, b, c) nests once for each operand after the first.
     nesting = max(1, len(nodes) - 1)
-    return [_translate(node, depth + nesting) for node in nodes]
+    return [_translate(node, variables, depth + nesting) for node in nodes]
 
 
 def _chain(name: str, operands: list[Tree]) -> Tree:
@@ -214,9 +224,9 @@ def _chain(name: str, operands: list[Tree]) -> Tree:
     return functools.reduce(functools.partial(combine, name), operands)
 
 
-def _comparison(node: ast.Compare, depth: int) -> Tree:
+def _comparison(node: ast.Compare, variables: Collection[str], depth: int) -> Tree:
     """Returns the tree for a < b, or for a < b < c, which means a < b and b < c."""
-    operands = _operands([node.left, *node.comparators], depth)
+    operands = _operands([node.left, *node.comparators], variables, depth)
     # One in the middle is used twice, so each nesting there would double the tree.
     for middle in node.comparators[:-1]:
         if any(isinstance(inner, ast.Compare) for inner in ast.walk(middle)):
@@ -225,14 +235,14 @@ def _comparison(node: ast.Compare, depth: int) -> Tree:
     return _chain("logical_and", pairs)
 
 
-def _call(name: str, arguments: list[ast.expr], depth: int) -> Tree:
+def _call(name: str, arguments: list[ast.expr], variables: Collection[str], depth: int) -> Tree:
     if name not in FUNCTIONS:
         raise InputError(f"has the unknown function {name!r}; {suggest(name, FUNCTIONS)}")
     operation, expected = FUNCTIONS[name]
     if expected == TWO_OR_MORE:
         if len(arguments) < 2:
             raise InputError(f"gives {name} {len(arguments)} arguments, but it takes two or more")
-        return _chain(operation, _operands(arguments, depth))
+        return _chain(operation, _operands(arguments, variables, depth))
     if len(arguments) != expected:
         raise InputError(f"gives {name} {len(arguments)} arguments, but it takes {expected}")
-    return combine(operation, *_operands(arguments, depth))
+    return combine(operation, *_operands(arguments, variables, depth))

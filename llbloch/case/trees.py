@@ -9,8 +9,9 @@ from .operations import JUMPS, NONZERO, SIDES, in_numpy
 
 AXES = "xyz"
 COORDINATES = set(AXES)
-#: The coordinates, the time, and the temperature.
-VARIABLES = COORDINATES | {"t", "T"}
+#: A key's own temperature, the electrons' and the lattice's.
+TEMPERATURES = {"T", "Te", "Tl"}
+VARIABLES = COORDINATES | TEMPERATURES | {"t"}
 
 Result = TypeVar("Result")
 

@@ -23,6 +23,8 @@ EXAMPLES = {
     "A/m²": '"1e7 A/cm²"',
     "m": '"5 nm"',
     "m²": '"100 nm²"',
+    "W/(m² K)": '"100 MW/(m² K)"',
+    "degree": '"45 deg" or "0.8 rad"',
     "s": '"2 ns"',
 }
 #: Only a size is wanted here, so a large mesh gets this many times fewer samples in time than the range checks take.

@@ -76,6 +76,8 @@ def read(key: Key, value: object, context: Context) -> object:
         return key.kind(value)
     if key.kind == "points":
         return _points(key, value, context)
+    if key.kind == "numbers":
+        return _numbers(key, value, context)
     if key.kind == "choice":
         return choice(value, key.choices)
     if key.kind == "path":
@@ -199,6 +201,16 @@ def _points(key: Key, table: object, context: Context) -> dict[str, object]:
             raise InputError(f"{_shown(name)} names columns, so it may hold only letters, digits, - and _")
     point_key = replace(key, kind="number")
     return {name: read(point_key, point, context) for name, point in table.items()}
+
+
+def _numbers(key: Key, value: object, context: Context) -> object:
+    """Returns one number, or a list of any length but 0."""
+    number_key = replace(key, kind="number")
+    if not isinstance(value, list):
+        return read(number_key, value, context)
+    if not value:
+        raise InputError("is an empty list; give at least one number")
+    return [read(number_key, entry, context) for entry in value]
 
 
 def scalar(value: object, takes_temperature: bool = False) -> float | Formula:

@@ -11,7 +11,7 @@ The unit is in brackets, after a slash, or the last word. The quantity follows f
 import re
 from dataclasses import dataclass
 
-from .table_quantities import CHI, PINT_SPELLINGS, QUANTITIES, TEMPERATURE, TIME, UNKNOWN, Quantity
+from .table_quantities import CHI, PINT_SPELLINGS, QUANTITIES, TEMPERATURE, THERMAL, TIME, UNKNOWN, Quantity
 from .table_rows import INFINITY, Row, is_number
 from .units import Conversion
 
@@ -24,7 +24,7 @@ _DERIVED = re.compile(r"delta|δ\w*|d|rise|change|diff\w*|inv|inverse|log\d*|ln|
 #: The words that leave a name's meaning as it is. Any other might be a unit that is not known here, as in "time_days".
 _QUALIFIERS = re.compile(
     r"t|sample|elapsed|e|el|electron|lattice|spin|eq|equilibrium|reduced|normali[sz]ed|par|parallel|longitudinal|in|"
-    r"(ext|app)?[xyz]|ext|external|app|applied|magnetic|density|heat|laser|pulse|m?u0"
+    r"(ext|app)?[xyz]|ext|external|app|applied|magnetic|density|heat|laser|pulse|m?u0|thermal|volumetric|phonon"
 )
 
 
@@ -107,6 +107,8 @@ def read_label(label: str, index: int, x: Quantity, y: Quantity) -> Column:
 def _ends_in_unit(words: list[str], y: Quantity) -> bool:
     """Returns whether the last word is a unit. The h of "applied H" is a name, but that of "time_h" is hours."""
     *others, last = words
+    if y in THERMAL and TEMPERATURE.is_among(*others):  # K and C also name a conductivity and a capacity.
+        return bool(TEMPERATURE.listed(last))
     if last.isdigit() or (y.is_among(last) and not {"t", "time"} & set(words)):
         return False
     is_unit_of_y = bool(y.si_unit) and y.is_among(*others) and last in PINT_SPELLINGS

@@ -73,7 +73,7 @@ _TEMPERATURE_UNITS = {
 _RATIOS = {"1|si|dimensionless|unitless|none": Conversion(1.0)}
 
 TIME = Quantity("time", "times?|delay|zeit|temps|tiempo", "s, ms, us, ns, ps or fs", _TIME_UNITS)
-TEMPERATURE = Quantity("temperature", "temp(eratures?|eratur|érature|eratura)?|te", "K or °C", _TEMPERATURE_UNITS)
+TEMPERATURE = Quantity("temperature", "temp(eratures?|eratur|érature|eratura)?|t[el]", "K or °C", _TEMPERATURE_UNITS)
 CHI = Quantity("chi", "chi|χ|susceptibility", "1 (dimensionless, in SI)", _RATIOS)
 MAGNETISATION = Quantity(
     "m_equilibrium",
@@ -86,7 +86,12 @@ _FIELD_WORDS = "((m?u0)?h|b)(ext|app|applied)?[xyz]?|fields?[xyz]?|feld"
 FIELD = Quantity("field", _FIELD_WORDS, "A/m, kA/m, T, mT or Oe", si_unit="A/m")
 CURRENT = Quantity("current", "(j|current)[xyz]?", "A/m²", si_unit="A/m²")
 SOURCE = Quantity("source", "source|power|heating|q|p|s", "W/m³", si_unit="W/m³")
-QUANTITIES = {known.name: known for known in (TIME, TEMPERATURE, CHI, MAGNETISATION, FIELD, CURRENT, SOURCE)}
+CAPACITY = Quantity("capacity", "capacity|c[elpv]?", "J/(m³ K)", si_unit="J/(m³ K)")
+CONDUCTIVITY = Quantity("conductivity", "conductivity|(k|κ|kappa)[el]?", "W/(m K)", si_unit="W/(m K)")
+COUPLING = Quantity("coupling", "coupling|g(ep|el)?", "W/(m³ K)", si_unit="W/(m³ K)")
+#: Those of the heat equation that a table gives against the temperature.
+THERMAL = (CAPACITY, CONDUCTIVITY, COUPLING)
+QUANTITIES = {known.name: known for known in (TIME, TEMPERATURE, CHI, MAGNETISATION, FIELD, CURRENT, SOURCE, *THERMAL)}
 #: That of a column which holds none of ours.
 UNKNOWN = Quantity("", words="", advice="")
 

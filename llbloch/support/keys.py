@@ -39,8 +39,8 @@ class Key:
     Attributes:
         about: Its meaning, as the reference page shows it.
         default: Its value if none is given, or `REQUIRED`.
-        kind: A "coefficient" may vary in space and time. The other kinds are "number", "count", "seed", "flag",
-            "choice", "path", "table" and "points", or a function that reads the value.
+        kind: A "coefficient" may vary in space and time. The other kinds are "number", "numbers", "count", "seed",
+            "flag", "choice", "path", "table" and "points", or a function that reads the value.
         shapes: The shapes that the value may have.
         range: The values that it may have.
         unit: Its unit in a [material] case.
@@ -48,7 +48,7 @@ class Key:
         table: The two quantities of a table that may stand for the value.
         choices: The values of a "choice".
         is_magnetisation: Whether it is one, which decides what a unit such as the gauss means.
-        takes_temperature: Whether a formula may use T. In Python the value may then be a function of T.
+        takes_temperature: Whether a formula may use T, Te and Tl. In Python the value may then be a function of them.
         term: For a key of [model], the Term whose strength it is, as "module.Class" within `llbloch.physics`. The
             Model has that term unless the key is zero. It is a name, since importing the class would load Firedrake.
         sets: For a key of [material] that is the constant of an energy, the key of [model] that is this over μ0 Ms.

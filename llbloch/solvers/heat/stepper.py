@@ -11,6 +11,7 @@ from ...physics.heat import HeatEquation
 from ...support.errors import RunError
 from ...support.internals import Assembler
 from ...support.petsc_options import inserted
+from ...support.sparse import Product, Sum
 from ..planning.plan import LANDING_SLACK, StepWindow
 
 #: The error is held to this fraction of the largest change so far, plus FLOOR kelvin.
@@ -36,6 +37,10 @@ OPTIONS = {
     "ksp_max_it": 2000,
     "pc_type": "bjacobi",
 }
+#: The two sides of a contact may be on different ranks, whose blocks must then overlap.
+WITH_CONTACTS = {"pc_type": "asm"}
+#: A step that has passed over a feature of a table is taken again with half its length, at most so many times.
+MAX_HALVINGS = 30
 
 
 class HeatLevel(NamedTuple):
@@ -48,6 +53,8 @@ class HeatLevel(NamedTuple):
     proposal: float
     #: The largest change of any temperature so far, in K.
     rise: float
+    #: The light's energy so far.
+    absorbed: float = 0.0
 
 
 class HeatStep(NamedTuple):
@@ -80,11 +87,15 @@ class HeatStepper:
     def __init__(self, equation: HeatEquation, options: Mapping[str, object]) -> None:
         self.equation = equation
         self.comm = equation.space.comm
-        self.options = {PREFIX + name: value for name, value in OPTIONS.items()} | dict(options)
+        contacts = [] if equation.contacts is None else [equation.contacts]
+        defaults = OPTIONS | WITH_CONTACTS if contacts else OPTIONS
+        self.options = {PREFIX + name: value for name, value in defaults.items()} | dict(options)
         self._rate = Assembler(equation.rate)
         self._capacity = Assembler(equation.capacity)
         self._rate_jacobian = Assembler(fd.derivative(equation.rate, equation.T), mat_type="aij")
         self._matrix = self._rate_jacobian.allocate()
+        self._across_contacts = [Product(matrix) for matrix in contacts]
+        self._with_contacts = Sum(self._rate_jacobian.assemble(tensor=self._matrix).petscmat, contacts)
         self._solution, self._work = self._matrix.petscmat.createVecs()
         self._ts = self._create_ts()
 
@@ -94,13 +105,22 @@ class HeatStepper:
         Args:
             start: Where the step starts.
             window: What it may cover.
-            initial: The temperatures at t = 0, from which the rise is measured.
+            initial: The declared initial temperatures, from which the rise is measured.
         """
-        k, may_land = window.fit(start.t, start.proposal)
-        self._window = window
-        self._take_step(start, k)
-        t = self._ts.getTime()
-        T = self._solution.array_r.reshape(start.T.shape).copy()
+        light = self.equation.light
+        if light:
+            k, _ = window.fit(start.t, start.proposal)
+            if (shorter := light.shortened(start.t, k)) < k:
+                window = window._replace(longest=shorter)
+        for _ in range(MAX_HALVINGS):
+            k, may_land = window.fit(start.t, start.proposal)
+            self._window = window
+            self._take_step(start, k)
+            t = self._ts.getTime()
+            T = self._solution.array_r.reshape(start.T.shape).copy()
+            if not any(table.unseen(start.T, T) > _tolerance(start) for table in self.equation.tables):
+                break
+            window = window._replace(longest=(t - start.t) / 2)
 
         coldest, rise = self._coldest_and_rise(T, initial)
         has_succeeded = self._ts.getConvergedReason() >= 0 and t > start.t and coldest > 0
@@ -109,6 +129,8 @@ class HeatStepper:
                 f"The heat equation cannot go on from t = {start.t:g}. Check that its capacities and the "
                 "temperatures stay above 0, and that its source is finite."
             )
+        for table in self.equation.tables:
+            table.require_covers(T, t)
 
         self._ts.interpolate((start.t + t) / 2, self._work)
         middle = self._work.array_r.reshape(T.shape).copy()
@@ -118,7 +140,8 @@ class HeatStepper:
             t = window.stop
             # A step that the window has cut short says nothing against the one that was proposed.
             proposal = max(proposal, start.proposal)
-        return HeatStep(start, middle, HeatLevel(t, T, proposal, max(rise, start.rise)))
+        absorbed = start.absorbed + (light.energy(start.t, t) if light else 0.0)
+        return HeatStep(start, middle, HeatLevel(t, T, proposal, max(rise, start.rise), absorbed))
 
     def _create_ts(self) -> PETSc.TS:
         ts = PETSc.TS().create(self.comm)
@@ -126,7 +149,7 @@ class HeatStepper:
         ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
         ts.setMaxTime(NEVER)
         ts.setIFunction(self._residual, self._solution.duplicate())
-        ts.setIJacobian(self._jacobian, self._matrix.petscmat)
+        ts.setIJacobian(self._jacobian, self._with_contacts.matrix)
         ts.setSolution(self._solution)
         with inserted(self.options):
             ts.setFromOptions()
@@ -137,7 +160,7 @@ class HeatStepper:
         self._solution.array_w[:] = start.T.ravel()
         ts.setTime(start.t)
         ts.setTimeStep(k)
-        ts.setTolerances(rtol=0, atol=TOLERANCE * start.rise + FLOOR)
+        ts.setTolerances(rtol=0, atol=_tolerance(start))
         ts.setConvergedReason(ts.ConvergedReason.CONVERGED_ITERATING)
         with inserted(self.options):
             ts.step()
@@ -150,7 +173,7 @@ class HeatStepper:
 
     def _set_state(self, t: float, T: PETSc.Vec) -> None:
         self.equation.set_time(self._window.clamp(t))
-        self.equation.T.dat.data_wo.ravel()[:] = T.array_r
+        self.equation.set_temperatures(T.array_r)
 
     def _inverse_capacities(self) -> np.ndarray:
         """Returns one over each capacity.
@@ -166,6 +189,10 @@ class HeatStepper:
         """Writes ∂t T − rate / capacity, for PETSc."""
         self._set_state(t, T)
         rate = self._rate.assemble().dat.data_ro.ravel()
+        for product in self._across_contacts:
+            rate = rate + product(T.array_r)
+        if self.equation.light:
+            rate = rate + self.equation.light.power(self._window.clamp(t))
         residual.array_w[:] = T_dot.array_r - self._inverse_capacities() * rate
 
     def _jacobian(self, ts: PETSc.TS, t: float, T: PETSc.Vec, T_dot: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
@@ -173,5 +200,11 @@ class HeatStepper:
         self._set_state(t, T)
         self._work.array_w[:] = -self._inverse_capacities()
         self._rate_jacobian.assemble(tensor=self._matrix)
-        self._matrix.petscmat.diagonalScale(self._work)
-        self._matrix.petscmat.shift(shift)
+        self._with_contacts.update([1.0 for _ in self._across_contacts])
+        self._with_contacts.matrix.diagonalScale(self._work)
+        self._with_contacts.matrix.shift(shift)
+
+
+def _tolerance(start: HeatLevel) -> float:
+    """Returns the error that the step from a level may make, in K."""
+    return TOLERANCE * start.rise + FLOOR
