@@ -55,7 +55,7 @@ def warn_of_units(on_space: CaseOnSpace) -> None:
 
 def _remedy(key: Key) -> str:
     if not key.unit:
-        return "Check it."
+        return 'Check it. A percentage needs its sign, as in "0.2 %".'
     example = f", as in {EXAMPLES[key.unit]}" if key.unit in EXAMPLES else ""
     return f"It is taken in {key.unit}: give a number its unit{example}."
 

@@ -75,14 +75,15 @@ class TemperatureTable:
     def unseen(self, before: np.ndarray, after: np.ndarray) -> float:
         """Returns how much of the table a step may have passed over, in K. It is collective.
 
-        That is the error of Simpson's rule for the table's integral over the step, divided by the table's value. For a
-        capacity it is what the temperature would be wrong by, if a narrow peak had fallen between the stages.
+        That is the area between the table and its chord over the step, divided by the table's value. For a capacity it
+        is what the temperature would be wrong by, if a corner or a narrow peak had fallen between the stages.
         """
         start = before[self._nodes, self._column]
         end = after[self._nodes, self._column]
-        mean = (self._at(start) + 4 * self._at((start + end) / 2) + self._at(end)) / 6
-        missed = np.abs(self._integral(end) - self._integral(start) - mean * (end - start))
-        in_kelvin = np.divide(missed, mean, out=np.zeros(len(mean)), where=mean > 0)
+        at_ends = self._at(np.array([start, end]))
+        missed = np.abs(self._integral(end) - self._integral(start) - at_ends.mean(axis=0) * (end - start))
+        least = at_ends.min(axis=0)
+        in_kelvin = np.divide(missed, least, out=np.zeros(len(least)), where=least > 0)
         return self._comm.allreduce(in_kelvin.max(initial=0), op=MPI.MAX)
 
     def _at(self, T: np.ndarray) -> np.ndarray:

@@ -1,12 +1,11 @@
 """A laser's heat, thermal contacts, and coefficients in both temperatures."""
 
 import functools
-import json
 
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import case, cli, last
+from helpers import case
 from scipy.integrate import quad, solve_ivp
 
 import llbloch
