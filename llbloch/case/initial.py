@@ -29,6 +29,8 @@ from .textures.wall import Wall
 #: A [material]'s u is clearly too long above the first. A relaxation mends its length, and so allows the second.
 LONGEST = 1.05
 LONGEST_BEFORE_RELAXING = 2.0
+#: Nothing mends the length in a pinned region, which is clearly wrong if it is off by more than this fraction.
+PINNED_LENGTH_SLACK = 0.02
 #: A file or a texture is read into a space that is this many degrees higher, from which it is projected.
 EXTRA_DEGREES = 2
 #: A node moves this fraction of the way to its hint, which lies a thousandth of a cell away.
@@ -54,6 +56,7 @@ def initial_data(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> 
     if on_space.case.tables.initial.normalise:
         return model.normalised(u)
     _warn_of_length(on_space, u)
+    _warn_of_pinned_length(on_space, model, u)
     return u
 
 
@@ -155,6 +158,24 @@ def _warn_of_length(on_space: CaseOnSpace, u: fd.Function) -> None:
         )
 
 
+def _warn_of_pinned_length(on_space: CaseOnSpace, model: Model, u: fd.Function) -> None:
+    space = on_space.space
+    pinned = [part for part in on_space.parts if part.name in on_space.case.pinned]
+    if on_space.case.kind != "material" or not pinned:
+        return
+    normal = model.normalised(space.random())
+    lengths, normal_lengths = (np.linalg.norm(each.dat.data_ro_with_halos, axis=1) for each in (u, normal))
+    is_off = np.abs(lengths - normal_lengths) > PINNED_LENGTH_SLACK * normal_lengths
+    for part in pinned:
+        if not everywhere(space.comm, not is_off[space.cells[part.cells]].any()):
+            warnings.warn(
+                f"regions.{part.name} is pinned, and so keeps an initial |u| that is not its equilibrium length. "
+                "Set initial.normalise = true.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+
+
 def _at_nodes(start: list[float | Formula] | Literal["random"], on_space: CaseOnSpace) -> np.ndarray:
     """Returns an initial u at this rank's own nodes."""
     space = on_space.space
@@ -193,27 +214,33 @@ def _beside_cuts(entry: Formula | float, space: Space) -> np.ndarray:
 
 
 def _start_regions(on_space: CaseOnSpace, model: Model, u: np.ndarray) -> None:
-    """Writes the regions' own initial data into u. A node between regions takes the last, as a mean could be short."""
+    """Writes the regions' own initial data into u.
+
+    A node between regions takes the last one's, as a mean could be short. A pinned region keeps all of its nodes.
+    """
     case = on_space.case
     space = on_space.space
     has_default = case.tables.initial.u or case.tables.initial.file
-    with_own_start: dict[str, Part] = {}
-    last_region = np.zeros((len(space.nodes), 1))
-    for part in on_space.parts:
+    with_own_start: dict[str, tuple[Part, int]] = {}
+    claims = np.zeros((len(space.nodes), 1))
+    # Ranked by their claims to a node that they share. Parts are in the order of the regions.
+    ranked = sorted(on_space.parts, key=lambda part: part.name in case.pinned)
+    for claim, part in enumerate(ranked, start=1):
+        if part.name in case.starts or part.name in case.pinned:
+            claims[space.cells[part.cells]] = claim
         if part.name is not None and part.name in case.starts:
-            with_own_start[part.name] = part
-            last_region[space.cells[part.cells]] = part.number
+            with_own_start[part.name] = part, claim
         elif not has_default:
             place = f"regions.{part.name}" if part.name else "a cell of no region"
             raise InputError(f"u is missing; {place} needs it")
 
-    last_region = space.to_owners(last_region, MPI.MAX)[:, 0]
-    for name, part in with_own_start.items():
+    claims = space.to_owners(claims, MPI.MAX)[:, 0]
+    for name, (part, claim) in with_own_start.items():
         start = case.starts[name]
         if isinstance(start, dict):
             sample = Sample(space, part.cells, part.cells)
             values = _texture_at_nodes(start, f"regions.{name}.u", case, model, sample)
         else:
             values = _at_nodes(start, on_space)
-        is_inside = last_region == part.number
+        is_inside = claims == claim
         u[is_inside] = values[is_inside]
