@@ -15,6 +15,7 @@ _HOMES = {
     "Material": "physics.material",
     "Noise": "physics.noise",
     "Heat": "solvers.heat.temperatures",
+    "Laser": "physics.laser",
     "SpinTorque": "physics.torques",
     "Grains": "physics.grains",
     "Vortex": "case.textures.vortex",

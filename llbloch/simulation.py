@@ -38,6 +38,8 @@ class State(Level):
     integrals: dict[str, float] = field(default_factory=dict)
     #: The topological charge, and u at each probe and in each region.
     readings: dict[str, float] = field(default_factory=dict)
+    #: With heat, the mean temperature of each region, and the light's energy so far.
+    thermal: dict[str, float] = field(default_factory=dict)
 
     @property
     def energy(self) -> float:
@@ -54,9 +56,9 @@ class State(Level):
         row["retries"] = self.retries
         row |= {name: self.integrals[name] for name in LATER if name in self.integrals}
         row |= self.readings
-        if taken := row.keys() & self.columns.keys():
+        if taken := (row | self.thermal).keys() & self.columns.keys():
             raise InputError(f"scheme: the history already has the column {taken.pop()!r}; rename the one or the other")
-        return row | dict(self.columns)
+        return row | dict(self.columns) | self.thermal
 
 
 class Simulation:
@@ -112,6 +114,7 @@ class Simulation:
         self.problem = Problem(model, space, self.solver.backend)
         self.initial = model.initial(space, initial)
         self.readings = Readings(self.problem, probes or {}, regions or {}, stray_probes)
+        self._regions = regions or {}
         self._stepper = scheme.stepper(self.problem, self.solver, end)
 
     @property
@@ -167,6 +170,8 @@ class Simulation:
             raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")
         attributes = vars(level).copy()
         attributes.update(integrals=integrals, readings=self.readings(u))
+        if self.model.heat:
+            attributes["thermal"] = self.model.heat.columns(level.t, self._regions)
         return State(**attributes)
 
     def _first_level(self) -> Level:

@@ -56,6 +56,7 @@ ROLES: dict[str, Role | dict[str, Role]] = {
     },
     "noise": Role.NOISE,
     "heat": Role.HEAT,
+    "laser": Role.HEAT,
     "spin_torque": Role.TORQUE,
     "time": Role.STEPS,
     "solver": {"preset": Role.STEPS, "options": Role.STEPS, "backend": Role.BACKEND},

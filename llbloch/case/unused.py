@@ -228,6 +228,9 @@ def _idle_in_sample(case: CheckedCase) -> dict[str, str]:
         reasons["initial.projection"] = "a random u and that of a region are set at the nodes"
     if all(isinstance(getattr(table, "chi", None), TableFile) for table in case.all_physics):
         reasons["material.atomic_moment"] = "the table chi takes its place"
+    if not case.tables.laser:
+        for table in ("heat", *(f"regions.{name}.heat" for name in case.regions)):
+            reasons[f"{table}.refractive_index"] = "the case has no [laser]"
     return reasons
 
 

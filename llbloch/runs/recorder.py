@@ -59,6 +59,9 @@ class Recorder:
         self.saved_at = time.monotonic()
         self.rows = rows_at(checkpoint) if checkpoint else 0
 
+        heat = simulation.model.heat
+        #: What becomes of the laser's light, if there is any.
+        self.shares = heat.shares if heat else None
         self.record = on_root(self.comm, lambda: self._prepare_folder(case, checkpoint))
         self._set_status("running")
         self.frames = FrameWriter(folder.path, simulation, case)
@@ -72,6 +75,8 @@ class Recorder:
             stopper: Says when to end early, with RunStopped.
         """
         end = self.simulation.end
+        if progress and self.shares:
+            print(self.shares, flush=True)
         with noting(*STOP_SIGNALS), _progress_bar(end, progress) as bar:
             first = state = next(states)
             try:
@@ -102,6 +107,8 @@ class Recorder:
         record = describe(case)
         record["petsc_options"] = self.simulation.petsc_options
         record["ranks"] = self.comm.size
+        if self.shares:
+            record["light"] = self.shares._asdict()
         record["resumed"] = []
         record["reports"] = sorted(report_files(case.tables.solver.options).values())
         if not checkpoint:

@@ -20,7 +20,7 @@ from ...support.suggest import suggest
 from .. import values
 from ..options import Option, read_options
 from ..table import Table, choice, count, setting, table_of
-from .heat import HeatTable
+from .heat import HeatTable, LaserTable, require_heat
 from .initial import InitialTable
 from .interfaces import InterfaceTable
 from .mesh import GrainsTable, MeshTable
@@ -100,6 +100,7 @@ class Tables(Table):
     material: MaterialTable | None = None
     noise: NoiseTable | None = None
     heat: HeatTable | None = None
+    laser: LaserTable | None = None
     spin_torque: SpinTorqueTable | None = None
     regions: dict[str, dict[str, Any]] = {}
     interfaces: dict[str, dict[str, Any]] = {}
@@ -136,6 +137,7 @@ class Tables(Table):
             raise InputError("time: is missing; add it, or [relax] for an equilibrium alone")
         if self.model and self.heat:
             raise InputError("[heat] needs a [material], whose temperature it sets")
+        require_heat(self.heat, self.laser, self.interfaces)
         if self.model and (self.spin_torque or self._in_a_region("spin_torque")):
             raise InputError("[spin_torque] needs a [material], since it is in SI units")
         if self.noise and (self.noise.kT is None) != (self.model is None):
@@ -179,6 +181,7 @@ TABLES: dict[str, type[Table]] = {
     "material": MaterialTable,
     "noise": NoiseTable,
     "heat": HeatTable,
+    "laser": LaserTable,
     "spin_torque": SpinTorqueTable,
     "grains": GrainsTable,
     "initial": InitialTable,
