@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from ..storage.series import Series
+from ..support.constants import MU_0
 from ..support.errors import AccuracyWarning, InputError
 from . import plots
-from .movies import Shot, write_movie
-from .pictures import save_figures, time_label
+from .loop_results import LoopResults
+from .movies import Curve, Movie
+from .pictures import NO_UNIT, save_figures, sections_of
 from .results import MORE_FRAMES, Results, figures_of, load, plot_run
+from .rulers import Unit, with_unit
 from .sample_picture import plot_sample
 
 if TYPE_CHECKING:
@@ -46,13 +49,14 @@ def plot(source: "Case | Results | str | Path", out: str | Path | None = None) -
         figure, _ = plot_case(source)
         figures = {CASE_PICTURE: figure}
     else:
-        figures = figures_of(source if isinstance(source, Results) else load(source))
+        folder = source if isinstance(source, str | Path) else source.folder
+        figures = figures_of(source if isinstance(source, Results) else Results(Path(folder)))
     if out is not None:
         save_figures(figures, Path(out))
     return figures
 
 
-def movie(folder: "Results | str | Path", out: str | Path | None = None) -> Path:
+def movie(folder: Results | LoopResults | str | Path, out: str | Path | None = None) -> Path:
     """Writes an animation of the frames of a run or of a loop, as `llbloch plot --movie` does. It needs no Firedrake.
 
     Args:
@@ -62,19 +66,43 @@ def movie(folder: "Results | str | Path", out: str | Path | None = None) -> Path
     Returns:
         The path of the file.
     """
-    results = folder if isinstance(folder, Results) else load(folder)
+    results = load(folder) if isinstance(folder, str | Path) else folder
     path = _file(Path(out or results.folder), MOVIE, (".gif",))
+    animation = _movie_of_loop(results) if isinstance(results, LoopResults) else _movie_of_run(results)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    animation.write(path)
+    return path
+
+
+def _movie_of_run(results: Results) -> Movie:
     heat = plots.has_heat(results)
     sections = plots.sections(results, heat)
-    unit = plots.time_unit(results)
     entries = Series(results.folder / "frames").entries()
-    shots = [Shot(entry, time_label(entry.meta["t"], unit)) for entry in entries]
-    if len(shots) <= FRAMES_BY_DEFAULT:
-        frames = "one frame" if len(shots) == 1 else "two frames"
-        warnings.warn(f"The movie has only {frames}. {MORE_FRAMES}", AccuracyWarning, stacklevel=2)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_movie(path, shots, sections, heat)
-    return path
+    if len(entries) <= FRAMES_BY_DEFAULT:
+        frames = "one frame" if len(entries) == 1 else "two frames"
+        warnings.warn(f"The movie has only {frames}. {MORE_FRAMES}", AccuracyWarning, stacklevel=3)
+    captions = [plots.time_caption(results, entry.meta["t"]) for entry in entries]
+    return Movie(entries, captions, sections, heat)
+
+
+def _movie_of_loop(results: LoopResults) -> Movie:
+    """Returns the movie of a loop's frames, beside the loop itself. A frame's index is its row of the table."""
+    entries = Series(results.folder / "frames").entries()
+    entries = [entry for entry in entries if entry.meta["index"] < len(results.table)]
+    if not entries:
+        raise InputError(f"{results.folder}: has no frames; set loop.frames = true, and run the loop again")
+    rows = results.table.iloc[[entry.meta["index"] for entry in entries]]
+    first = results.frame(entries[0].meta["index"])
+    sections = sections_of(first, first, first.units.length, entries[0].layers)
+
+    fields = rows.field.to_numpy()
+    captions = [f"swept field = {H:.4g}" for H in fields]
+    unit = NO_UNIT
+    if "material" in results.info["case"]:
+        unit = Unit(1e3, "kA/m")
+        captions = [f"swept field = {H / unit.size:.4g} kA/m  ({1e3 * MU_0 * H:.4g} mT)" for H in fields]
+    labels = with_unit("swept field", unit.symbol), "mean of $u$ along the field"
+    return Movie(entries, captions, sections, curve=Curve(fields / unit.size, rows.along.to_numpy(), *labels))
 
 
 def is_case_file(path: Path) -> bool:

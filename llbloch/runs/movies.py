@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from ..storage.series import Entry
-from .panels import Scales, draw_temperature, draw_u
-from .pictures import STRIP_WIDTH, entitle, grid_of_axes, panel_size, spread
+from ..storage.snapshot import Snapshot
+from .panels import Scales, Show, draw_temperature, draw_u
+from .pictures import STRIP_WIDTH, entitle, panel_size, spread
 from .sections import Section
 
 #: Pillow holds a whole GIF in memory, at a byte for each pixel. So a movie skips frames if there are more than this.
@@ -22,90 +25,115 @@ DPI = 100
 MAX_COLUMNS = 3
 #: The width of a panel that is no strip, and the height of the caption, in inches.
 WIDTH, CAPTION_HEIGHT = 4.8, 0.4
+CURVE_WIDTH, CURVE_HEIGHT = 4.2, 3.2
 #: A movie lasts about this many milliseconds, unless a frame would then be shown for less or more than the others.
 DURATION, SHORTEST_FRAME, LONGEST_FRAME = 8000, 50, 500
 #: The last frame stays for so many milliseconds, so that the end can be told from the start.
 PAUSE = 1500
 
-
-class Shot(NamedTuple):
-    """A stored frame, and what the movie says above it, such as its time."""
-
-    entry: Entry
-    caption: str
+#: Brings a part of the figure to the frame of this number.
+ShowFrame: TypeAlias = Callable[[int], None]
 
 
-def write_movie(path: Path, shots: Sequence[Shot], sections: Sequence[Section], heat: bool) -> None:
-    """Writes a GIF of some frames, on scales that hold them all. It reads one at a time.
+class Curve(NamedTuple):
+    """A curve with a point for each frame, along which a dot moves beside the frames."""
 
-    Args:
-        path: The file to write.
-        shots: The frames. Of more than `MAX_FRAMES`, it takes so many from the first to the last.
-        sections: What to show of each.
-        heat: Whether to show the temperature beside u.
+    x: np.ndarray
+    y: np.ndarray
+    x_label: str
+    y_label: str
+
+
+@dataclass
+class Movie:
+    """An animation of stored frames, on scales that hold them all. It reads one frame at a time.
+
+    Attributes:
+        entries: The frames. Of more than `MAX_FRAMES`, it takes so many from the first to the last.
+        captions: What it says above each, such as its time.
+        sections: What it shows of each.
+        has_heat: Whether it shows the temperature beside u.
+        curve: What it shows beside the frames, if anything.
     """
-    shots = [shots[number] for number in spread(len(shots), MAX_FRAMES)]
-    figure, show = _stage(shots, sections, heat)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    # The panels must not move with the width of the caption.
-    figure.set_layout_engine("none")
 
-    def pictures() -> Iterator[Image.Image]:
-        for shot in shots:
-            show(shot)
-            canvas.draw()
-            picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-            yield picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    entries: Sequence[Entry]
+    captions: Sequence[str]
+    sections: Sequence[Section]
+    has_heat: bool = False
+    curve: Curve | None = None
 
-    each = int(np.clip(DURATION / len(shots), SHORTEST_FRAME, LONGEST_FRAME))
-    durations = [each] * (len(shots) - 1) + [PAUSE]
-    others = pictures()
-    next(others).save(path, "GIF", save_all=True, append_images=others, duration=durations, loop=0)
+    def write(self, path: Path) -> None:
+        """Writes the movie as a GIF."""
+        numbers = spread(len(self.entries), MAX_FRAMES)
+        figure, shows = self._draw(numbers)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        # The panels must not move with the width of the caption.
+        figure.set_layout_engine("none")
 
+        def pictures() -> Iterator[Image.Image]:
+            for number in numbers:
+                for show in shows:
+                    show(number)
+                canvas.draw()
+                picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+                yield picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
 
-def _stage(shots: Sequence[Shot], sections: Sequence[Section], heat: bool) -> tuple[Figure, Callable[[Shot], None]]:
-    """Returns the movie's figure, and a function that shows a shot in it."""
-    scales = Scales()
-    for entry, _ in shots:
-        scales.widen(entry.snapshot())
-        if heat:
-            scales.widen(entry.with_temperatures())
+        each = int(np.clip(DURATION / len(numbers), SHORTEST_FRAME, LONGEST_FRAME))
+        durations = [each] * (len(numbers) - 1) + [PAUSE]
+        others = pictures()
+        next(others).save(path, "GIF", save_all=True, append_images=others, duration=durations, loop=0)
 
-    drawers = [(draw_u, Entry.snapshot), (draw_temperature, Entry.with_temperatures)][: 1 + heat]
-    figure, panels = _lay_out(sections, len(drawers))
-    shows = []
-    for (draw, read), row in zip(drawers, panels):
-        first = read(shots[0].entry)
-        shows.append([draw(axes, section, first, scales) for axes, section in zip(row, sections)])
-        for axes, section in zip(row, sections):
+    def _draw(self, numbers: list[int]) -> tuple[Figure, list[ShowFrame]]:
+        """Returns the figure for the frames of these numbers, and the functions that bring its parts to one of them."""
+        figure, panels, beside = _lay_out(self.sections, 1 + self.has_heat, self.curve is not None)
+        caption = figure.suptitle(self.captions[0], fontsize=13)
+        shows: list[ShowFrame] = [lambda number: caption.set_text(self.captions[number])]
+        shows.append(self._draw_field(panels[0], draw_u, Entry.snapshot, numbers))
+        if self.has_heat:
+            shows.append(self._draw_field(panels[1], draw_temperature, Entry.with_temperatures, numbers))
+        if self.curve and beside:
+            shows.append(_draw_curve(beside, self.curve))
+        return figure, shows
+
+    def _draw_field(
+        self, panels: np.ndarray, draw: Callable[..., Show], read: Callable[[Entry], Snapshot], numbers: list[int]
+    ) -> ShowFrame:
+        """Draws u or the temperature on each section, with one of the functions of panels.py."""
+        scales = Scales.of(read(self.entries[number]) for number in numbers)
+        first = read(self.entries[0])
+        shows = []
+        for axes, section in zip(panels, self.sections):
+            shows.append(draw(axes, section, first, scales))
             entitle(axes, section)
-    caption = figure.suptitle(shots[0].caption, fontsize=13)
 
-    def show(shot: Shot) -> None:
-        caption.set_text(shot.caption)
-        for (_, read), row in zip(drawers, shows):
-            frame = read(shot.entry)
-            for show_in_panel in row:
+        def show(number: int) -> None:
+            frame = read(self.entries[number])
+            for show_in_panel in shows:
                 show_in_panel(frame)
 
-    return figure, show
+        return show
 
 
-def _lay_out(sections: Sequence[Section], fields: int) -> tuple[Figure, np.ndarray]:
-    """Returns a figure, and its panels as [field, section]. Two fields stand side by side if that leaves them room."""
-    if len(sections) > 1:
-        width, height = max(panel_size(section, WIDTH) for section in sections)
-        is_stacked = True
-    else:
-        is_stacked = panel_size(sections[0])[0] == STRIP_WIDTH
-        width, height = panel_size(sections[0], STRIP_WIDTH if is_stacked else WIDTH)
-    rows, columns = (fields, len(sections)) if is_stacked else (1, fields)
+def _draw_curve(axes: Axes, curve: Curve) -> ShowFrame:
+    axes.plot(curve.x, curve.y, color="0.6")
+    (dot,) = axes.plot(curve.x[:1], curve.y[:1], "o", color="tab:red")
+    axes.set(xlabel=curve.x_label, ylabel=curve.y_label)
+    return lambda number: dot.set_data([curve.x[number]], [curve.y[number]])
+
+
+def _lay_out(sections: Sequence[Section], fields: int, has_curve: bool) -> tuple[Figure, np.ndarray, Axes | None]:
+    """Returns a figure, its panels as [field, section], and that of any curve."""
+    is_strip = len(sections) == 1 and panel_size(sections[0])[0] == STRIP_WIDTH
+    width, height = max(panel_size(section, STRIP_WIDTH if is_strip else WIDTH) for section in sections)
+    rows, columns = (fields, len(sections)) if is_strip or len(sections) > 1 else (1, fields)
     if rows == 1 and columns > MAX_COLUMNS:
         rows, columns = 2, math.ceil(columns / 2)
-    figure, grid = grid_of_axes(rows, columns, width, height + CAPTION_HEIGHT / rows)
-    figure.set_dpi(DPI)
-    count = fields * len(sections)
-    for unused in grid.flat[count:]:
-        unused.remove()
-    return figure, grid.ravel()[:count].reshape(fields, len(sections))
+
+    widths = [width] * columns + [CURVE_WIDTH] * has_curve
+    total_height = max(rows * height, CURVE_HEIGHT * has_curve) + CAPTION_HEIGHT
+    figure = Figure(figsize=(sum(widths), total_height), dpi=DPI, layout="constrained")
+    grid = figure.add_gridspec(rows, len(widths), width_ratios=widths)
+    panels = [figure.add_subplot(grid[divmod(place, columns)]) for place in range(fields * len(sections))]
+    beside = figure.add_subplot(grid[:, -1]) if has_curve else None
+    return figure, np.reshape(np.array(panels), (fields, len(sections))), beside

@@ -12,7 +12,7 @@ from ..storage.layers import Layer, boundaries
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
 from .panels import LATTICE, mark_boundaries
-from .pictures import NO_UNIT, Units, grid_of_axes, plot_frames, sections_of, single_axes, spread
+from .pictures import NO_UNIT, Units, grid_of_axes, plot_frames, sections_of, single_axes, spread, time_label
 from .rulers import Ruler, Unit, plain, prefixed, with_unit
 from .sections import Section
 
@@ -68,6 +68,16 @@ def time_unit(results: StoredRun) -> Unit:
     return prefixed(end, "s") if end else PICOSECOND
 
 
+def time_caption(results: StoredRun, t: float) -> str:
+    """Returns a caption such as "t = 5 ps", in the unit that suits the stage of that time, and with its name."""
+    ends = _stage_ends(results.history)
+    if not ends:
+        return time_label(t, time_unit(results))
+    number = next((number for number, end in ends.items() if t <= end), max(ends))
+    unit = prefixed(ends[number], "s") if is_in_si(results) and ends[number] else time_unit(results)
+    return f"{time_label(t, unit)},  {_stage_label(results, number)}"
+
+
 def length_unit(points: np.ndarray, in_si: bool) -> Unit:
     """Returns the unit of length that suits a mesh with these points."""
     return prefixed(np.abs(points).max(), "m") if in_si else NO_UNIT
@@ -109,10 +119,9 @@ def mark_stages(panels: Sequence[Axes], ruler: Ruler, results: StoredRun, colour
         return
     top = panels[0]
     start = 0.0
-    names = {number: stage.get("name") for number, stage in enumerate(results.info["case"].get("stages", []), 1)}
     for number, t in _stage_ends(results.history).items():
         end = float(ruler.place(t))
-        text = f"{number}: {plain(names[number])}" if names.get(number) else f"stage {number}"
+        text = _stage_label(results, number)
         if end - start < SHARE_OF_A_LETTER * len(text):
             text = str(number)
         top.text((start + end) / 2, 1.01, text, transform=top.transAxes, ha="center", va="bottom", color="0.25")
@@ -195,6 +204,12 @@ def _stage_ends(history: pd.DataFrame) -> dict[int, float]:
     if "stage" not in history:
         return {}
     return {int(number): t for number, t in history.groupby("stage").t.max().items()}
+
+
+def _stage_label(results: StoredRun, number: int) -> str:
+    stages = dict(enumerate(results.info["case"].get("stages", []), 1))
+    name = stages.get(number, {}).get("name")
+    return f"{number}: {plain(name)}" if name else f"stage {number}"
 
 
 def _temperatures(results: StoredRun) -> dict[str, str]:
