@@ -38,6 +38,7 @@ def build_sample(case: CheckedCase) -> Sample:
             name: in_dimensions(f"output.probes.{name}", point, space.dim)
             for name, point in probe_points(case, space).items()
         }
+        stray_probes = {name: point[: space.dim] for name, point in probe_points(case, space, "stray_probes").items()}
         whole, names = whole_cells(case)
 
     vertices = whole.points[whole.cells]
@@ -58,5 +59,6 @@ def build_sample(case: CheckedCase) -> Sample:
         initial=initial,
         nodes=space.scalar.dim(),
         probes=probes,
+        stray_probes=stray_probes,
         unit=length_unit(whole.points, case.kind == "material"),
     )

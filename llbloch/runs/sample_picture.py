@@ -42,6 +42,7 @@ INTERFACE: Style = {"color": "#c2185b", "linewidth": 2.2}
 CONTACT: Style = {"color": "#e65100", "linewidth": 2.2, "linestyle": (0, (2, 1))}
 GRAIN_BOUNDARY: Style = {"color": "#1a237e", "linewidth": 1.1}
 PROBE: Style = {"marker": "o", "markersize": 6, "markerfacecolor": "w", "color": "k", "linestyle": "none"}
+STRAY_PROBE: Style = PROBE | {"marker": "D", "markerfacecolor": "gold"}
 
 
 class Region(NamedTuple):
@@ -79,6 +80,7 @@ class Sample:
         initial: u on the magnet, and the grains if there are any.
         nodes: The number of nodes at which u is unknown.
         probes: Their points, by their names.
+        stray_probes: The same for those of the stray field, without the coordinates that the mesh lacks.
         unit: That of the lengths in the picture.
     """
 
@@ -90,6 +92,7 @@ class Sample:
     initial: Snapshot
     nodes: int
     probes: dict[str, list[float]]
+    stray_probes: dict[str, list[float]]
     unit: Unit
 
     @property
@@ -131,7 +134,8 @@ def plot_sample(sample: Sample, title: str, state_title: str) -> Figure:
             _draw_mesh(of_mesh, section, sample, fills)
             outlines, _ = section.cut(sample.lines[0][2])
             of_state.add_collection(LineCollection(list(outlines), colors="0.3", linewidths=0.6))
-        _draw_probes(of_mesh, section, sample)
+        _draw_probes(of_mesh, section, sample.probes, PROBE)
+        _draw_probes(of_mesh, section, sample.stray_probes, STRAY_PROBE)
         entitle(of_mesh, section, "mesh")
         entitle(of_state, section, state_title)
     figure.suptitle(f"{plain(title)}: {sample.counts}")
@@ -142,7 +146,7 @@ def plot_sample(sample: Sample, title: str, state_title: str) -> Figure:
 def _sections(sample: Sample) -> list[Section]:
     """Returns the sections. In 3D there are two upright ones, and flat ones until each region is in one."""
     dim = sample.vertices.shape[2]
-    points = np.vstack([sample.vertices.reshape(-1, dim), *sample.probes.values()])
+    points = np.vstack([sample.vertices.reshape(-1, dim), *sample.probes.values(), *sample.stray_probes.values()])
     rulers = rulers_around(points, sample.unit, sample.layers)
     if dim < 3:
         return [Section(rulers, layers=sample.layers)]
@@ -202,6 +206,8 @@ def _legend(sample: Sample, fills: list[Style]) -> list[Artist]:
     if sample.probes:
         is_projected = sample.vertices.shape[2] == 3
         handles.append(Line2D([], [], label="probe, projected" if is_projected else "probe", **PROBE))
+    if sample.stray_probes:
+        handles.append(Line2D([], [], label="stray probe, projected", **STRAY_PROBE))
     return handles
 
 
@@ -239,11 +245,11 @@ def _draw_bar(axes: Axes, section: Section, sample: Sample, fills: list[Style]) 
     name_parts(axes, ruler, "x", sample.layers)
 
 
-def _draw_probes(axes: Axes, section: Section, sample: Sample) -> None:
-    for name, point in sample.probes.items():
+def _draw_probes(axes: Axes, section: Section, probes: dict[str, list[float]], style: Style) -> None:
+    for name, point in probes.items():
         shown = np.array(point)[section.axes] / section.unit.size
         place = (shown[0], shown[1] if section.dim > 1 else 0.5)
-        axes.plot(*place, clip_on=False, zorder=4, **PROBE)
+        axes.plot(*place, clip_on=False, zorder=4, **style)
         # The name stands on the side that faces the middle, so that it stays in the panel.
         is_right = section.rulers[section.axes[0]].place(point[section.axes[0]]) > 0.7
         box = {"boxstyle": "round,pad=0.15", "facecolor": "w", "alpha": 0.8, "lw": 0}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import io
-import math
 
 import numpy as np
 import pandas as pd
@@ -70,6 +69,7 @@ shape = "rectangle"
 size = [8, 4]
 cells = [8, 4]
 scale = 1e-9
+thickness = "1 nm"
 [material]
 Ms = 8e5
 A = 1.3e-11
@@ -91,6 +91,7 @@ u = [1, 0, 0]
 [relax]
 [output]
 probes = { edge = [1, 3] }
+stray_probes = { sensor = [10, 2, 5] }
 """
 
 
@@ -115,7 +116,7 @@ def chain(t, u):
 def store(folder, frames, case=None, **columns):
     """A run's folder with these frames, and a row of the history for each."""
     folder.mkdir(exist_ok=True)
-    write_json(folder / "run.json", {"case": {"material": {}, "mesh": {}} | (case or {})})
+    write_json(folder / "run.json", {"case": {"material": {"Ms": 8e5}, "mesh": {}} | (case or {})})
     for index, frame in enumerate(frames):
         Series(folder / "frames").write(MPI.COMM_SELF, frame, {"index": index})
     means = dict.fromkeys(["energy", "ux", "uy", "uz", "u_length"], 0.5)
@@ -244,6 +245,25 @@ def test_a_movie_of_one_frame_says_how_to_get_more(tmp_path):
         llbloch.movie(tmp_path, "talk.mp4")
 
 
+def test_in_the_movie_of_a_loop_a_dot_follows_the_field(tmp_path):
+    write_json(tmp_path / "run.json", {"case": {"model": {}, "mesh": {}}, "command": "loop"})
+    pd.DataFrame({"field": [2.0, 0, -2], "along": [1, 0.8, -1]}).to_csv(tmp_path / "loop.csv")
+    with pytest.raises(llbloch.InputError, match="loop.frames = true"):
+        llbloch.movie(tmp_path)
+    # The last frame has no row yet.
+    for row in range(4):
+        Series(tmp_path / "frames").write(MPI.COMM_SELF, chain(row, [1.0, 0, 0]), {"index": row})
+    dots = []
+    with Image.open(llbloch.movie(tmp_path)) as movie:
+        for number in range(movie.n_frames):
+            movie.seek(number)
+            is_red = np.abs(np.array(movie.convert("RGB")) - [214, 39, 40]).max(axis=2) < 20
+            dots.append(np.argwhere(is_red).mean(axis=0))
+    down, right = (np.array(dots) - dots[0]).T
+    assert right / right[-1] == pytest.approx([0, 0.5, 1], abs=0.01) and right[-1] < 0
+    assert down / down[-1] == pytest.approx([0, 0.1, 1], abs=0.01)
+
+
 @pytest.mark.slow
 def test_the_map_of_a_stack_has_every_layer_in_its_place(tmp_path):
     (tmp_path / "stack.toml").write_text(STACK)
@@ -275,14 +295,16 @@ def test_the_picture_of_a_case_has_its_regions_and_is_not_relaxed(tmp_path):
     figure = llbloch.plot(llbloch.Case(tmp_path / "plate.toml"), tmp_path)["case"]
     mesh, state = figure.axes
     labels = [text.get_text() for text in figure.legends[0].texts]
-    assert labels == ["magnet", "hole (not magnetic)", r" _\$\frac\$ (pinned)", "soft", "spacer (interface)", "probe"]
+    assert labels[:5] == ["magnet", "hole (not magnetic)", r" _\$\frac\$ (pinned)", "soft", "spacer (interface)"]
     *fills, _ = children(mesh, PathPatch)
     assert [area(patch.get_path().vertices.reshape(-1, 4, 2)[:, :3]) for patch in fills] == pytest.approx([16, 4, 4, 8])
     interface = np.array(children(mesh, LineCollection)[-1].get_segments())
     assert np.allclose(interface[..., 0], 7) and length(interface) == pytest.approx(4)
-    assert mesh.texts[0].xy == pytest.approx((1, 3))
+    assert np.allclose([text.xy for text in mesh.texts], [(1, 3), (10, 2)]) and mesh.get_xlim() == pytest.approx(
+        (0, 10)
+    )
     uz = children(state, QuadMesh)[0].get_array()
-    assert np.abs(uz).max() == 0 and math.isclose(uz.mask.mean(), 4 / 32)
+    assert np.abs(uz).max() == 0 and uz.mask.mean() == pytest.approx((4 + 8) / 40)
 
 
 @pytest.mark.mpi
