@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshing.cells import gather
+from ..meshing.cells import gather, subdomains
 from ..meshing.cuts import mismatch
 from ..physics.contacts import Pair
 from ..physics.heat import has_electrons
@@ -17,15 +17,16 @@ from ..solvers.heat.temperatures import Heat, with_contacts
 from ..space import Space
 from ..support.coefficients import Coefficient
 from ..support.errors import AccuracyWarning, InputError
-from ..support.parallel import together
-from .fields import Arguments, CaseOnSpace, Part, pointwise_coefficient
+from ..support.parallel import everywhere, on_root, together
+from .fields import Arguments, CaseOnSpace, Part, at_centres, pointwise_coefficient
 from .formulas import Formula
+from .mesh_files import read_mesh_file
 from .options import for_heat, for_petsc
 from .reader import CheckedCase
 from .schema.heat import HeatTable
 from .schema.interfaces import THERMAL_KEYS, InterfaceTable
 from .value_checks import check_values
-from .values import TableFile
+from .values import TableFile, entries
 
 #: There is a warning if more than this fraction of a pulse comes before the run starts.
 EARLY_SHARE = 1e-3
@@ -60,7 +61,7 @@ def build_heat(of_magnet: CaseOnSpace, whole: fd.MeshGeometry | None, time: fd.C
         "mesh": whole,
         "options": for_heat(for_petsc(case.tables.solver.options, None)),
         "laser": _laser(on_space, time) if case.tables.laser else None,
-        "names": _column_names(on_space.parts),
+        "names": _column_names(on_space),
     }
     for key in THERMAL_KEYS:
         given = {pair: getattr(case.all_interfaces[name], key) for name, pair in contacts.items()}
@@ -81,13 +82,19 @@ def _heat_values(case: CheckedCase, part: Part) -> dict[str, float | Formula | T
     return values
 
 
-def _column_names(parts: list[Part]) -> dict[str, int]:
-    """Returns the number of each region, by a word that no spreadsheet takes for a formula."""
+def _column_names(on_space: CaseOnSpace) -> dict[str, int]:
+    """Returns the number of each region, by a word that no spreadsheet takes for a formula. It is collective."""
+    case = on_space.case
+    names = list(case.regions)
+    # A file's groups need no table. The Simulation names the magnetic ones in the history, but not in the shares.
+    if case.tables.mesh.file and (case.tables.laser or case.physics.Ms == 0):
+        names = on_root(on_space.space.comm, lambda: read_mesh_file(case)[1])
+    present = subdomains(on_space.space.mesh)
     numbers: dict[str, int] = {}
-    for part in parts:
-        if part.name is not None:
-            word = re.sub(r"^-|[^\w-]", "_", part.name)
-            numbers[f"{word}_{part.number}" if word in numbers else word] = part.number
+    for number, name in enumerate(names, 1):
+        if number in present:
+            word = re.sub(r"^-|[^\w-]", "_", name)
+            numbers[f"{word}_{number}" if word in numbers else word] = number
     return numbers
 
 
@@ -139,6 +146,7 @@ def _laser(on_space: CaseOnSpace, time: fd.Constant) -> Laser:
     table = case.tables.laser
     assert table
     _check_indices(case, on_space.parts)
+    _warn_of_lit_holes(on_space)
     # The pulses of a stage may belong to other stages.
     if not getattr(case, "stage", 0):
         _warn_of_missed_pulses(np.ravel(table.time), table.duration, case.tables.time.end)
@@ -164,6 +172,22 @@ def _check_indices(case: CheckedCase, parts: list[Part]) -> None:
             warnings.warn(
                 f"{where} has Ms = 0, but absorbs light as the magnet does, with heat.refractive_index. Give it its "
                 "own, which is [1, 0] for a hole.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+
+def _warn_of_lit_holes(on_space: CaseOnSpace) -> None:
+    """Warns where a formula for Ms is 0, but the refractive index is not a formula too. It is collective."""
+    for part in on_space.parts:
+        index = _heat_values(on_space.case, part)["refractive_index"]
+        if not isinstance(part.table.Ms, Formula) or any(isinstance(entry, Formula) for entry in entries(index)):
+            continue
+        Ms = at_centres(part.table.Ms, on_space.tiles)[part.cells]
+        if not everywhere(on_space.space.comm, Ms.all()):
+            warnings.warn(
+                "Where the formula for Ms is 0, the sample still absorbs light as the magnet does. "
+                "Give refractive_index a formula too, which is [1, 0] in a hole.",
                 AccuracyWarning,
                 stacklevel=2,
             )

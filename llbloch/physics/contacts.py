@@ -1,5 +1,6 @@
 """Thermal contacts: borders between subdomains at which a temperature jumps, with a flux of conductance × jump."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..meshing.cells import cells_in, distribute, gather, subdomains
 from ..meshing.cuts import cut_apart
 from ..space import Space
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from ..support.parallel import everywhere, on_root
 from ..support.sparse import from_entries
 from .cuts.facets import find_cuts
@@ -80,6 +81,13 @@ def contact_matrix(space: Space, contacts: Mapping[Pair, Sequence[float]], width
         if everywhere(space.comm, not is_between.any()):
             raise InputError(f"conductance: the subdomains {pair} do not touch")
         conductances[is_between] = values
+        if not everywhere(space.comm, (facets.nodes != facets.across)[is_between].all()):
+            warnings.warn(
+                "A thermal contact ends at a third region, and its two sides share their temperature along that rim. "
+                "Unless heat is to flow around it there, give the third region a conductance to one of them too.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     # These are [facet, node, temperature]. The area is lumped, and each side of a cut gives its own rows.
     weights = facets.mass.sum(axis=2)[:, :, None] * conductances[:, None]

@@ -14,6 +14,8 @@ from ..support.errors import RunError
 
 #: A temperature may pass the ends of a table by this fraction of itself, since it undershoots beside a steep front.
 OVERHANG = 0.01
+#: A step's error estimate is not trusted if a table's value changes by more than this factor within it.
+STEEP = 1.3
 
 
 def of_temperatures(function: Callable[..., Coefficient], T: Expr, Te: Expr, Tl: Expr) -> Coefficient:
@@ -76,7 +78,8 @@ class TemperatureTable:
         """Returns how much of the table a step may have passed over, in K. It is collective.
 
         That is the area between the table and its chord over the step, divided by the table's value. For a capacity it
-        is what the temperature would be wrong by, if a corner or a narrow peak had fallen between the stages.
+        is what the temperature would be wrong by, if a corner or a narrow peak had fallen between the stages. Where
+        the table is steep, the whole change of temperature counts.
         """
         start = before[self._nodes, self._column]
         end = after[self._nodes, self._column]
@@ -84,6 +87,8 @@ class TemperatureTable:
         missed = np.abs(self._integral(end) - self._integral(start) - at_ends.mean(axis=0) * (end - start))
         least = at_ends.min(axis=0)
         in_kelvin = np.divide(missed, least, out=np.zeros(len(least)), where=least > 0)
+        is_steep = at_ends.max(axis=0) > STEEP * least
+        in_kelvin[is_steep] = np.maximum(in_kelvin, np.abs(end - start))[is_steep]
         return self._comm.allreduce(in_kelvin.max(initial=0), op=MPI.MAX)
 
     def _at(self, T: np.ndarray) -> np.ndarray:

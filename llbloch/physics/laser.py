@@ -11,7 +11,7 @@ import numpy as np
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..meshing.cells import cells_in, subdomains
+from ..meshing.cells import cells_in
 from ..space import Space
 from ..support.changes import Dependencies
 from ..support.coefficients import Coefficient, as_ufl, cellwise_space, numbers, validate_keys
@@ -88,7 +88,7 @@ class Shares(NamedTuple):
     absorbed: float
     #: What leaves the mesh at its far end.
     transmitted: float
-    #: The part of `absorbed` in each subdomain, by its name, or by its number if it has none.
+    #: The part of `absorbed` in each region, by its name, or by its subdomain number if it has none.
     regions: dict[str, float]
 
     def __str__(self) -> str:
@@ -289,17 +289,15 @@ class Light:
         return step
 
     def shares(self, names: Mapping[int, str]) -> Shares:
-        """Returns the shares of all pulses together. `names` has those of the subdomains, by their numbers."""
+        """Returns the shares of all pulses together. `names` has those of the regions, by subdomain number."""
         mesh = self.space.mesh
-        present = subdomains(mesh)
         by_cell = np.array(self._fates) * self._exposures
-        absorbed_in = [by_cell[0, cells_in(mesh, number)].sum() for number in present]
+        absorbed_in = [by_cell[0, cells_in(mesh, number)].sum() for number in names]
         sums = self.space.comm.allreduce(np.array([*by_cell.sum(axis=1), *absorbed_in]))
         # What does not absorb may seem to by rounding.
         shares = np.maximum(sums / sums[: len(by_cell)].sum(), 0)
         absorbed, reflected, transmitted, *of_regions = shares.tolist()
-        regions = {names.get(number, str(number)): share for number, share in zip(present, of_regions)}
-        return Shares(reflected, absorbed, transmitted, regions)
+        return Shares(reflected, absorbed, transmitted, regions=dict(zip(names.values(), of_regions)))
 
     def _absorb(self) -> None:
         """Finds what each cell absorbs, and checks the spot against the mesh."""

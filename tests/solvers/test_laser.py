@@ -1,14 +1,16 @@
 """A laser's heat, thermal contacts, and coefficients in both temperatures."""
 
 import functools
+import json
 
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import case
+from helpers import EXAMPLES, case, cli, last
 from scipy.integrate import quad, solve_ivp
 
 import llbloch
+from llbloch.formats.tables import read_table
 from llbloch.meshing.cells import Cells, distribute
 from llbloch.physics.optics import in_depth
 
@@ -88,7 +90,7 @@ def test_a_stack_has_its_shares_and_keeps_the_heat():
 @pytest.mark.parametrize("angle, polarisation", [(0, "p"), (60, "s"), (60, "p")])
 def test_a_thick_layer_follows_fresnel(angle, polarisation):
     light = laser(angle=angle, polarisation=polarisation)
-    shares = solved(stack(), 0, refractive_index=pair(METAL), laser=light).shares
+    shares = solved(stack(), 0, refractive_index=pair(METAL), laser=light, names={"1": 1}).shares
     reflected, in_first = thick_layer(METAL, 3e-9, angle, polarisation)
     assert [shares.reflected, shares.regions["1"]] == pytest.approx([reflected, in_first], abs=1e-8)
 
@@ -235,3 +237,107 @@ def test_coefficients_in_both_temperatures_and_a_table_with_a_narrow_peak(tmp_pa
     assert Tl > 401 and 500 * (Te**2 - 300**2) + of_lattice == pytest.approx(6e8, rel=1e-4)
     with pytest.raises(llbloch.RunError, match="covers only 250 K to 2000 K"):
         case("nickel", heat=heat | {"source": 1e22}, mesh__cells=[2]).simulation().model.heat.at(6e-12)
+
+
+@pytest.mark.parametrize(
+    "quantity, header, factor",
+    [
+        ("capacity", "Te (K),Ce (J/m3K)", 1),
+        ("capacity", "Temperature_K,Heat capacity [MJ/(m³ K)]", 1e6),
+        ("conductivity", "T / K,k / (W/cm K)", 100),
+        ("conductivity", "temperature K,thermal conductivity", 1),
+        ("coupling", "Te,G (W/m^3/K)", 1),
+    ],
+)
+def test_headers_of_tables_against_temperature(tmp_path, quantity, header, factor):
+    (tmp_path / "table.csv").write_text(f"{header}\n200,2\n900,3\n")
+    table = read_table(tmp_path / "table.csv", ("temperature", quantity))
+    assert [*table.x, *table.y] == pytest.approx([200, 900, 2 * factor, 3 * factor])
+
+
+@pytest.mark.slow
+def test_the_example_demagnetises_recovers_and_keeps_its_heat(tmp_path, capsys):
+    llbloch.run(case("capped_film"), tmp_path, progress=True)
+    assert capsys.readouterr().out.count("43.92% is reflected") == 1
+    results = llbloch.load(tmp_path)
+    assert results.info["light"]["regions"] == pytest.approx({"cap": 0.10541, "film": 0.26213, "glass": 0}, abs=1e-5)
+    history = results.history
+    assert list(history)[-4:] == ["cap_temperature", "film_temperature", "glass_temperature", "absorbed"]
+    assert history.uz.min() < 0.5 * history.uz[0] and history.uz.iloc[-1] > 0.8 * history.uz[0]
+    cap, film, glass, energy = history.iloc[-1, -4:]
+    of_lattices = np.dot([2.8e6 * 3e-9, 2.3e6 * 10e-9, 1.9e6 * 30e-9], np.array([cap, film, glass]) - 300)
+    of_electrons = np.dot([370 * 3e-9, 500 * 10e-9], np.array([cap, film]) ** 2 - 300**2)
+    assert [energy, of_lattices + of_electrons] == pytest.approx([3.6754, 3.6754], rel=3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_a_moving_spot_on_a_3d_stack_resumes_on_two_ranks(tmp_path):
+    layers = [dict(name=name, thickness=d, cells=2) for name, d in (("cap", 3e-9), ("film", 1e-8), ("glass", 4e-9))]
+    settings = {
+        "mesh": dict(shape="rectangle", size=[80e-9, 80e-9], cells=[4, 4], layers=layers),
+        "laser.radius": 2e-8,
+        "laser.centre": ["40e-9 + 2e4*(t - 3e-13)", 40e-9],
+        "interfaces.top": dict(between=["cap", "film"], conductance=1e9),
+        "time.end": 6e-13,
+    }
+    whole = last(case("capped_film").replace(settings).simulation()).row()
+    assert whole["absorbed"] == pytest.approx(3.6754 * np.pi * 2e-8**2 / 2, rel=1e-3, abs=0)
+
+    llbloch.run(case("capped_film").replace(settings | {"time.end": 3.1e-13}), tmp_path)
+    changes = [f"--set={key}={json.dumps(value).replace(':', ' =')}" for key, value in settings.items()]
+    result = cli("run", EXAMPLES / "capped_film.toml", "--out", tmp_path, "--resume", *changes, ranks=2)
+    assert result.returncode == 0 and result.stdout.count("43.92% is reflected") == 1, result.stderr
+    resumed = llbloch.load(tmp_path).history.iloc[-1]
+    for name in ("uz", "temperature", "cap_temperature", "film_temperature", "glass_temperature", "absorbed"):
+        assert resumed[name] == pytest.approx(whole[name], rel=3e-5, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys, message",
+    [
+        ({"heat": None, "regions": None}, r"\[laser\] needs a \[heat\]"),
+        ({"heat": None, "regions": None, "laser": None}, "interfaces.bottom.conductance: needs a"),
+        ({"heat__refractive_index": None}, "regions.film.heat.refractive_index: is missing"),
+        ({"heat__refractive_index": [2.5, -4.8]}, "heat.refractive_index: is -4.8"),
+        ({"heat__refractive_index": [2.5, "1e12*t"]}, "cannot depend on t"),
+        ({"heat__loss": "Te"}, "unknown name 'Te'"),
+        ({"laser__angle": "90°"}, "laser.angle: must be at least"),
+        ({"laser__time": []}, "laser.time: is an empty list"),
+        ({"laser__fluence": "3 mW"}, "wrong kind of unit"),
+        ({"laser__centre": [0, 0]}, "radius is missing"),
+        ({"laser__centre": ["x", 0], "laser__radius": 1e-6}, "may use only t"),
+        ({"laser__radius": "1 um"}, "a 1D stack has no width"),
+        ({"interfaces__bottom__J": 1e-3}, "interfaces.bottom.J: needs two magnets"),
+        ({"interfaces__bottom__between": ["cap", "glass"]}, "cap and glass do not touch"),
+        ({"interfaces__bottom__electron_conductance": 1e9}, "glass has no electron_capacity"),
+    ],
+)
+def test_bad_light_and_contacts(keys, message):
+    with pytest.raises(llbloch.InputError, match=message):
+        case("capped_film", **keys).simulation()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys, message",
+    [
+        ({"laser__time": 0}, "50.0% of the pulse comes before"),
+        ({"laser__time": "1 ns"}, "the run ends before"),
+        ({"laser__angle": 0.785}, "laser.angle has a size of 0.785"),
+        ({"regions__glass__heat__refractive_index": None}, "glass has Ms = 0, but absorbs"),
+        ({"material__Ms": "4.8e5*(x < 8e-9)"}, "Where the formula for Ms is 0"),
+        ({"regions__glass__Ms": None}, "cuts u too, with no exchange"),
+        ({"laser": None}, "heat.refractive_index has no effect"),
+    ],
+)
+def test_doubtful_light_and_contacts(keys, message):
+    with pytest.warns(llbloch.AccuracyWarning, match=message):
+        case("capped_film", **keys).simulation()
+
+
+@pytest.mark.parametrize("angle", [45, "45°", "45 deg", f"{np.pi / 4} rad"])
+def test_angles_and_trains_take_units(angle):
+    table = case("capped_film", laser__angle=angle, laser__time=["0.3 ps", 2e-12]).tables.laser
+    assert [table.angle, table.fluence, *1e12 * np.array(table.time)] == pytest.approx([45, 10, 0.3, 2])

@@ -41,6 +41,8 @@ OPTIONS = {
 WITH_CONTACTS = {"pc_type": "asm"}
 #: A step that has passed over a feature of a table is taken again with half its length, at most so many times.
 MAX_HALVINGS = 30
+#: A feature counts from this fraction of the tolerance, since each corner of a table takes several steps to pass.
+UNSEEN = 0.1
 
 
 class HeatLevel(NamedTuple):
@@ -118,7 +120,7 @@ class HeatStepper:
             self._take_step(start, k)
             t = self._ts.getTime()
             T = self._solution.array_r.reshape(start.T.shape).copy()
-            if not any(table.unseen(start.T, T) > _tolerance(start) for table in self.equation.tables):
+            if not any(table.unseen(start.T, T) > UNSEEN * _tolerance(start) for table in self.equation.tables):
                 break
             window = window._replace(longest=(t - start.t) / 2)
 

@@ -151,9 +151,10 @@ class Solution:
         self._to_magnet = self._transfer_to(magnet) if self.has_substrate else None
 
         self._names = {number: name for name, number in heat.names.items()}
-        self._subdomains = subdomains(mesh)
-        if missing := self._names.keys() - set(self._subdomains):
-            raise InputError(f"names: the mesh has no subdomain {missing.pop()}; it has {self._subdomains}")
+        present = subdomains(mesh)
+        if missing := self._names.keys() - set(present):
+            raise InputError(f"names: the mesh has no subdomain {missing.pop()}; it has {present}")
+        self._unnamed = {number: str(number) for number in heat.regions if number in present}
         #: The weights of this rank's own nodes in the mean over each subdomain, once they have been needed.
         self._weights: dict[int, np.ndarray] = {}
         # A sample with an index keeps the column in the stages that have no laser.
@@ -179,7 +180,7 @@ class Solution:
         """What becomes of the laser's light, if there is a laser. Reading it is collective."""
         self.catch_up()
         light = self.equation.light
-        return light.shares(self._names) if light else None
+        return light.shares(self._unnamed | self._names) if light else None
 
     def __call__(self, t: float) -> None:
         """Brings `seen` to the time t."""
