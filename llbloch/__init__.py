@@ -42,6 +42,8 @@ _HOMES = {
     "FusedCycle": "problem.compiled.cycle",
     "Simulation": "simulation",
     "State": "simulation",
+    "Stage": "stages",
+    "Experiment": "stages",
     "relax": "analysis.equilibrium",
     "stray_field": "physics.stray.live",
     "Case": "case.case",

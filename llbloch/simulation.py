@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -40,6 +40,8 @@ class State(Level):
     readings: dict[str, float] = field(default_factory=dict)
     #: With heat, the mean temperature of each region, and the light's energy so far.
     thermal: dict[str, float] = field(default_factory=dict)
+    #: The number of its stage, from 1, or 0 in a run that has no stages.
+    stage: int = 0
 
     @property
     def energy(self) -> float:
@@ -56,9 +58,11 @@ class State(Level):
         row["retries"] = self.retries
         row |= {name: self.integrals[name] for name in LATER if name in self.integrals}
         row |= self.readings
-        if taken := (row | self.thermal).keys() & self.columns.keys():
+        last: dict[str, float] = {"stage": self.stage} if self.stage else {}
+        last |= self.thermal
+        if taken := (row | last).keys() & self.columns.keys():
             raise InputError(f"scheme: the history already has the column {taken.pop()!r}; rename the one or the other")
-        return row | dict(self.columns) | self.thermal
+        return row | dict(self.columns) | last
 
 
 class Simulation:
@@ -146,7 +150,7 @@ class Simulation:
             start: The first, by default the initial state.
             stop: Maps a time to the next one after it on which the adaptive scheme must land.
         """
-        level = self._stepper.with_columns(start or self._first_level())
+        level = self._stepper.with_columns(start or self.first_level())
         while True:
             yield self._state(level)
             if level.t >= self.end:
@@ -157,9 +161,7 @@ class Simulation:
 
     def history(self) -> "pd.DataFrame":
         """Runs to the end, and returns the columns of history.csv."""
-        import pandas as pd  # Here, since `llbloch run` does not need it.
-
-        return pd.DataFrame([state.row() for state in self])
+        return as_history(self)
 
     def _state(self, level: Level) -> State:
         """Returns the level with what the history records of it."""
@@ -174,8 +176,9 @@ class Simulation:
             attributes["thermal"] = self.model.heat.columns(level.t, self._regions)
         return State(**attributes)
 
-    def _first_level(self) -> Level:
-        u = frozen(self.initial.dat.data_ro.copy())
+    def first_level(self, u: np.ndarray | None = None, index: int = 0) -> Level:
+        """Returns the level at t = 0, of the initial state or of u at this rank's own nodes, after `index` steps."""
+        u = frozen(self.initial.dat.data_ro.copy() if u is None else u)
         try:
             H = self.problem.field(u)
         except RunError:  # The solve with the mass matrix fails on a load that is not finite.
@@ -184,4 +187,11 @@ class Simulation:
             raise InputError("initial: the effective field of u is not finite; check u and the coefficients")
         first = NodalValues(self.space.V, "u", u)
         fields = {"u": first, "H": NodalValues(self.space.V, "H", H), "previous": first}
-        return Level(index=0, t=0.0, fields=fields, H_time=0.0, step=0.0, dissipation=self.problem.dissipation(u))
+        return Level(index, t=0.0, fields=fields, H_time=0.0, step=0.0, dissipation=self.problem.dissipation(u))
+
+
+def as_history(states: Iterable[State]) -> "pd.DataFrame":
+    """Returns the columns of history.csv for some states."""
+    import pandas as pd  # Here, since `llbloch run` does not need it.
+
+    return pd.DataFrame([state.row() for state in states])

@@ -25,11 +25,16 @@ def row(name: str, key: Key) -> str:
     return f"| `{name}` | {default} | {allowed} | {key.unit} | {key.about} |"
 
 
+def heading(table_name: str) -> str:
+    """Returns a table's heading, with the brackets that start it in a case file."""
+    return f"### `[[{table_name}]]`" if table_name == "stages" else f"### `[{table_name}]`"
+
+
 def updated() -> str:
     """Returns the text of the page, with its tables of keys as they should be."""
     lines = [START]
     for table_name, table in TABLES.items():
-        lines += ["", f"### `[{table_name}]`", ""]
+        lines += ["", heading(table_name), ""]
         lines += ["| key | default | range | unit | meaning |", "|---|---|---|---|---|"]
         lines += [row(name, key) for name, key in table.declared().items()]
     lines += ["", END]

@@ -47,31 +47,12 @@ def build_simulation(
         comm: The ranks that share the mesh.
         checkpoint: The one that the run goes on from. Such a run keeps the sample that it began with.
     """
-    tables = case.tables
     with case.blame():
-        if space is None:
-            geometry = build_geometry(case, comm, checkpoint)
-            space = build_space(case, geometry.mesh)
-        else:
-            geometry = space.shared.get("geometry") or refined_geometry(case, space)
-        space.shared["geometry"] = geometry
-
+        geometry, space = build_sample(case, space, comm, checkpoint)
         on_space = CaseOnSpace(case, space)
-        model = _checked_model(on_space, geometry)
-        initial = fd.Function(space.V) if resuming else _initial_state(on_space, geometry, model)
-        solver = _solver(tables.solver, folder)
-        probes = probe_points(case, space)
-        simulation = Simulation(
-            model,
-            space,
-            initial,
-            _scheme(tables.time),
-            tables.time.end,
-            solver,
-            probes=probes,
-            regions=geometry.regions,
-            stray_probes=probe_points(case, space, "stray_probes"),
-        )
+        model = checked_model(on_space, geometry)
+        initial = fd.Function(space.V) if resuming else initial_state(on_space, geometry, model)
+        simulation = simulation_of(case, geometry, space, model, initial, folder)
 
         warn_of_coarse_mesh(on_space)
         if not resuming:
@@ -79,13 +60,45 @@ def build_simulation(
     return simulation
 
 
-def _checked_model(on_space: CaseOnSpace, geometry: Geometry) -> Model:
+def build_sample(
+    case: CheckedCase, space: Space | None = None, comm: MPI.Comm = MPI.COMM_WORLD, checkpoint: Entry | None = None
+) -> tuple[Geometry, Space]:
+    """Returns a case's mesh and the space on it. The arguments are those of `build_simulation`."""
+    if space is None:
+        geometry = build_geometry(case, comm, checkpoint)
+        space = build_space(case, geometry.mesh)
+    else:
+        geometry = space.shared.get("geometry") or refined_geometry(case, space)
+    space.shared["geometry"] = geometry
+    return geometry, space
+
+
+def simulation_of(
+    case: CheckedCase, geometry: Geometry, space: Space, model: Model, initial: fd.Function, folder: Path | None
+) -> Simulation:
+    """Returns the Simulation of a model, with the case's scheme, solver and probes."""
+    tables = case.tables
+    return Simulation(
+        model,
+        space,
+        initial,
+        _scheme(tables.time),
+        tables.time.end,
+        _solver(tables.solver, folder),
+        probes=probe_points(case, space),
+        regions=geometry.regions,
+        stray_probes=probe_points(case, space, "stray_probes"),
+    )
+
+
+def checked_model(on_space: CaseOnSpace, geometry: Geometry) -> Model:
+    """Returns the case's Model, once its values have proved good all over the mesh."""
     check_values(on_space)
     warn_of_units(on_space)
     return build_model(on_space, geometry.whole)
 
 
-def _initial_state(on_space: CaseOnSpace, geometry: Geometry, model: Model) -> fd.Function:
+def initial_state(on_space: CaseOnSpace, geometry: Geometry, model: Model) -> fd.Function:
     """Returns the initial data, or with [relax] the equilibrium that they lead to."""
     case = on_space.case
     space = on_space.space
@@ -95,7 +108,7 @@ def _initial_state(on_space: CaseOnSpace, geometry: Geometry, model: Model) -> f
         return initial
     if case.tables.relax:
         with case.blame("relax"):
-            model = _checked_model(CaseOnSpace(case.relaxing(), space), geometry)
+            model = checked_model(CaseOnSpace(case.relaxing(), space), geometry)
     # A [time] may yet use what the relaxation leaves out. If not, unused.py has named it.
     with warnings.catch_warnings(action="ignore", category=LeftOutWarning):
         relaxed = relax(model, space, initial, case.tables.solver.backend)

@@ -2,18 +2,22 @@
 
 import contextlib
 import copy
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from ..formats.text import read_text
 from ..support.errors import InputError
+from .clock import set_clock
+from .conditions import Condition
 from .formulas import Formula
 from .schema.initial import InitialTable, Start
 from .schema.interfaces import InterfaceTable
 from .schema.mesh import PlaceTable, check_geometry
 from .schema.whole import FORMAT, TABLES, PhysicsTable, PinningTable, Tables
+from .stage_checks import check_same_sample, switched_keys
+from .stages import as_resolved, nominal_starts, read_stages, stage_data
 from .table import Table
 from .toml import Data, override, parse_toml
 from .validation import SomeTable, validated
@@ -68,11 +72,17 @@ class CheckedCase:
         pinned: The regions whose u is held.
         all_interfaces: Each interface's table, by its name.
         interfaces: Those of them across which u jumps. The others are only thermal contacts.
+        stages: The tables of [[stages]]. With any, the other attributes describe the case before its first stage.
+        planned: What `in_stage` returns for each of them, if none ends early.
+        stage: If this is what `in_stage` has returned, the number of that stage, and otherwise 0.
+        switched_keys: In a stage, the keys that are zero in only some of the stages.
         not_removed: The keys that the overrides were to remove, but that the case does not have.
     """
 
     def __init__(self, path: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
         self.path = Path(path)
+        self.stage = 0
+        self.switched_keys: set[str] = set()
         text = read_text(self.path, MAX_BYTES)
         with self.blame():
             self._read(parse_toml(text), overrides or {})
@@ -93,7 +103,29 @@ class CheckedCase:
             data["relax"] = _plain_keys(self._relaxing_physics, self.tables.relax)
         if not self.tables.time.end:
             del data["time"]
+        if self.stages:
+            data["stages"] = [self._resolved_stage(case) for case in self.planned]
         return data
+
+    def in_stage(self, starts: Sequence[float]) -> Self:
+        """Returns the case with no stages that one of this case's stages is, with t counted from the stage's start.
+
+        Args:
+            starts: The times at which the stages up to that one began. With none, it is the case before any stage.
+        """
+        case = copy.copy(self)
+        case.stage = len(starts)
+        with case.blame():
+            case._read(stage_data(self._data, self.stages, starts), {})
+        if starts:
+            case._set_clock(starts[-1])
+        return case
+
+    def opening(self) -> Self:
+        """Returns the case with no stages that gives the initial state. A [relax] knows nothing of the first stage."""
+        if not self.stages:
+            return self
+        return self.planned[0] if self.tables.relax is None else self.in_stage(())
 
     def relaxing(self) -> Self:
         """Returns the case as it stands during [relax], whose keys hold in every region."""
@@ -166,8 +198,9 @@ class CheckedCase:
         except InputError as error:
             # An inner block may have named the file already.
             message = str(error).removeprefix(f"{self.path}: ")
-            place = f"{self.path}: {key}" if key else self.path
-            raise InputError(f"{place}: {message}") from None
+            in_stage = f"in stage {self.stage}" if self.stage else ""
+            message = message.removeprefix(f"{in_stage}: ")
+            raise InputError(": ".join(filter(None, [str(self.path), in_stage, key, message]))) from None
 
     def _read(self, data: Data, overrides: Mapping[str, Any]) -> None:
         """Sets every attribute anew, since `replace` starts from a shallow copy."""
@@ -180,7 +213,10 @@ class CheckedCase:
             raise InputError(f"format: this release reads case format {FORMAT}, not {version!r}; upgrade llbloch")
 
         self._data = data
-        self.tables = self._validate(Tables, data)
+        self.planned: list[Self] = []
+        self.stages = read_stages(data, self._context) if "stages" in data else []
+        # With stages, [time] belongs to them.
+        self.tables = self._validate(Tables, {name: data[name] for name in data if not self.stages or name != "time"})
         self.kind = "model" if self.tables.model else "material"
         self.physics: PhysicsTable = getattr(self.tables, self.kind)
         self._relaxing_physics = self._read_relax(self.tables.relax or {})
@@ -199,6 +235,28 @@ class CheckedCase:
             self._read_region(name, given)
         check_geometry(self.tables.mesh, self.tables.grains, self.places)
         self.interfaces = {name: table for name, table in self.all_interfaces.items() if table.cuts_u(self.regions)}
+        if self.stages:
+            self._plan_stages()
+
+    def _plan_stages(self) -> None:
+        """Checks every stage, as it will be if none ends early."""
+        starts = nominal_starts(self.stages)
+        self.planned = [self.in_stage(starts[:number]) for number in range(1, len(starts) + 1)]
+        for case in self.planned:
+            with case.blame():
+                check_same_sample(self, case)
+        self.switched_keys = switched_keys(self.planned)
+        for case in self.planned:
+            case.switched_keys = self.switched_keys
+
+    def _set_clock(self, start: float) -> None:
+        """Counts the t of every value from the time `start`."""
+        for section in self.sections():
+            set_clock(section.table, start)
+
+    def _resolved_stage(self, case: Self) -> Data:
+        stage = self.stages[case.stage - 1]
+        return plain_data(stage.table) | as_resolved(stage.changes, case.resolved())
 
     def _read_relax(self, given: Data) -> PhysicsTable:
         for key in ("equation", "Ms"):
@@ -257,8 +315,11 @@ class CheckedCase:
 
     def _validate(self, table_class: type[SomeTable], data: Data, place: str = "") -> SomeTable:
         """Returns a checked table, or raises an InputError about one of its keys. `place` is its dotted name."""
-        context = Context(self.path.parent, is_si="material" in self._data)
-        return validated(table_class, data, context, place, TABLES)
+        return validated(table_class, data, self._context, place, TABLES)
+
+    @property
+    def _context(self) -> Context:
+        return Context(self.path.parent, is_si="material" in self._data)
 
     def _resolved_region(self, name: str) -> Data:
         data = {}
@@ -285,7 +346,7 @@ def plain_data(value: object) -> Any:
             return {name: plain_data(entry) for name, entry in value.items()}
         case list():
             return [plain_data(entry) for entry in value]
-        case Formula():
+        case Formula() | Condition():
             return value.text
         case TableFile():
             return str(value.path)

@@ -26,6 +26,7 @@ class Role(enum.Enum):
     TORQUE = enum.auto()
     #: The steps in time, and the solvers of each.
     STEPS = enum.auto()
+    STAGES = enum.auto()
     SWEPT_FIELD = enum.auto()
     PROBES = enum.auto()
     FORMATS = enum.auto()
@@ -59,6 +60,7 @@ ROLES: dict[str, Role | dict[str, Role]] = {
     "laser": Role.HEAT,
     "spin_torque": Role.TORQUE,
     "time": Role.STEPS,
+    "stages": Role.STAGES,
     "solver": {"preset": Role.STEPS, "options": Role.STEPS, "backend": Role.BACKEND},
     "loop": Role.SWEPT_FIELD,
     "output": {
@@ -104,6 +106,7 @@ CONSEQUENCES = {
     Role.HEAT: "The temperature stays the initial one. Only a run in time solves the heat equation.",
     Role.TORQUE: "It finds minima of the energy, and a torque has no energy. Only a run in time feels a current.",
     Role.STEPS: "It finds minima of the energy, and takes no steps in time.",
+    Role.STAGES: "It takes the case as it stands before the first. Only `llbloch run` goes through them.",
     Role.SWEPT_FIELD: "Only `llbloch loop` sweeps the field.",
     Role.PROBES: NO_RUN_FOLDER,
     Role.FORMATS: NO_RUN_FOLDER,

@@ -47,7 +47,12 @@ def override(data: Data, key: str, value: object) -> bool:
     """Sets a dotted key in place, or removes it if the value is None. Returns whether there was anything to do."""
     *parents, name = key.split(".")
     table = data
+    if parents[:1] == ["stages"]:
+        table = _stage(data, key)
+        parents = parents[2:]
     for parent in parents:
+        if table.get(parent) is True and value is not None:  # A stage switches this table on.
+            table[parent] = {}
         # A removal must not make the table, since an empty [noise] or [relax] means something.
         table = table.get(parent, {}) if value is None else table.setdefault(parent, {})
         if not isinstance(table, dict):
@@ -57,3 +62,16 @@ def override(data: Data, key: str, value: object) -> bool:
     # A later key may write into this value, which is the caller's.
     table[name] = copy.deepcopy(value)
     return True
+
+
+def _stage(data: Data, key: str) -> Data:
+    """Returns the table of [[stages]] that a key such as stages.2.duration names, by its number or by its name."""
+    written = data.get("stages")
+    stages = [stage for stage in written if isinstance(stage, dict)] if isinstance(written, list) else []
+    _, wanted, *rest = key.split(".")
+    for number, stage in enumerate(stages, 1):
+        if rest and wanted in (str(number), stage.get("name")):
+            return stage
+    if not stages:
+        raise InputError(f"{key}: the case has no [[stages]]")
+    raise InputError(f"{key}: must name a stage by its `name` or its number, from 1 to {len(stages)}, and then a key")

@@ -12,7 +12,7 @@ from ..physics.declared import readers
 from ..schemes.registry import SCHEMES
 from ..solvers.paths import IMPLICIT_OPTIONS, wanted_path
 from ..solvers.presets import Solver
-from ..support.errors import AccuracyWarning
+from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import is_given
 from ..support.petsc_options import in_force
 from ..support.phrases import listed
@@ -25,7 +25,7 @@ from .values import TableFile, entries, is_against_time
 
 #: By command. A sweep is made of runs.
 TASKS = {
-    "run": Task("`llbloch run`", IN_TIME | {Role.PROBES, Role.FORMATS, Role.INTERVALS}),
+    "run": Task("`llbloch run`", IN_TIME | {Role.STAGES, Role.PROBES, Role.FORMATS, Role.INTERVALS}),
     "loop": Task("`llbloch loop`", AT_REST | {Role.SWEPT_FIELD, Role.PROBES}),
     "converge": Task("`llbloch converge`", IN_TIME),
     "limit": Task("`llbloch limit`", IN_TIME, replaces=("lambda_e", "exchange_damping")),
@@ -74,6 +74,14 @@ def warn_of_unused(case: CheckedCase, task: Task) -> None:
 
 def unused(case: CheckedCase, task: Task) -> Iterator[str]:
     """Yields the text of each warning."""
+    if case.stages and Role.STAGES in task.uses:
+        yield from dict.fromkeys(_unused_in_stages(case, task))
+        return
+    if case.stages and Role.STEPS in task.uses:
+        raise InputError(f"{case.path}: {task.subject} takes one stage; give it a case with [time], not [[stages]]")
+    if case.stages:
+        yield f"{task.subject} leaves out [[stages]]. {CONSEQUENCES[Role.STAGES]}"
+
     written = [key for section in case.written() for key in _written_keys(case, section)]
     of_relax = [key for key in written if key.section.name == "relax"]
     lasting = [key for key in written if key.section.name != "relax"]
@@ -89,6 +97,51 @@ def unused(case: CheckedCase, task: Task) -> Iterator[str]:
     yield from _without_partner(case, written)
     yield from _in_non_magnetic_regions(case)
     yield from _idle_settings(case, task, lasting)
+
+
+def _unused_in_stages(case: CheckedCase, task: Task) -> Iterator[str]:
+    """Yields the warnings of what no stage uses. A key lasts, so what one stage leaves out may yet serve a later."""
+    timed = [stage for stage in case.planned if stage.tables.time.end]
+    of_each = [list(unused(stage, task)) for stage in timed] or [list(unused(case.planned[-1], RELAXATION))]
+    yield from of_each[-1]
+    for messages in of_each:
+        yield from (message for message in messages if message.startswith("time."))
+
+    of_relax = [key for section in case.written() if section.name == "relax" for key in _written_keys(case, section)]
+    yield from _idle_while_relaxing(of_relax)
+    yield from _after_the_last_step(case, timed[-1].stage if timed else len(case.stages))
+    yield from _idle_ambient(case)
+
+
+def _after_the_last_step(case: CheckedCase, last_timed: int) -> Iterator[str]:
+    """Yields the warnings of what acts only in time, and is set when only stages that relax are left."""
+    for stage in case.planned[last_timed:]:
+        changes = case.stages[stage.stage - 1].changes
+        written = [key for section in stage.written() for key in _written_keys(stage, section)]
+        is_idle = [key for key in written if key.role not in RELAXATION.uses - {Role.PACE} and is_given(key.value)]
+        names = [key.name for key in is_idle if key.key in _as_table(changes.get(key.section.name))]
+        names += [f"[{name}]" for name, change in changes.items() if change is True]
+        names += ["[time]"] if "time" in changes else []
+        if names:
+            yield f"Stage {stage.stage} leaves out {listed(names)}. It only relaxes, and no later stage takes steps."
+
+
+def _as_table(change: object) -> dict:
+    return change if isinstance(change, dict) else {}
+
+
+def _idle_ambient(case: CheckedCase) -> Iterator[str]:
+    """Yields the warning of a temperature that a later stage sets, where the heat equation does not feel it."""
+    last = case.planned[-1]
+    if not last.tables.heat:
+        return
+    has_loss = any(is_given(getattr(section.table, "loss", None)) for section in last.sections())
+    for number, stage in enumerate(case.stages[1:], 2):
+        if "temperature" in stage.changes.get("material", {}) and not has_loss:
+            yield (
+                f"stages.{number}.material.temperature has no effect. With [heat] the temperatures pass from stage to "
+                "stage, and this is only the ambient one, to which heat.loss would lead them."
+            )
 
 
 def _written_keys(case: CheckedCase, section: Section) -> list[WrittenKey]:

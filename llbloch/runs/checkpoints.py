@@ -9,12 +9,15 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
+from ..physics.heat import Left
 from ..schemes.level import Level, NodalValues
 from ..simulation import Simulation
 from ..solvers.heat.temperatures import Solution
 from ..space import Space
+from ..stages import StageRun
 from ..storage.series import Entry, Series
 from ..storage.snapshot import Snapshot
+from ..support.coefficients import from_values
 from ..support.errors import InputError
 from ..support.parallel import on_root, together
 
@@ -23,16 +26,20 @@ FIELDS = ("u", "H", "previous")
 NUMBERS = ("index", "t", "H_time", "step", "dissipation")
 
 
-def save(folder: Path, simulation: Simulation, level: Level, rows: int) -> None:
+def save(folder: Path, stage: StageRun, level: Level, rows: int) -> None:
     """Writes all that a run needs to go on from a level, including the state of any heat equation.
 
     Args:
         folder: The run's folder.
-        simulation: The run that has reached the level.
-        level: What to save.
+        stage: The run, or the stage of it, that has reached the level.
+        level: What to save, as the stage's own Simulation has it.
         rows: The number of rows in the history so far, to which a resumed run cuts it back.
     """
+    simulation = stage.simulation
     meta = {name: getattr(level, name) for name in NUMBERS}
+    if stage.starts:
+        meta["starts"] = stage.starts
+        meta["t_in_stage"] = level.t
     meta["memory"] = level.memory
     meta["columns"] = level.columns
     meta["fields"] = list(level.fields)
@@ -41,9 +48,20 @@ def save(folder: Path, simulation: Simulation, level: Level, rows: int) -> None:
     heat = simulation.model.heat
     if isinstance(heat, Solution):
         meta["heat"], T = heat.checkpoint(level.t)
-        temperatures = Snapshot.of(heat.space, level.t, T=T)
+        of_heat = {"T": T}
+        if stage.number > 1:
+            # Its steps may have to be taken again from the start of the stage.
+            left = heat.left_at(0.0)
+            meta["absorbed_before"] = left.absorbed
+            of_heat["T_before"] = from_values(T.function_space(), left.T.reshape(T.dat.data_ro.shape))
+        temperatures = Snapshot.of(heat.space, stage.start + level.t, **of_heat)
     fields = {name: values.function for name, values in level.fields.items()}
-    save_fields(folder, simulation.space, level.t, fields, meta, temperatures)
+    save_fields(folder, simulation.space, stage.start + level.t, fields, meta, temperatures)
+
+
+def time_in_stage(checkpoint: Entry) -> float:
+    """Returns a checkpoint's time since the start of its stage, or of the run if that has none. It is not collective."""
+    return checkpoint.meta.get("t_in_stage", checkpoint.meta["t"])
 
 
 def restore(checkpoint: Entry, simulation: Simulation) -> Level:
@@ -53,13 +71,16 @@ def restore(checkpoint: Entry, simulation: Simulation) -> Level:
     if not all(name in checkpoint.meta for name in needed):
         raise _incomplete(checkpoint)
     if isinstance(heat, Solution):
+        if "absorbed_before" in checkpoint.meta:
+            (before,) = restore_fields(checkpoint, heat.space, ["T_before"], part="heat").values()
+            heat.start_from(Left(before.reshape(heat.at(0.0).shape), checkpoint.meta["absorbed_before"]))
         temperatures = restore_fields(checkpoint, heat.space, ["T"], part="heat")
         heat.restore(checkpoint.meta["heat"], temperatures["T"])
 
     space = simulation.space
     stored = restore_fields(checkpoint, space, checkpoint.meta.get("fields", FIELDS))
     fields = {name: NodalValues(space.V, name, values) for name, values in stored.items()}
-    numbers = {name: checkpoint.meta[name] for name in NUMBERS}
+    numbers = {name: checkpoint.meta[name] for name in NUMBERS} | {"t": time_in_stage(checkpoint)}
     memory = checkpoint.meta.get("memory", {})
     return Level(fields=fields, memory=memory, columns=checkpoint.meta.get("columns", {}), **numbers)
 

@@ -32,8 +32,9 @@ class HistoryFile:
         os.truncate(self.path, kept_lines[-1])
 
     def append(self, row: Mapping[str, float]) -> None:
-        """Writes a row at full precision. The first that is appended adds any columns that the file lacks."""
-        if not self._file:
+        """Writes a row at full precision, and adds any columns that the file lacks."""
+        if not self._file or not row.keys() <= set(self._columns):
+            self.close()
             self._add_columns([name for name in row if name not in self._columns])
             self._file = open(self.path, "ab", buffering=0)  # noqa: SIM115
         cells = [str(row.get(name, "")) for name in self._columns]
@@ -54,7 +55,7 @@ class HistoryFile:
             self._file.close()
 
     def _add_columns(self, names: list[str]) -> None:
-        """Writes the file anew with more columns, which are blank in the rows that a resumed run already has."""
+        """Writes the file anew with more columns, which are blank in the rows that it already has."""
         if not names:
             return
         old_rows = self.path.read_text("utf-8").splitlines()[1:] if self._columns else []

@@ -49,12 +49,14 @@ def with_seed(case: Case, record: Record, comm: "MPI.Comm") -> Case:
 
     It is collective, and every rank gets the same seed. The record may be empty.
     """
-    noise = case.tables.noise
-    if not noise or noise.seed is not None:
+    noisy = [each for each in (case, *case.planned) if each.tables.noise]
+    first = noisy[0].tables.noise if noisy else None
+    if not first or first.seed is not None:
         return case
-    recorded_noise = record.get("case", {}).get("noise", {})
-    seed = recorded_noise.get("seed", secrets.randbits(32))
-    return case.replace({"noise.seed": comm.bcast(seed)})
+    # The later stages inherit it.
+    key = f"stages.{noisy[0].stage}.noise.seed" if noisy[0].stage else "noise.seed"
+    seed = _by_dotted_key(record.get("case", {})).get(key, secrets.randbits(32))
+    return case.replace({key: comm.bcast(seed)})
 
 
 def has_finished(case: Case, record: Record) -> bool:
@@ -70,12 +72,17 @@ def has_finished(case: Case, record: Record) -> bool:
     return all(recorded.get(key) == wanted.get(key) for key in keys)
 
 
-def check_continues(case: Case, record: Record) -> None:
-    """Refuses a case whose physics is not that of the recorded run."""
+def check_continues(case: Case, record: Record, stage: int = 0) -> None:
+    """Refuses a case whose physics is not that of the recorded run, up to the stage that the run has reached."""
+    if case.stages and "stages" not in record["case"]:
+        raise InputError(
+            f"{case.path}: has [[stages]], but the recorded run has none; to go on from that, give its folder as "
+            "initial.file of a new run"
+        )
     old = Description(_by_dotted_key(_with_defaults(record["case"])), record["inputs"])
     new = Description(_by_dotted_key(case.resolved()), _digests(case))
     for key in sorted(old.values.keys() | new.values.keys()):
-        change = _forbidden_change(key, old, new)
+        change = None if _is_free_in_stages(key, stage) else _forbidden_change(key, old, new)
         if change:
             raise InputError(
                 f"{case.path}: {key}: {change}, but --resume needs the same physics; "
@@ -104,6 +111,15 @@ def warn_of_corrections(case: Case, record: Record) -> None:
             AccuracyWarning,
             stacklevel=2,
         )
+
+
+def _is_free_in_stages(key: str, reached: int) -> bool:
+    """Returns whether a key is one of [[stages]] that a run which has reached this stage may change."""
+    if not key.startswith("stages."):
+        return False
+    _, number, within = key.split(".", 2)
+    sets_the_end = int(number) == reached and within in ("duration", "until")
+    return int(number) > reached or sets_the_end or within.startswith((*FREE_KEYS, "name"))
 
 
 def _forbidden_change(key: str, old: Description, new: Description) -> str | None:
@@ -143,7 +159,7 @@ def _with_defaults(tables: Mapping[str, Any]) -> dict[str, Any]:
     """Returns a record's tables with the keys that came after its release, whose defaults leave its meaning alone."""
     filled = dict(tables)
     for name, kind in TABLES.items():
-        if name in tables:
+        if isinstance(tables.get(name), dict):
             filled[name] = kind.defaults() | tables[name]
     of_an_interface = InterfaceTable.defaults()
     filled["interfaces"] = {name: of_an_interface | keys for name, keys in tables.get("interfaces", {}).items()}
@@ -154,6 +170,8 @@ def _by_dotted_key(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any
     """Returns the values in nested tables, by keys such as "time.step"."""
     values = {}
     for name, value in tables.items():
+        if not prefix and name == "stages":
+            value = {str(number): stage for number, stage in enumerate(value, 1)}
         if isinstance(value, dict):
             values.update(_by_dotted_key(value, f"{prefix}{name}."))
         else:
@@ -169,6 +187,9 @@ def _digests(case: Case) -> dict[str, str]:
             digest = _digest(value)
             if digest:
                 digests[f"{prefix}.{name}"] = digest
+    for stage, written in zip(case.planned, case.stages):
+        changed = _by_dotted_key(written.changes)
+        digests |= {f"stages.{stage.stage}.{key}": digest for key, digest in _digests(stage).items() if key in changed}
     return digests
 
 

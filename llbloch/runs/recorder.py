@@ -1,15 +1,16 @@
 """Follows a run: writes its history, frames and checkpoints when they are due, and stops it cleanly when told to."""
 
-import itertools
+import contextlib
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
 from ..case.case import Case
 from ..case.options import report_files
-from ..simulation import Simulation, State
+from ..simulation import State
+from ..stages import Moment, StageRun
 from ..storage.series import Entry
 from ..support.errors import InputError, RunError, RunStopped
 from ..support.multiples import reached
@@ -37,20 +38,17 @@ class Recorder:
 
     Args:
         case: Says what to write, and how often.
-        simulation: The case's simulation.
+        stage: The case's run, or the stage of it that comes first.
         folder: The run's folder, which the root has claimed.
         checkpoint: That from which the run goes on, or None for a new run.
+        report: Is given each line that the run has to say about its sample.
     """
 
-    def __init__(self, case: Case, simulation: Simulation, folder: Folder, checkpoint: Entry | None) -> None:
-        self.simulation = simulation
+    def __init__(self, case: Case, stage: StageRun, folder: Folder, checkpoint: Entry | None, report: Callable[[str], None]) -> None:
+        self.case = case
+        self.report = report
         self.folder = folder
-        self.comm = simulation.space.comm
-        self.output = case.tables.output
-        self.in_si = case.kind == "material"
-        self.history_every = self.output.history_every
-        if case.tables.noise and not self.history_every:
-            self.history_every = simulation.end / ROWS_WITH_NOISE
+        self.comm = stage.simulation.space.comm
 
         #: The last step for which the history and the frames are up to date, and that of the last checkpoint.
         self.written_step = checkpoint.meta["index"] if checkpoint else -1
@@ -58,59 +56,88 @@ class Recorder:
         #: When that checkpoint was written, by the wall clock.
         self.saved_at = time.monotonic()
         self.rows = rows_at(checkpoint) if checkpoint else 0
+        #: The state at which this run has started or resumed.
+        self.first: State | None = None
+        #: What becomes of the laser's light, as it was last reported.
+        self._light: dict[str, object] | None = None
 
-        heat = simulation.model.heat
-        #: What becomes of the laser's light, if there is any.
-        self.shares = heat.shares if heat else None
-        self.record = on_root(self.comm, lambda: self._prepare_folder(case, checkpoint))
+        self.record = on_root(self.comm, lambda: self._prepare_folder(stage, checkpoint))
         self._set_status("running")
-        self.frames = FrameWriter(folder.path, simulation, case)
 
-    def follow(self, states: Iterator[State], progress: bool, stopper: Stopper) -> State:
-        """Records the states as they come, and returns the last. A failure or a stop leaves a checkpoint.
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """Notes the signals that stop a run during the block, and records afterwards how the run has ended."""
+        try:
+            with noting(*STOP_SIGNALS):
+                yield
+        except (InputError, RunError):
+            self._set_status("stopped")
+            raise
+        self._set_status("finished")
+
+    def follow(self, stage: StageRun, moments: Iterator[Moment], progress: bool, stopper: Stopper) -> State:
+        """Records the states of a stage as they come, and returns the last. A failure or a stop leaves a checkpoint.
 
         Args:
-            states: The run, from the state at which it starts or resumes.
+            stage: The run, or one stage of it.
+            moments: Its states, from that at which it starts or resumes.
             progress: Whether this rank shows a progress bar.
             stopper: Says when to end early, with RunStopped.
         """
-        end = self.simulation.end
-        if progress and self.shares:
-            print(self.shares, flush=True)
-        with noting(*STOP_SIGNALS), _progress_bar(end, progress) as bar:
-            first = state = next(states)
+        self._enter(stage)
+        end = stage.simulation.end
+        is_last_stage = stage.number == len(self.case.stages)
+        state = None
+        with _progress_bar(stage, progress) as bar:
             try:
-                for state in itertools.chain([first], states):
+                for state, is_last in moments:
+                    self.first = self.first or state
                     save_here = time.monotonic() - self.saved_at > CHECKPOINT_SECONDS
                     # At least one step is kept, so that a chain of short jobs gets on.
-                    stop_here = state is not first and stopper.is_due()
+                    stop_here = state is not self.first and stopper.is_due()
                     # Clocks and signals differ from rank to rank, so all do what any one wants.
                     must_save, must_stop = gathered(self.comm, [save_here, stop_here]).max(axis=0) > 0
 
-                    self._write(state, must_save)
+                    self._write(state, is_last, must_save)
                     if not bar.disable:
                         bar.set_postfix_str(f"step {state.index}, energy {state.energy:.6g}", refresh=False)
                         bar.update(min(state.t, end) - bar.n)
-                    if self.in_si:
-                        _check_length(state, first)
-                    if must_stop and state.t < end:
-                        raise RunStopped(f"Stopped at t = {state.t:g}, as told. Continue with --resume.")
+                    if self.case.kind == "material":
+                        _check_length(state, self.first)
+                    if must_stop and not (is_last and is_last_stage):
+                        raise RunStopped(f"Stopped at t = {stage.start + state.t:g}, as told. Continue with --resume.")
             except (InputError, RunError):
-                self._save(state)
-                self._set_status("stopped")
+                # Before a stage's first state, the checkpoint at the end of the one before serves.
+                if state:
+                    self._save(state)
                 raise
-        self._set_status("finished")
+        assert state
         return state
 
-    def _prepare_folder(self, case: Case, checkpoint: Entry | None) -> Record:
+    def _enter(self, stage: StageRun) -> None:
+        """Takes up what a stage says about the output."""
+        case = self.case.in_stage(stage.starts) if stage.starts else self.case
+        self.stage = stage
+        self.output = case.tables.output
+        self.history_every = self.output.history_every
+        if case.tables.noise and not self.history_every:
+            self.history_every = stage.simulation.end / ROWS_WITH_NOISE
+        self.frames = FrameWriter(self.folder.path, stage.simulation, case)
+        if stage.starts:
+            self.record["stage_starts"] = stage.starts
+        heat = stage.simulation.model.heat
+        if heat and heat.shares and heat.shares._asdict() != self._light:
+            self._light = self.record["light"] = heat.shares._asdict()
+            self.report(str(heat.shares))
+        self._set_status("running")
+
+    def _prepare_folder(self, stage: StageRun, checkpoint: Entry | None) -> Record:
         """Clears the folder or rewinds it to the checkpoint, and returns the run's record. Only the root calls it."""
-        record = describe(case)
-        record["petsc_options"] = self.simulation.petsc_options
+        record = describe(self.case)
+        record["petsc_options"] = stage.simulation.petsc_options
         record["ranks"] = self.comm.size
-        if self.shares:
-            record["light"] = self.shares._asdict()
         record["resumed"] = []
-        record["reports"] = sorted(report_files(case.tables.solver.options).values())
+        record["reports"] = reports_of(self.case)
         if not checkpoint:
             self.folder.start(record)
             return record
@@ -119,36 +146,35 @@ class Recorder:
         settings_so_far = {"time": old["case"].get("time"), "petsc_options": old.get("petsc_options")}
         resumption = {"t": checkpoint.meta["t"], "before": settings_so_far}
         record["resumed"] = [*old.get("resumed", []), resumption]
+        if "light" in old:  # The stage that had the laser may be over.
+            record["light"] = old["light"]
         # The initial file may be gone by now.
-        record["inputs"] = old["inputs"]
+        of_stages = {key: digest for key, digest in record["inputs"].items() if key.startswith("stages.")}
+        record["inputs"] = {key: digest for key, digest in old["inputs"].items() if not key.startswith("stages.")}
+        record["inputs"] |= of_stages
         self.folder.rewind(checkpoint)
         return record
 
-    def _write(self, state: State, must_save: bool) -> None:
+    def _write(self, state: State, is_last: bool, must_save: bool) -> None:
         """Writes whichever of a row, a frame and a checkpoint are due, in that order."""
         if state.index <= self.written_step:
             return
-        if not self.history_every or self._is_due(state, self.history_every):
-            on_root(self.comm, lambda: self.folder.append(state.row()))
+        is_at_an_end = state.index == 0 or is_last
+        if is_at_an_end or not self.history_every or _is_due(state, self.history_every):
+            on_root(self.comm, lambda: self.folder.append(self.stage.on_clock(state).row()))
             self.rows += 1
         self.written_step = state.index
-        if self._is_due(state, self.output.fields_every):
-            self.frames.write(state)
-        if must_save or self._is_due(state, self.output.checkpoint_every):
+        if is_at_an_end or _is_due(state, self.output.fields_every):
+            self.frames.write(state, self.stage.start)
+        if is_at_an_end or must_save or _is_due(state, self.output.checkpoint_every):
             self._save(state)
-
-    def _is_due(self, state: State, interval: float | None) -> bool:
-        """Returns whether the state is the first, the last, or the first at or after a multiple of the interval."""
-        if state.index == 0 or state.t >= self.simulation.end:
-            return True
-        return reached(state.t, interval) > reached(state.t - state.step, interval)
 
     def _save(self, state: State) -> None:
         if state.index <= self.saved_step:
             return
         # A checkpoint is of no use without the rows that lead up to it.
         on_root(self.comm, self.folder.sync)
-        checkpoints.save(self.folder.path, self.simulation, state, self.rows)
+        checkpoints.save(self.folder.path, self.stage, state, self.rows)
         self.saved_step = state.index
         self.saved_at = time.monotonic()
 
@@ -156,9 +182,22 @@ class Recorder:
         on_root(self.comm, lambda: self.folder.write_record(status, self.record))
 
 
-def _progress_bar(end: float, is_wanted: bool) -> tqdm:
+def reports_of(case: Case) -> list[str]:
+    """Returns the names of the files into which PETSc writes, in any stage."""
+    options = [each.tables.solver.options for each in (case, *case.planned)]
+    return sorted({name for of_stage in options for name in report_files(of_stage).values()})
+
+
+def _is_due(state: State, interval: float | None) -> bool:
+    """Returns whether the state is the first at or after a multiple of the interval."""
+    return reached(state.t, interval) > reached(state.t - state.step, interval)
+
+
+def _progress_bar(stage: StageRun, is_wanted: bool) -> tqdm:
+    end = stage.simulation.end
+    label = f"stage {stage.number}: " if stage.starts else ""
     interval = TERMINAL_INTERVAL if sys.stderr.isatty() else LOG_INTERVAL
-    return tqdm(total=end, disable=not (is_wanted and end), mininterval=interval, bar_format=BAR_FORMAT)
+    return tqdm(total=end, disable=not (is_wanted and end), mininterval=interval, bar_format=label + BAR_FORMAT)
 
 
 def _check_length(state: State, first: State) -> None:

@@ -11,17 +11,19 @@ from mpi4py import MPI
 from ..case.build import build_simulation
 from ..case.case import Case
 from ..case.checks import warn_of_long_step
-from ..case.options import report_files
+from ..case.experiment import build_experiment
 from ..case.unused import RELAXATION, TASKS, warn_of_unused
-from ..simulation import Simulation, State
+from ..simulation import State
+from ..stages import Experiment, Handover, Moment, StageRun, Stop
 from ..storage.series import Entry
+from ..support.coefficients import from_values
 from ..support.errors import InputError, RunError
 from ..support.multiples import next_stop
 from ..support.parallel import on_root
 from . import checkpoints
 from .folder import Folder
 from .record import check_continues, warn_of_corrections, with_seed
-from .recorder import Recorder
+from .recorder import Recorder, reports_of
 from .stopping import Stopper
 
 #: A checkpoint may lie beyond `time.end` by this fraction, which can only be rounding.
@@ -43,7 +45,7 @@ def run(
     Under MPI every rank must call it. `llbloch.load` reads the folder.
 
     Args:
-        case: What to run. It needs a [time], or a [relax] for an equilibrium alone.
+        case: What to run. It needs a [time] or [[stages]], or a [relax] for an equilibrium alone.
         out: The folder, which is made if need be. One that holds results needs `resume` or `overwrite`.
         resume: Whether to go on from the folder's last checkpoint. In an empty folder the run starts.
         overwrite: Whether to replace the folder's results.
@@ -58,11 +60,12 @@ def run(
         InputError: The case is wrong, or the folder does not suit it.
         RunError: A step or a write has failed, or a signal or the wall time has stopped the run. It can be resumed.
     """
-    if not case.tables.time.end and case.tables.relax is None:
+    takes_steps = case.tables.time.end or case.stages
+    if not takes_steps and case.tables.relax is None:
         raise InputError(f"{case.path}: has no [time] and no [relax]; for its [loop], use `llbloch loop`")
-    warn_of_unused(case, TASKS["run"] if case.tables.time.end else RELAXATION)
+    warn_of_unused(case, TASKS["run"] if takes_steps else RELAXATION)
     stopper = Stopper(wall_time)
-    reports = report_files(case.tables.solver.options).values()
+    reports = reports_of(case)
 
     with contextlib.closing(Folder(Path(out))) as folder:
         # Claiming makes the folder, which bad input must not. But PETSc needs it for its reports from the start.
@@ -71,20 +74,27 @@ def run(
         if exists or reports:
             checkpoint = on_root(comm, lambda: _claim(folder, case, resume, overwrite))
         on_root(comm, lambda: folder.check_reports(reports))
-        if case.tables.noise:
+        if any(each.tables.noise for each in (case, *case.planned)):
             record = on_root(comm, lambda: folder.read_record() if resume and folder.has_results() else {})
             case = with_seed(case, record, comm)
 
-        resuming = checkpoint is not None
-        simulation = build_simulation(case, resuming=resuming, folder=folder.path, comm=comm, checkpoint=checkpoint)
-        states = _begin(case, simulation, folder, checkpoint)
+        experiment = build_experiment(case, folder.path, comm, checkpoint) if case.stages else None
+        stage = _first_stage(case, experiment, folder, comm, checkpoint)
+        moments = _begin(case, stage, folder, checkpoint)
 
         if on_root(comm, lambda: _claim(folder, case, resume, overwrite)) != checkpoint:
             raise InputError(f"{out}: another run has just written to it; run the command again")
         try:
             with case.blame():
-                recorder = Recorder(case, simulation, folder, checkpoint)
-                return recorder.follow(states, progress and comm.rank == 0, stopper)
+                recorder = Recorder(case, stage, folder, checkpoint)
+            with case.blame(), recorder.recording():
+                while True:
+                    last = recorder.follow(stage, moments, progress and comm.rank == 0, stopper)
+                    following = experiment.after(stage, last) if experiment else None
+                    if following is None:
+                        return stage.on_clock(last)
+                    stage = following
+                    moments = stage.begin(last, _output_times(case, stage))
         except OSError as error:
             raise RunError(
                 f"{out}: writing failed ({error.strerror or error}). "
@@ -97,36 +107,61 @@ def _claim(folder: Folder, case: Case, resume: bool, overwrite: bool) -> Entry |
     if not folder.claim(resume, overwrite):
         return None
     record = folder.read_record()
-    check_continues(with_seed(case, record, MPI.COMM_SELF), record)
+    checkpoint = None if "command" in record else folder.last_checkpoint()
+    starts = checkpoint.meta.get("starts", []) if checkpoint else []
+    check_continues(with_seed(case, record, MPI.COMM_SELF), record, stage=len(starts))
     if "command" in record:
         raise InputError(f"{folder.path}: holds a {record['command']}, not a run; choose another --out")
-    checkpoint = folder.last_checkpoint()
-    if checkpoint and checkpoint.meta["t"] > case.tables.time.end * (1 + ROUNDING):
-        raise InputError(
-            f"{case.path}: time.end: the run in {folder.path} is already at {checkpoint.meta['t']:g}; raise it"
-        )
+    if checkpoint:
+        _check_end(case, folder, checkpoint, len(starts))
     return checkpoint
 
 
-def _begin(case: Case, simulation: Simulation, folder: Folder, checkpoint: Entry | None) -> Iterator[State]:
-    """Returns the run's states from the checkpoint or from t = 0, with the first step already taken."""
-    start = None
+def _check_end(case: Case, folder: Folder, checkpoint: Entry, stage: int) -> None:
+    """Refuses a case that ends before its checkpoint, or whose stage of this number does."""
+    reached = checkpoints.time_in_stage(checkpoint)
+    end = (case.planned[stage - 1] if stage else case).tables.time.end
+    if reached > end * (1 + ROUNDING):
+        key = f"stages.{stage}.duration" if stage else "time.end"
+        raise InputError(f"{case.path}: {key}: the run in {folder.path} is already at {reached:g}; raise it")
+
+
+def _first_stage(
+    case: Case, experiment: Experiment | None, folder: Folder, comm: MPI.Comm, checkpoint: Entry | None
+) -> StageRun:
+    """Returns the stage in which the run starts or resumes. A case that has no stages is one."""
+    if experiment is None:
+        resuming = checkpoint is not None
+        return StageRun(build_simulation(case, resuming=resuming, folder=folder.path, comm=comm, checkpoint=checkpoint))
+    if checkpoint is None:
+        return experiment.prepare(Handover((0.0,), experiment.initial))
+    (u,) = checkpoints.restore_fields(checkpoint, experiment.space, ["u"]).values()
+    starts = tuple(checkpoint.meta["starts"])
+    return experiment.prepare(Handover(starts, from_values(experiment.space.V, u)))
+
+
+def _begin(case: Case, stage: StageRun, folder: Folder, checkpoint: Entry | None) -> Iterator[Moment]:
+    """Returns the stage's states from the checkpoint or from t = 0, with the first step already taken."""
+    stop = _output_times(case, stage)
+    moments = stage.begin(None, stop)
     if checkpoint:
-        start = checkpoints.restore(checkpoint, simulation)
-        warn_of_long_step(case, simulation, start.u)
+        simulation = stage.simulation
+        level = checkpoints.restore(checkpoint, simulation)
+        warn_of_long_step(case, simulation, level.u)
         warn_of_corrections(case, on_root(simulation.space.comm, folder.read_record))
-
-    output = case.tables.output
-    intervals = output.fields_every, output.checkpoint_every, output.history_every
-
-    def next_output(t: float) -> float:
-        return next_stop(t, intervals, case.tables.time.end)
-
+        moments = stage.resume(level, stop)
     with case.blame():
-        return _looking_ahead(simulation.states(start, stop=next_output))
+        return _looking_ahead(moments)
 
 
-def _looking_ahead(states: Iterator[State]) -> Iterator[State]:
+def _output_times(case: Case, stage: StageRun) -> Stop:
+    """Returns what maps a time in the stage to the next one at which something is written."""
+    output = (case.planned[stage.number - 1] if stage.starts else case).tables.output
+    intervals = output.fields_every, output.checkpoint_every, output.history_every
+    return lambda t: next_stop(t, intervals, stage.simulation.end)
+
+
+def _looking_ahead(states: Iterator[Moment]) -> Iterator[Moment]:
     """Returns the same states, but takes the first step at once.
 
     Only that step shows some kinds of bad input, which must not cost the folder its earlier results. A RunError is no
@@ -139,7 +174,7 @@ def _looking_ahead(states: Iterator[State]) -> Iterator[State]:
     except RunError as error:
         failure = error
 
-    def replayed() -> Iterator[State]:
+    def replayed() -> Iterator[Moment]:
         while taken:
             yield taken.popleft()  # So that no state is kept for the whole run.
         if failure:

@@ -25,6 +25,7 @@ from .initial import InitialTable
 from .interfaces import InterfaceTable
 from .mesh import GrainsTable, MeshTable
 from .output import LoopTable, OutputTable
+from .stages import StageTable
 from .time import MAX_STEPS, TimeTable
 
 #: The version of the case format that this release reads.
@@ -111,6 +112,8 @@ class Tables(Table):
     loop: LoopTable | None = None
     #: With none, a run ends where it starts.
     time: TimeTable = Field(default_factory=lambda: TimeTable.model_construct(scheme="adaptive", end=0.0))
+    #: reader.py checks each as a case of its own.
+    stages: list[dict[str, Any]] | None = None
     output: OutputTable = Field(default_factory=OutputTable)
     solver: SolverTable = SolverTable()
 
@@ -133,7 +136,7 @@ class Tables(Table):
         """Refuses tables that do not go together, and asks for those that others need."""
         if (self.model is None) == (self.material is None):
             raise InputError("give either [model], in the paper's symbols, or [material], in SI units")
-        if not self.time.end and self.relax is None and not self.loop:
+        if not self.time.end and self.relax is None and not self.loop and not self.stages:
             raise InputError("time: is missing; add it, or [relax] for an equilibrium alone")
         if self.model and self.heat:
             raise InputError("[heat] needs a [material], whose temperature it sets")
@@ -187,6 +190,7 @@ TABLES: dict[str, type[Table]] = {
     "initial": InitialTable,
     "loop": LoopTable,
     "time": TimeTable,
+    "stages": StageTable,
     "output": OutputTable,
     "solver": SolverTable,
     "interfaces.NAME": InterfaceTable,

@@ -1,0 +1,116 @@
+"""Turns a checked case with [[stages]] into an Experiment."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import firedrake as fd
+from mpi4py import MPI
+
+from ..space import Space
+from ..stages import Experiment, Handover, StageRun, Until
+from ..storage.series import Entry
+from ..support.errors import InputError
+from .build import build_sample, checked_model, initial_state, simulation_of
+from .checks import warn_of_coarse_mesh, warn_of_long_step
+from .conditions import Condition
+from .fields import CaseOnSpace
+from .initial import initial_data
+from .meshes import Geometry
+from .reader import CheckedCase
+from .stages import nominal_starts
+
+#: A message that has this names a time.
+NAMES_A_TIME = re.compile(r"\bt = |\d s\b")
+
+
+@dataclass(frozen=True)
+class CaseStages:
+    """Builds any stage of a case, once it is known when that begins. Every method is collective.
+
+    Attributes:
+        case: The whole case.
+        geometry: The mesh that all stages share.
+        space: The space on it.
+        folder: Where PETSc's reports go. With none, they are printed.
+    """
+
+    case: CheckedCase
+    geometry: Geometry
+    space: Space
+    folder: Path | None
+
+    def prepare(self, experiment: Experiment, given: Handover) -> StageRun:
+        """Returns the stage, ready to run."""
+        case = self.case.in_stage(given.starts)
+        table = self.case.stages[case.stage - 1].table
+        start = given.starts[-1]
+        with case.blame(), _naming_the_clock(start):
+            model = checked_model(CaseOnSpace(case, self.space), self.geometry)
+            given.start_heat(model)
+            simulation = simulation_of(case, self.geometry, self.space, model, given.u, self.folder)
+            warn_of_long_step(case, simulation, simulation.initial)
+        return StageRun(simulation, given.starts, table.relax, _until(table.until, start))
+
+    def initial(self) -> fd.Function:
+        """Returns u at t = 0."""
+        case = self.case.opening()
+        with case.blame():
+            on_space = CaseOnSpace(case, self.space)
+            model = checked_model(on_space, self.geometry)
+            if not case.stage:
+                return initial_state(on_space, self.geometry, model)
+            with case.blame("initial"):
+                return initial_data(on_space, model, self.geometry.bounds)
+
+    def check(self, u: fd.Function, first: int) -> None:
+        """Builds each stage from the number `first` on, so that a mistake in the last is found before any has run."""
+        starts = nominal_starts(self.case.stages)
+        for case in self.case.planned[first - 1 :]:
+            until = self.case.stages[case.stage - 1].table.until
+            with case.blame(), _naming_the_clock(starts[case.stage - 1]):
+                on_space = CaseOnSpace(case, self.space)
+                model = checked_model(on_space, self.geometry)
+                simulation = simulation_of(case, self.geometry, self.space, model, u, self.folder)
+                warn_of_coarse_mesh(on_space)
+                if until:
+                    with case.blame("until"):
+                        until.check_columns([*next(iter(simulation)).row(), "stage", "t0"])
+
+
+def build_experiment(
+    case: CheckedCase, folder: Path | None = None, comm: MPI.Comm = MPI.COMM_WORLD, checkpoint: Entry | None = None
+) -> Experiment:
+    """Returns the Experiment of a case that has stages, all of which have been checked. It is collective.
+
+    Args:
+        case: What is to be built.
+        folder: Where PETSc's reports go. With none, they are printed.
+        comm: The ranks that share the mesh.
+        checkpoint: The one that a run goes on from. Such a run needs no initial data, and has done some stages.
+    """
+    with case.blame():
+        geometry, space = build_sample(case, comm=comm, checkpoint=checkpoint)
+    stages = CaseStages(case, geometry, space, folder)
+    initial = fd.Function(space.V) if checkpoint else stages.initial()
+    stages.check(initial, first=len(checkpoint.meta["starts"]) if checkpoint else 1)
+    return Experiment([stages] * len(case.stages), space, initial)
+
+
+def _until(condition: Condition | None, start: float) -> Until | None:
+    if condition is None:
+        return None
+    return lambda row: condition({**row, "t0": start})
+
+
+@contextlib.contextmanager
+def _naming_the_clock(start: float) -> Iterator[None]:
+    """Says, in an InputError from the block that names a time, from where that time counts."""
+    try:
+        yield
+    except InputError as error:
+        if start and NAMES_A_TIME.search(str(error)):
+            raise InputError(f"{error}. These times count from the start of the stage, at {start:g}") from None
+        raise
