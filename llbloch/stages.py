@@ -1,7 +1,7 @@
 """Runs stages one after another, each from the state that the last has left.
 
-Each stage is a Simulation of its own, from t = 0. So its steps suit its own duration, and it takes the very steps that a
-run on its own would. Only what is recorded is put on the one clock.
+Each stage is a Simulation of its own, from t = 0. So its steps suit its own duration, and are the very steps that a run
+on its own would take. Only what is recorded is put on the one clock.
 """
 
 import warnings

@@ -60,7 +60,7 @@ def save(folder: Path, stage: StageRun, level: Level, rows: int) -> None:
 
 
 def time_in_stage(checkpoint: Entry) -> float:
-    """Returns a checkpoint's time since the start of its stage, or of the run if that has none. It is not collective."""
+    """Returns a checkpoint's time since the start of its stage, or of a run that has none. It is not collective."""
     return checkpoint.meta.get("t_in_stage", checkpoint.meta["t"])
 
 
