@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
+import firedrake as fd
+
 from .analysis.descent import Descent
 from .physics.heat import Left
 from .physics.model import Model
@@ -48,12 +50,14 @@ class StageRun:
         starts: The times at which the stages up to this one began. A run that has no stages has none.
         relaxes: Whether it brings u to an equilibrium.
         until: Ends it early.
+        review: Is shown the equilibrium, if it relaxes.
     """
 
     simulation: Simulation
     starts: tuple[float, ...] = ()
     relaxes: bool = False
     until: Until | None = None
+    review: Callable[[fd.Function], None] | None = None
 
     @property
     def number(self) -> int:
@@ -80,6 +84,8 @@ class StageRun:
         u = simulation.initial.dat.data_ro.copy()
         if self.relaxes:
             u = Descent(simulation.problem).minimum(u)
+            if self.review:
+                self.review(simulation.problem.function(u))
         # The steps are counted through all stages, so that none repeats the random numbers of another.
         level = simulation.first_level(u, index=last.index if last else 0)
         moments = self.resume(level, stop)

@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
@@ -17,7 +18,7 @@ from .build import build_sample, checked_model, initial_state, simulation_of
 from .checks import warn_of_coarse_mesh, warn_of_long_step
 from .conditions import Condition
 from .fields import CaseOnSpace
-from .initial import initial_data
+from .initial import initial_data, warn_of_lost_textures
 from .meshes import Geometry
 from .reader import CheckedCase
 from .stages import nominal_starts
@@ -48,11 +49,14 @@ class CaseStages:
         table = self.case.stages[case.stage - 1].table
         start = given.starts[-1]
         with case.blame(), _naming_the_clock(start):
-            model = checked_model(CaseOnSpace(case, self.space), self.geometry)
+            on_space = CaseOnSpace(case, self.space)
+            model = checked_model(on_space, self.geometry)
             given.start_heat(model)
             simulation = simulation_of(case, self.geometry, self.space, model, given.u, self.folder)
             warn_of_long_step(case, simulation, simulation.initial)
-        return StageRun(simulation, given.starts, table.relax, _until(table.until, start))
+        # Only in the first stage does u still have the texture that the case has given it.
+        review = partial(warn_of_lost_textures, on_space) if case.stage == 1 else None
+        return StageRun(simulation, given.starts, table.relax, _until(table.until, start), review)
 
     def initial(self) -> fd.Function:
         """Returns u at t = 0."""
