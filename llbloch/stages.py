@@ -221,6 +221,7 @@ class Experiment:
         initial: u at t = 0, as a Function in `space.V` or as anything that `space.project` takes.
         probes: Points at which the history records u, by their names in it.
         regions: Subdomain numbers over which it records the mean of u, likewise.
+        stray_probes: Points outside the magnet at which it records the stray field, likewise.
     """
 
     def __init__(
@@ -231,13 +232,14 @@ class Experiment:
         *,
         probes: Mapping[str, Sequence[float]] | None = None,
         regions: Mapping[str, int] | None = None,
+        stray_probes: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         if not stages:
             raise InputError("stages: there must be at least one")
         self.stages = list(stages)
         self.space = space
         self.initial = initial
-        self.readings: dict[str, Any] = {"probes": probes, "regions": regions}
+        self.readings: dict[str, Any] = {"probes": probes, "regions": regions, "stray_probes": stray_probes}
 
     def __iter__(self) -> Iterator[State]:
         stage: StageRun | None = self.prepare(Handover((0.0,), self.initial))

@@ -14,6 +14,7 @@ from ..physics.noise import Noise
 from ..physics.regions import ByRegion
 from ..physics.torques import SpinTorque
 from ..space import Space
+from ..support.coefficients import as_ufl, numbers
 from ..support.errors import InputError
 from ..support.keys import is_given
 from .fields import Arguments, CaseOnSpace, Part
@@ -134,6 +135,10 @@ class ModelBuilder:
             for name, value in values.items()
             if name in names and value is not None
         }
+        for name in self.case.switched_keys & arguments.keys():
+            # A Constant is never a known zero, so its term stays in the forms.
+            if numbers(arguments[name]) is not None:
+                arguments[name] = as_ufl(arguments[name])
         Ms = values.get("Ms")
         if "m_equilibrium" in arguments and values["m_equilibrium"].is_absolute:
             arguments["m_equilibrium"] = reduced_magnetisation(values["m_equilibrium"], values["Ms"])

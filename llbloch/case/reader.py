@@ -280,7 +280,8 @@ class CheckedCase:
         place = f"regions.{name}"
         of_place = {key: value for key, value in given.items() if key in PlaceTable.model_fields}
         self.places[name] = self._validate(PlaceTable, of_place, place)
-        if "pinned" in given and self._validate(PinningTable, {"pinned": given["pinned"]}, place).pinned:
+        pinning: PinningTable = self._validate(PinningTable, {"pinned": given.get("pinned", False)}, place)
+        if pinning.pinned:
             self.pinned.append(name)
         if "u" in given:
             start = self._validate(InitialTable, {"u": given["u"]}, place).u
