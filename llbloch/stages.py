@@ -162,7 +162,7 @@ class Handover(NamedTuple):
 
     def start_heat(self, model: Model) -> None:
         """Starts the model's heat equation from the temperatures that are handed over."""
-        if model.heat and self.heat:
+        if model.heat:
             model.heat.start_from(self.heat)
 
 

@@ -1,7 +1,9 @@
 """Turns a checked case with [[stages]] into an Experiment."""
 
 import contextlib
+import math
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,14 +12,16 @@ from pathlib import Path
 import firedrake as fd
 from mpi4py import MPI
 
+from ..physics.laser import SHARPNESS
 from ..space import Space
 from ..stages import Experiment, Handover, StageRun, Until
 from ..storage.series import Entry
-from ..support.errors import InputError
+from ..support.errors import AccuracyWarning, InputError
 from .build import build_sample, checked_model, initial_state, simulation_of
 from .checks import warn_of_coarse_mesh, warn_of_long_step
 from .conditions import Condition
 from .fields import CaseOnSpace
+from .heat import EARLY_SHARE
 from .initial import initial_data, warn_of_lost_textures
 from .meshes import Geometry
 from .reader import CheckedCase
@@ -52,6 +56,7 @@ class CaseStages:
             on_space = CaseOnSpace(case, self.space)
             model = checked_model(on_space, self.geometry)
             given.start_heat(model)
+            self._warn_of_missed_pulses(case, start)
             simulation = simulation_of(case, self.geometry, self.space, model, given.u, self.folder)
             warn_of_long_step(case, simulation, simulation.initial)
         # Only in the first stage does u still have the texture that the case has given it.
@@ -79,9 +84,33 @@ class CaseStages:
                 model = checked_model(on_space, self.geometry)
                 simulation = simulation_of(case, self.geometry, self.space, model, u, self.folder)
                 warn_of_coarse_mesh(on_space)
+                if not any(stage.table.until for stage in self.case.stages[: case.stage - 1]):
+                    self._warn_of_missed_pulses(case, starts[case.stage - 1])
                 if until:
                     with case.blame("until"):
                         until.check_columns([*next(iter(simulation)).row(), "stage", "t0"])
+
+    def _warn_of_missed_pulses(self, case: CheckedCase, start: float) -> None:
+        """Warns if a stage has pulses that the one before had not, and they come before it, or after the run."""
+        laser = case.tables.laser
+        change = self.case.stages[case.stage - 1].changes.get("laser", {})
+        is_new = case.stage == 1 or change is True or (isinstance(change, dict) and "time" in change)
+        if not laser or not is_new:
+            return
+        left = sum(stage.table.duration or 0.0 for stage in self.case.stages[case.stage - 1 :])
+        # A train may have begun in an earlier stage.
+        if math.erfc(math.sqrt(SHARPNESS) * max(laser.time) / laser.duration) / 2 > EARLY_SHARE:
+            problem = "begins before that stage does"
+        elif min(laser.time) > left:
+            problem = "comes after the end of the run"
+        else:
+            return
+        warnings.warn(
+            f"The laser's pulse in stage {case.stage} {problem}. laser.time counts from the start of the run, and the "
+            f'stage starts at {start:g} s. In a stage, write it as "t0 + {3 * laser.duration:g}".',
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def build_experiment(

@@ -21,7 +21,7 @@ from .stages import as_resolved, nominal_starts, read_stages, stage_data
 from .table import Table
 from .toml import Data, override, parse_toml
 from .validation import SomeTable, validated
-from .values import Context, TableFile
+from .values import Context, TableFile, entries
 
 MAX_BYTES = 2**20
 #: The tables that a region may override, besides [model] or [material].
@@ -253,6 +253,9 @@ class CheckedCase:
         """Counts the t of every value from the time `start`."""
         for section in self.sections():
             set_clock(section.table, start)
+        laser = self.tables.laser
+        if laser:
+            laser.time = [peak - start for peak in entries(laser.time)]
 
     def _resolved_stage(self, case: Self) -> Data:
         stage = self.stages[case.stage - 1]

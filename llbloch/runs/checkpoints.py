@@ -73,7 +73,9 @@ def restore(checkpoint: Entry, simulation: Simulation) -> Level:
     if isinstance(heat, Solution):
         if "absorbed_before" in checkpoint.meta:
             (before,) = restore_fields(checkpoint, heat.space, ["T_before"], part="heat").values()
-            heat.start_from(Left(before.reshape(heat.at(0.0).shape), checkpoint.meta["absorbed_before"]))
+            heat.start_from(
+                Left(before.reshape(-1, heat.equation.width), checkpoint.meta["absorbed_before"], heat.space)
+            )
         temperatures = restore_fields(checkpoint, heat.space, ["T"], part="heat")
         heat.restore(checkpoint.meta["heat"], temperatures["T"])
 

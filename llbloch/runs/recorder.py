@@ -44,7 +44,9 @@ class Recorder:
         report: Is given each line that the run has to say about its sample.
     """
 
-    def __init__(self, case: Case, stage: StageRun, folder: Folder, checkpoint: Entry | None, report: Callable[[str], None]) -> None:
+    def __init__(
+        self, case: Case, stage: StageRun, folder: Folder, checkpoint: Entry | None, report: Callable[[str], None]
+    ) -> None:
         self.case = case
         self.report = report
         self.folder = folder

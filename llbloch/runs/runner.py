@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -39,6 +39,7 @@ def run(
     progress: bool = False,
     wall_time: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    report: Callable[[str], None] | None = None,
 ) -> State:
     """Runs a case and writes its history, frames and checkpoints into a folder, as `llbloch run` does.
 
@@ -52,6 +53,7 @@ def run(
         progress: Whether to show a progress bar on standard error.
         wall_time: The seconds within which to finish, or else to stop with a checkpoint.
         comm: The ranks that share the mesh.
+        report: Rank 0 calls it with what the run has to say about its sample, such as a laser's shares. Try `print`.
 
     Returns:
         The state at the end.
@@ -86,7 +88,7 @@ def run(
             raise InputError(f"{out}: another run has just written to it; run the command again")
         try:
             with case.blame():
-                recorder = Recorder(case, stage, folder, checkpoint)
+                recorder = Recorder(case, stage, folder, checkpoint, report if report and comm.rank == 0 else _ignore)
             with case.blame(), recorder.recording():
                 while True:
                     last = recorder.follow(stage, moments, progress and comm.rank == 0, stopper)
@@ -100,6 +102,10 @@ def run(
                 f"{out}: writing failed ({error.strerror or error}). "
                 "Earlier output is intact: make room, and continue with --resume."
             ) from None
+
+
+def _ignore(text: str) -> None:
+    """Takes the place of a `report` that nobody has asked for."""
 
 
 def _claim(folder: Folder, case: Case, resume: bool, overwrite: bool) -> Entry | None:

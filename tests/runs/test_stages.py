@@ -196,7 +196,12 @@ def test_other_numbers_in_later_stages_compile_nothing(monkeypatch):
 @pytest.mark.slow
 def test_noise_can_be_switched_and_never_repeats_its_draws(tmp_path):
     material = MACROSPIN | dict(chi=1e-3, temperature=300)
-    stages = [dict(duration=2e-14), dict(duration=2e-14, noise=True), dict(duration=2e-14), dict(duration=2e-14, noise=False)]
+    stages = [
+        dict(duration=2e-14),
+        dict(duration=2e-14, noise=True),
+        dict(duration=2e-14),
+        dict(duration=2e-14, noise=False),
+    ]
     llbloch.run(staged(stages, material=material), tmp_path)
     results = llbloch.load(tmp_path)
     ends = results.history.groupby("stage").last()[["uy", "uz"]].to_numpy()
@@ -248,7 +253,9 @@ def test_relax_knows_nothing_of_the_first_stage():
 @pytest.mark.slow
 def test_a_sweep_varies_a_stage_by_its_name_or_number():
     stages = [dict(duration=1e-13), dict(name="on", duration=1e-13, material=dict(applied_field=[0, 0, 1e5]))]
-    table = llbloch.sweep(staged(stages), {"stages.on.duration": [1e-12, 2e-12], "stages.2.material.damping": [0]}, workers=1)
+    table = llbloch.sweep(
+        staged(stages), {"stages.on.duration": [1e-12, 2e-12], "stages.2.material.damping": [0]}, workers=1
+    )
     assert table.uy.tolist() == pytest.approx(np.sin(2.211e5 * 1e5 * np.array([1e-12, 2e-12])), rel=1e-4)
 
 
@@ -256,7 +263,10 @@ def test_a_sweep_varies_a_stage_by_its_name_or_number():
 def test_in_python_an_experiment_chains_simulations():
     space = unit_space(1)
     scheme = llbloch.CrankNicolson(0.01)
-    stages = [llbloch.Stage(MODEL, 0.025, scheme), llbloch.Stage(lambda start: MODEL, 1.0, scheme, until=lambda row: row["t"] > 0.04)]
+    stages = [
+        llbloch.Stage(MODEL, 0.025, scheme),
+        llbloch.Stage(lambda start: MODEL, 1.0, scheme, until=lambda row: row["t"] > 0.04),
+    ]
     *_, found = llbloch.Experiment(stages, space, smooth(space))
     *_, first = llbloch.Simulation(MODEL, space, smooth(space), scheme, 0.025)
     *_, second = llbloch.Simulation(MODEL, space, first.u, scheme, 0.02)
@@ -342,7 +352,40 @@ def test_only_what_no_stage_uses_is_named():
 
 @seed(0)
 @settings(max_examples=300, deadline=None)
-@given(st.lists(st.sampled_from("uz a-b t 1e-3 2 < >= == and or not abs ( ) * - . [ ] ' , pi T x é".split()), max_size=8))
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                "uz",
+                "a-b",
+                "t",
+                "1e-3",
+                "2",
+                "<",
+                ">=",
+                "==",
+                "and",
+                "or",
+                "not",
+                "abs",
+                "(",
+                ")",
+                "*",
+                "-",
+                ".",
+                "[",
+                "]",
+                "'",
+                ",",
+                "pi",
+                "T",
+                "x",
+                "é",
+            ]
+        ),
+        max_size=8,
+    )
+)
 def test_any_condition_is_refused_or_gives_true_or_false(words):
     try:
         condition = Condition(" ".join(words))
