@@ -238,7 +238,7 @@ class CheckedCase:
         if self.stages:
             self._plan_stages()
 
-    def _plan_stages(self) -> None:
+    def _plan_stages(self: Self) -> None:
         """Checks every stage, as it will be if none ends early."""
         starts = nominal_starts(self.stages)
         self.planned = [self.in_stage(starts[:number]) for number in range(1, len(starts) + 1)]
@@ -326,7 +326,7 @@ class CheckedCase:
         return Context(self.path.parent, is_si="material" in self._data)
 
     def _resolved_region(self, name: str) -> Data:
-        data = {}
+        data: Data = {}
         for key, given in self.tables.regions[name].items():
             if key in SUBTABLES:
                 data[key] = _plain_keys(self.subtables[key][name], given)

@@ -82,7 +82,8 @@ def restore(checkpoint: Entry, simulation: Simulation) -> Level:
     space = simulation.space
     stored = restore_fields(checkpoint, space, checkpoint.meta.get("fields", FIELDS))
     fields = {name: NodalValues(space.V, name, values) for name, values in stored.items()}
-    numbers = {name: checkpoint.meta[name] for name in NUMBERS} | {"t": time_in_stage(checkpoint)}
+    numbers = {name: checkpoint.meta[name] for name in NUMBERS}
+    numbers["t"] = time_in_stage(checkpoint)
     memory = checkpoint.meta.get("memory", {})
     return Level(fields=fields, memory=memory, columns=checkpoint.meta.get("columns", {}), **numbers)
 

@@ -7,7 +7,6 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pandas as pd
-import pyop2.compilation
 import pytest
 from helpers import ENVIRONMENT, MODEL, case, cli, command, smooth, unit_space
 from hypothesis import given, seed, settings
@@ -15,6 +14,10 @@ from hypothesis import strategies as st
 
 import llbloch
 from llbloch.case.conditions import Condition
+from llbloch.case.unused import TASKS, unused
+from llbloch.problem.compiled.nodal.ode import NodalODE
+from llbloch.problem.compiled.nodal.source import NodalSource
+from llbloch.stages import Handover
 
 SAMPLE = """
 [mesh]
@@ -95,7 +98,7 @@ def test_a_staged_run_equals_the_same_runs_chained_by_hand(unbroken, tmp_path):
     for number, (overrides, start) in enumerate([(first, 0), (second, 0), (third, 30e-12)], 1):
         llbloch.run(llbloch.Case(tmp_path / "plain.toml", overrides), tmp_path / str(number))
         history = llbloch.load(tmp_path / str(number)).history
-        parts.append(history.assign(t=history.t + start, stage=number)[number > 1 :])
+        parts.append(history.assign(t=history.t + start, stage=number)[int(number > 1) :])
     by_hand = pd.concat(parts, ignore_index=True)
     assert_same(unbroken.history, by_hand)
     assert unbroken.history.stage.tolist() == by_hand.stage.tolist()
@@ -166,29 +169,22 @@ def test_a_condition_that_holds_at_once_leaves_one_row_and_a_warning():
 
 
 @pytest.mark.slow
-def test_other_numbers_in_later_stages_compile_nothing(monkeypatch):
+def test_other_numbers_in_later_stages_compile_nothing():
     stages = [
         dict(duration=1e-13),
         dict(duration=2e-13, material=dict(applied_field=[0, 1e5, 0], damping=0.3, K=1e5)),
         dict(duration=1e-13, material=dict(applied_field=[0, 0, 0], A=1e-11, Ms=7e5)),
     ]
-    sources = set()
-    load = pyop2.compilation.load
-
-    def noting(code, *arguments, **keywords):
-        sources.add(code)
-        return load(code, *arguments, **keywords)
-
-    monkeypatch.setattr(pyop2.compilation, "load", noting)
     experiment = staged(stages).experiment()
     expressions = {}
-    stage = experiment.prepare(llbloch.stages.Handover((0.0,), experiment.initial))
+    stage = experiment.prepare(Handover((0.0,), experiment.initial))
     last = None
     while stage:
         *_, (last, _) = stage.begin(last)
         problem = stage.simulation.problem
         v = fd.TestFunction(experiment.space.V)
-        expressions[stage.number] = problem.variation(last.u, v).signature(), len(sources)
+        kernel = NodalSource(NodalODE(problem))
+        expressions[stage.number] = problem.variation(last.u, v).signature(), kernel.text
         stage = experiment.after(stage, last)
     assert expressions[1] == expressions[2] == expressions[3]
 
@@ -333,8 +329,6 @@ def test_what_does_not_go_with_stages_is_refused():
 
 
 def test_only_what_no_stage_uses_is_named():
-    from llbloch.case.unused import TASKS, unused
-
     def named(stages, task="run", **overrides):
         return list(unused(staged(stages, **overrides), TASKS[task]))
 
@@ -350,45 +344,36 @@ def test_only_what_no_stage_uses_is_named():
         named([later], "converge")
 
 
+WORDS = "uz a-b t 1e-3 2 < >= == and or not abs ( ) * - . [ ] ' , pi T x é"
+
+
 @seed(0)
 @settings(max_examples=300, deadline=None)
-@given(
-    st.lists(
-        st.sampled_from(
-            [
-                "uz",
-                "a-b",
-                "t",
-                "1e-3",
-                "2",
-                "<",
-                ">=",
-                "==",
-                "and",
-                "or",
-                "not",
-                "abs",
-                "(",
-                ")",
-                "*",
-                "-",
-                ".",
-                "[",
-                "]",
-                "'",
-                ",",
-                "pi",
-                "T",
-                "x",
-                "é",
-            ]
-        ),
-        max_size=8,
-    )
-)
+@given(st.lists(st.sampled_from(WORDS.split()), max_size=8))
 def test_any_condition_is_refused_or_gives_true_or_false(words):
     try:
         condition = Condition(" ".join(words))
     except llbloch.InputError:
         return
     assert condition(dict.fromkeys(condition.columns, 0.5)) in (True, False)
+
+
+@pytest.mark.slow
+def test_a_laser_fires_in_its_own_stage_and_its_energy_is_counted_once():
+    material = dict(equation="llb", Ms=5e5, A=1e-11, damping=0.1, Tc=630, atomic_moment=0.6, temperature=300)
+    laser = dict(wavelength=8e-7, fluence=1.0, duration=5e-14, time="t0 + 2e-13")
+    stages = [
+        dict(duration=1e-9),
+        dict(duration=1e-12, laser=laser),
+        dict(duration=1e-12),
+        dict(duration=1e-12, laser=False),
+    ]
+    whole = staged(stages, (0.8, 0, 0), material, heat=dict(capacity=1e6, refractive_index=[2.5, 4.8]))
+    with warnings.catch_warnings(action="error", category=llbloch.AccuracyWarning):
+        ends = whole.experiment().history().groupby("stage").last()
+    n = 2.5 + 4.8j
+    share = (1 - abs((1 - n) / (1 + n)) ** 2) * (1 - np.exp(-4 * np.pi * n.imag * 4e-9 / 8e-7))
+    assert ends.absorbed[[2, 3, 4]].tolist() == pytest.approx([share * 1e-17] * 3, rel=1e-4, abs=0)
+    assert ends.temperature[4] - 300 == pytest.approx(share / 4e-9 / 1e6, rel=1e-3)
+    with pytest.warns(llbloch.AccuracyWarning, match="pulse in stage 2 begins before that stage"):
+        whole.replace({"stages.2.laser.time": 2e-13}).experiment()
