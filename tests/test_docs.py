@@ -44,6 +44,8 @@ def test_links_lead_somewhere(page):
         ("docs/python.md", "rate"),
         ("CONTRIBUTING.md", "energy_mean_field"),
         ("docs/schemes.md", "order 2.00"),
+        ("docs/textures.md", "u in the wall"),
+        ("docs/stages.md", "stage"),
     ],
 )
 def test_the_python_examples_run(page, printed, capsys):

@@ -4,6 +4,7 @@ Every table or key of a case has a role in roles.py, and every command uses some
 entry in `TASKS`.
 """
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -100,12 +101,18 @@ def unused(case: CheckedCase, task: Task) -> Iterator[str]:
 
 
 def _unused_in_stages(case: CheckedCase, task: Task) -> Iterator[str]:
-    """Yields the warnings of what no stage uses. A key lasts, so what one stage leaves out may yet serve a later."""
+    """Yields the warnings of what no stage uses. What one stage leaves out may serve another."""
     timed = [stage for stage in case.planned if stage.tables.time.end]
-    of_each = [list(unused(stage, task)) for stage in timed] or [list(unused(case.planned[-1], RELAXATION))]
-    yield from of_each[-1]
-    for messages in of_each:
-        yield from (message for message in messages if message.startswith("time."))
+    of_each = [list(unused(stage, task)) for stage in timed]
+    keys_of_each = [{f"{section.name}.{key}" for section in stage.written() for key in section.keys} for stage in timed]
+    for message in itertools.chain.from_iterable(of_each):
+        # A warning about one key begins with its name.
+        key = message.split()[0]
+        is_used_by_another = any(key in keys and message not in said for keys, said in zip(keys_of_each, of_each))
+        if not is_used_by_another:
+            yield message
+    if not timed:
+        yield from unused(case.planned[-1], RELAXATION)
 
     of_relax = [key for section in case.written() if section.name == "relax" for key in _written_keys(case, section)]
     yield from _idle_while_relaxing(of_relax)

@@ -80,7 +80,7 @@ def test_every_table_and_key_has_a_role():
 def test_every_command_that_takes_a_case_has_a_task():
     (commands,) = (action.choices for action in _parser()._actions if action.dest == "command")
     with_case = {name for name, parser in commands.items() if "CASE.toml" in parser.format_usage()}
-    assert with_case == {*TASKS, "sweep"}
+    assert with_case == {*TASKS, "sweep", "plot"}
 
 
 def test_every_field_of_a_model_is_decided():
