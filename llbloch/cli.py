@@ -240,6 +240,7 @@ def _run(arguments: argparse.Namespace) -> None:
         overwrite=arguments.overwrite,
         progress=not arguments.quiet,
         wall_time=deadline - time.monotonic(),
+        report=_say,
     )
     _say(f"Reached t = {last.t:g} in {last.index} steps, with energy {last.energy:.8g}. Results: {out}")
 

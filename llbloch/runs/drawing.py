@@ -81,8 +81,7 @@ def _movie_of_run(results: Results) -> Movie:
     if len(entries) <= FRAMES_BY_DEFAULT:
         frames = "one frame" if len(entries) == 1 else "two frames"
         warnings.warn(f"The movie has only {frames}. {MORE_FRAMES}", AccuracyWarning, stacklevel=3)
-    captions = [plots.time_caption(results, entry.meta["t"]) for entry in entries]
-    return Movie(entries, captions, sections, heat)
+    return Movie(entries, plots.time_captions(results, entries), sections, heat)
 
 
 def _movie_of_loop(results: LoopResults) -> Movie:
@@ -114,8 +113,8 @@ def plot_case(case: "Case") -> tuple[Figure, str]:
     """Returns the picture of a case, and the numbers of its cells and nodes in words."""
     from .preview import build_sample  # Here, since it alone needs Firedrake.
 
-    sample = build_sample(case)
-    state = "initial state" if case.tables.relax is None else "initial state, before relaxing"
+    sample = build_sample(case.opening())
+    state = "initial state" if case.opening().tables.relax is None else "initial state, before relaxing"
     return plot_sample(sample, case.path.stem, state), sample.counts
 
 

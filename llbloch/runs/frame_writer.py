@@ -40,6 +40,7 @@ class FrameWriter:
         self.space = simulation.space
         self.comm = simulation.space.comm
         self.formats = case.tables.output.formats
+        self.stage = case.stage
         self.ovf_grid = OvfGrid(case, self.space)
         heat = simulation.model.heat
         self.layers = layers_on(case, heat.space if isinstance(heat, Solution) else self.space)
@@ -58,6 +59,8 @@ class FrameWriter:
         parts = {part: replace(snapshot, t=start + state.t) for part, snapshot in self._snapshots(state).items()}
         parts["fields"].Ms = saturation_by_cell(self.simulation.model, self.space)
         meta: dict[str, object] = {"index": state.index}
+        if self.stage:
+            meta["stage"] = self.stage
         if self.layers:
             meta["layers"] = [layer._asdict() for layer in self.layers]
         for part in parts:

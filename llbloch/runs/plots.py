@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..storage.layers import Layer, boundaries
+from ..storage.series import Entry
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
 from .panels import LATTICE, mark_boundaries
@@ -68,14 +69,17 @@ def time_unit(results: StoredRun) -> Unit:
     return prefixed(end, "s") if end else PICOSECOND
 
 
-def time_caption(results: StoredRun, t: float) -> str:
-    """Returns a caption such as "t = 5 ps", in the unit that suits the stage of that time, and with its name."""
+def time_captions(results: StoredRun, frames: Sequence[Entry]) -> list[str]:
+    """Returns a caption such as "t = 5 ps" for each frame, with the name of any stage, and in a unit that suits it."""
     ends = _stage_ends(results.history)
-    if not ends:
-        return time_label(t, time_unit(results))
-    number = next((number for number, end in ends.items() if t <= end), max(ends))
-    unit = prefixed(ends[number], "s") if is_in_si(results) and ends[number] else time_unit(results)
-    return f"{time_label(t, unit)},  {_stage_label(results, number)}"
+    captions = []
+    for frame in frames:
+        stage = frame.meta.get("stage", 0)
+        end = ends.get(stage)
+        unit = prefixed(end, "s") if end and is_in_si(results) else time_unit(results)
+        caption = time_label(frame.meta["t"], unit)
+        captions.append(f"{caption},  {_stage_label(results, stage)}" if stage else caption)
+    return captions
 
 
 def length_unit(points: np.ndarray, in_si: bool) -> Unit:
@@ -209,7 +213,7 @@ def _stage_ends(history: pd.DataFrame) -> dict[int, float]:
 def _stage_label(results: StoredRun, number: int) -> str:
     stages = dict(enumerate(results.info["case"].get("stages", []), 1))
     name = stages.get(number, {}).get("name")
-    return f"{number}: {plain(name)}" if name else f"stage {number}"
+    return plain(name) if name else f"stage {number}"
 
 
 def _temperatures(results: StoredRun) -> dict[str, str]:

@@ -17,7 +17,7 @@ LEAST_SHARE = 0.06
 #: Boundaries that are closer than this share of an axis differ only by rounding.
 ROUNDING = 1e-9
 #: The least distance between the ticks of an axis that is not to scale, in inches, for labels side by side and stacked.
-TICK_GAPS = {"x": 0.5, "y": 0.16}
+TICK_GAPS = {"x": 0.4, "y": 0.15}
 #: About this share of a panel's place in its figure is left once the labels have theirs.
 INNER_SHARE = 0.85
 #: A longer name is cut short, so that it leaves room for the picture.

@@ -18,6 +18,7 @@ from PIL import Image
 import llbloch
 from llbloch.runs import movies
 from llbloch.runs.pictures import plot_frames, single_axes
+from llbloch.runs.plots import time_captions
 from llbloch.runs.rulers import LEAST_SHARE, Ruler, Unit, plain, prefixed
 from llbloch.runs.sections import FLAT, UPRIGHT, Section, borders, rulers_around
 from llbloch.storage.files import write_json
@@ -57,11 +58,13 @@ electron_coupling = 8e17
 Ms = 0
 [initial]
 u = [0, 0, 0.8]
-[time]
-scheme = "adaptive"
-end = "0.4 ps"
-[output]
-fields_every = "0.1 ps"
+[[stages]]
+duration = "0.3 ps"
+output.fields_every = "0.1 ps"
+[[stages]]
+name = "cooling"
+duration = "6 ps"
+output.fields_every = "10 ps"
 """
 PLATE = """
 [mesh]
@@ -205,7 +208,7 @@ def test_a_name_stays_plain_text(name):
 def test_stages_of_very_different_lengths_are_all_seen(tmp_path):
     times = [0, 0, 1e-13, 2e-13, 1e-9, 3e-9]
     frames = [chain(t, [0, 0, 0.1 * number]) for number, t in enumerate(times, 1)]
-    case = {"stages": [{}, {"name": "$pulse$"}, {}]}
+    case = {"stages": [{}, {"name": "$hit$"}, {}]}
     heat = {"temperature": np.linspace(300, 400, 6), "glass_temperature": 300.0, "absorbed": np.arange(6.0)}
     figures = llbloch.plot(store(tmp_path, frames, case, stage=[1, 1, 2, 2, 3, 3], **heat))
     assert not list(tmp_path.glob("*.png"))
@@ -217,7 +220,7 @@ def test_stages_of_very_different_lengths_are_all_seen(tmp_path):
     assert on_axis[[0, -1]] == pytest.approx([0, 1]) and np.diff(on_axis).min() > 0.03
 
     means, temperatures, absorbed = figures["means"].axes
-    assert [text.get_text() for text in means.texts] == ["1", "2", "stage 3"]
+    assert [text.get_text() for text in means.texts] == ["1", r"\$hit\$", "stage 3"]
     assert [text.get_text() for text in temperatures.get_legend().texts] == ["magnet", "glass"]
     assert absorbed.lines[0].get_ydata()[-1] == 5 and absorbed.get_ylabel() == "absorbed (J/m²)"
 
@@ -285,6 +288,8 @@ def test_the_map_of_a_stack_has_every_layer_in_its_place(tmp_path):
         assert axes.get_ylim() == pytest.approx((312, 0) if field == "lattice_temperature" else (12, 2))
     depths = {text.get_text(): text.get_position()[1] for text in figure.axes[2].texts}
     assert depths["cap"] < 2 < depths["nickel"] < 12 < depths["glass"]
+    captions = time_captions(results, Series(results.folder / "frames").entries())
+    assert captions[-2:] == ["$t$ = 300 fs,  stage 1", "$t$ = 6.3 ps,  cooling"]
     with Image.open(llbloch.movie(results)) as movie:
         assert movie.n_frames == 5
 
@@ -317,6 +322,7 @@ def test_plotting_a_case_under_mpi_leaves_its_folder_free(tmp_path):
         result.stdout == "The mesh has 128 cells, of which 112 are magnetic, and 87 nodes of u.\nruns/plate/case.png\n"
     )
     llbloch.run(llbloch.Case(tmp_path / "plate.toml"), tmp_path / "runs" / "plate")
+    assert list(llbloch.plot(tmp_path / "runs" / "plate")) == ["energy", "means", "snapshots"]
     assert (tmp_path / "runs" / "plate" / "case.png").read_bytes().startswith(b"\x89PNG")
 
 
