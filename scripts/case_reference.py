@@ -4,13 +4,18 @@ import json
 import re
 from pathlib import Path
 
-from llbloch.case.schema.whole import TABLES
+from llbloch.case.schema.mesh import PlaceTable
+from llbloch.case.schema.whole import TABLES, PinningTable
 from llbloch.support.keys import REQUIRED, Key
 
 PAGE = Path(__file__).parents[1] / "docs" / "case.md"
 #: The page's text between these two comments is replaced.
 START = "<!-- keys -->"
 END = "<!-- end -->"
+
+
+class RegionKeys(PinningTable, PlaceTable):
+    """The keys that only a region has."""
 
 
 def row(name: str, key: Key) -> str:
@@ -33,7 +38,7 @@ def heading(table_name: str) -> str:
 def updated() -> str:
     """Returns the text of the page, with its tables of keys as they should be."""
     lines = [START]
-    for table_name, table in TABLES.items():
+    for table_name, table in (TABLES | {"regions.NAME": RegionKeys}).items():
         lines += ["", heading(table_name), ""]
         lines += ["| key | default | range | unit | meaning |", "|---|---|---|---|---|"]
         lines += [row(name, key) for name, key in table.declared().items()]

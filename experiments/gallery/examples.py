@@ -7,8 +7,6 @@ It writes the runs to runs/gallery/, and the pictures of docs/examples.md and do
 
 import argparse
 import re
-import shutil
-import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +16,7 @@ from matplotlib.figure import Figure
 import llbloch
 from experiments.gallery.pictures import RUNS, decay_of_waves, save_picture, written_track
 from experiments.paths import DOCS, EXAMPLES, ROOT
+from llbloch.runs.depth_map import plot_depth_map
 from llbloch.runs.plots import plot_means, plot_snapshots
 from llbloch.runs.results import Results
 
@@ -26,6 +25,7 @@ PICTURES: dict[str, dict[str, Callable[[Results], Figure]]] = {
     "recording": {"recording": written_track},
     "hot_spot": {"hot_spot": plot_snapshots},
     "laser_pulse": {"laser_pulse": plot_snapshots, "laser_pulse_means": plot_means},
+    "capped_film": {"capped_film": plot_depth_map},
     "spin_waves": {"spin_waves": decay_of_waves},
     "skyrmion": {"skyrmion": plot_snapshots},
     "tutorial": {"tutorial": plot_snapshots},
@@ -33,14 +33,15 @@ PICTURES: dict[str, dict[str, Callable[[Results], Figure]]] = {
 
 
 def tutorial_case() -> Path:
-    """Writes out the geometry and the case that the tutorial shows, meshes the geometry, and returns the case."""
+    """Writes out the case that the tutorial shows, draws its sample, and returns its path."""
     folder = ROOT / "runs" / "tutorial_input"
     folder.mkdir(parents=True, exist_ok=True)
     page = (DOCS / "tutorial.md").read_text("utf-8")
-    for suffix, text in re.findall(r"(?s)```(geo|toml)\n(.*?)```", page):
-        (folder / f"spring.{suffix}").write_text(text, "utf-8")
-    subprocess.run(["gmsh", "-2", "-v", "1", "spring.geo"], cwd=folder, check=True)
-    return folder / "spring.toml"
+    path = folder / "spring.toml"
+    path.write_text("\n".join(re.findall(r"(?s)```toml\n(.*?)```", page)), "utf-8")
+    (figure,) = llbloch.plot(llbloch.Case(path)).values()
+    save_picture(figure, "tutorial_sample")
+    return path
 
 
 def run_and_draw(name: str, case_file: Path) -> None:
@@ -48,7 +49,7 @@ def run_and_draw(name: str, case_file: Path) -> None:
     start = time.monotonic()
     state = llbloch.run(llbloch.Case(case_file), RUNS / name, overwrite=True)
     print(f"{name}: {state.index} steps in {time.monotonic() - start:.0f} s", flush=True)
-    results = llbloch.load(RUNS / name)
+    results = Results(RUNS / name)
     for picture, draw in PICTURES[name].items():
         save_picture(draw(results), picture)
 
@@ -59,12 +60,7 @@ def main() -> None:
     for name in parser.parse_args().names:
         if name not in PICTURES:
             parser.error(f"unknown example {name}; choose from {', '.join(PICTURES)}")
-        if name != "tutorial":
-            run_and_draw(name, EXAMPLES / f"{name}.toml")
-        elif shutil.which("gmsh"):
-            run_and_draw(name, tutorial_case())
-        else:
-            print("The tutorial is left out, since it needs gmsh.")
+        run_and_draw(name, tutorial_case() if name == "tutorial" else EXAMPLES / f"{name}.toml")
 
 
 if __name__ == "__main__":
