@@ -13,17 +13,19 @@ RANGES = dict(
     Ms=(2e5, 1.4e6), A=(4e-12, 2e-11), damping=(0.01, 1), K=(1e2, 1e6), K2=(1e2, 1e5), K_cubic=(1e2, 1e5),
     K_cubic2=(1e2, 1e5), D_interfacial=(1e-4, 3e-3), D_bulk=(1e-4, 3e-3), chi=(1e-6, 1e-3), xi=(0.01, 0.5),
     exchange_damping=(1e-21, 1e-19), temperature=(200, 700), Tc=(500, 900), gamma=(1.8e5, 2.6e5),
+    B1=(1e5, 1e7), B2=(1e5, 1e7),
 )  # fmt: skip
-SIGNED = {"K", "K2", "K_cubic", "K_cubic2", "D_interfacial", "D_bulk"}
+SIGNED = {"K", "K2", "K_cubic", "K_cubic2", "D_interfacial", "D_bulk", "B1", "B2"}
+KINDS = ("file", "file", "lattice", "grains", "shapes", "layers")
 
 
 class Draw:
     """`tables` is the case. A `file` sample is a distorted lattice, whose halves along x are "left" and "right"."""
 
-    def __init__(self, seed, kinds=("file", "file", "lattice", "grains"), degrees=(1, 1, 1, 2), regions=True):
+    def __init__(self, seed, kinds=KINDS, degrees=(1, 1, 1, 2), regions=True):
         self.rng = rng = np.random.default_rng(seed)
         self.kind = str(rng.choice(kinds))
-        self.dim = 2 if self.kind == "grains" else int(rng.choice([1, 2, 2, 3]))
+        self.dim = 2 if self.kind in ("grains", "shapes") else int(rng.choice([1, 2, 2, 3]))
         degree = int(rng.choice(degrees))
         self.cells = [[6], [4, 3], [2, 2, 2]][self.dim - 1]
         # Some cells are fine, and some are flat.
@@ -64,7 +66,11 @@ class Draw:
             keys += ["chi", *["exchange_damping"] * self.chance(0.25)]
         if "K" in keys or "K2" in keys:
             material["axis"] = self.direction()
-        if "K_cubic" in keys or "K_cubic2" in keys:
+        if self.chance(0.2):
+            strain = self.between(1e-4, 1e-2) * self.rng.standard_normal((3, 3))
+            material["strain"] = (strain + strain.T).tolist()
+            keys += ["B1", "B2"]
+        if {"K_cubic", "K_cubic2", "B1"} & set(keys):
             material["cubic_axes"] = special_ortho_group.rvs(3, random_state=self.rng)[:2].tolist()
         if self.chance(0.6):
             strength, pulse = self.between(1e2, 1e6), "*cos(t/1e-12)" * self.chance(0.3)
@@ -89,6 +95,16 @@ class Draw:
         if "Tc" in self.tables["material"] and self.chance(0.4):
             source = f"5e19*exp(-(x/{float(self.size[0])!r})^2)"
             self.tables["heat"] = dict(capacity=1e6, conductivity=self.between(0.1, 10), source=source)
+            if self.kind != "file" and self.chance(0.6):  # The mirror image of a sample is lit from its other side.
+                end = self.tables["time"]["end"]
+                self.tables["heat"]["refractive_index"] = [2.5, 4.8]
+                self.tables["laser"] = dict(wavelength=8e-7, fluence=1.0, duration=end / 8, time=end / 2, angle=30)
+        if self.kind != "file" and self.tables["mesh"]["degree"] == 1 and self.chance(0.25):
+            size = float(self.size[0]) / 3
+            textures = dict(wall=dict(width=size), vortex=dict(radius=size), skyrmion=dict(radius=size, width=size))
+            name = str(self.rng.choice(list(textures))) if self.dim > 1 else "wall"
+            if self.tables["material"].get("temperature", 0) < 0.9 * self.tables["material"].get("Tc", 1):
+                self.tables["initial"] = dict(u={name: textures[name]})
         if self.chance(0.2):
             torque = dict(current=3e12, polarization=0.5, asymmetry=1.5, fieldlike=0.1, thickness=2e-9)
             self.tables["spin_torque"] = torque | dict(axis=self.direction())
@@ -111,6 +127,35 @@ class Draw:
         grains = dict(size=float(self.size[0]) / 2.2, seed=int(self.rng.integers(1000)), spread=spread)
         self.tables["grains"] = grains | self._cut()
 
+    def _shapes(self, regions):
+        """An ellipse with a disk in it, which is a hole or another material."""
+        length = float(self.size.max())
+        self.tables["mesh"] |= dict(shape="ellipse", size=[length, 0.8 * length], spacing=length / 4)
+        disk = dict(shape="disk", size=[0.4 * length], origin=[0.1 * length, 0])
+        self.tables["regions"] = dict(right=disk | (dict(Ms=0) if self.chance(0.4) else self._other_region()))
+
+    def _layers(self, regions):
+        """Two magnets, on a substrate if there is heat. In 2D they lie side by side."""
+        if self.dim == 2:
+            self._lattice(regions)
+            self.tables["regions"] = dict(right=dict(where=f"x > {float(self.size[0]) / 2!r}") | self._other_region())
+            return
+        thickness = float(self.size[-1]) / 2
+        names = ["left", "right", *["substrate"] * ("heat" in self.tables)]
+        self.tables["mesh"]["layers"] = [dict(name=name, thickness=thickness, cells=4 - self.dim) for name in names]
+        if self.dim == 3:
+            self.tables["mesh"] |= dict(shape="rectangle", size=self.size[:2].tolist(), cells=self.cells[:2])
+        self.tables["regions"] = dict(right=self._other_region())
+        self.tables["interfaces"] = {}
+        if self.chance(0.5):
+            self.tables["interfaces"]["border"] = self._cut() | dict(between=["left", "right"])
+        if "substrate" in names:
+            self.tables["regions"]["substrate"] = dict(Ms=0)
+            self.tables["interfaces"]["contact"] = dict(between=["right", "substrate"], conductance=1e9)
+
+    def _other_region(self):
+        return self.other_values() | (dict(pinned=True) if self.chance(0.3) else {})
+
     def _file(self, regions):
         corners = np.array(list(np.ndindex(*np.add(self.cells, 1))))
         # The outline and the border between the halves stay flat.
@@ -126,7 +171,7 @@ class Draw:
         if self.chance(0.4):
             self.tables["interfaces"] = dict(border=self._cut() | dict(between=["left", "right"]))
         if regions and self.chance(0.5):
-            self.tables["regions"] = dict(right=self.other_values())
+            self.tables["regions"] = dict(right=self._other_region())
 
     def other_values(self):
         keys = self.rng.permutation(self.scalar_keys())[: self.rng.integers(1, 4)]
@@ -164,6 +209,7 @@ class Draw:
             axis=axial,
             cubic_axes=lambda axes: [axial(axis) for axis in axes],
             current=lambda current: (within @ current).tolist() if isinstance(current, list) else current,
+            strain=lambda strain: ((turned := matrix @ strain @ matrix.T) / 2 + turned.T / 2).tolist(),
             source=formula,
             D_bulk=lambda D: handedness * D,
             D_interfacial=lambda D: float(matrix[2, 2]) * D,

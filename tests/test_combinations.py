@@ -77,6 +77,7 @@ def test_the_field_is_minus_the_derivative_of_the_energy(seed, tmp_path):
     simulation = draw.case(tmp_path).simulation()
     space, u = simulation.space, simulation.initial
     start, direction = u.dat.data_ro.copy(), space.random(seed)
+    simulation.problem.pinned.clear(direction.dat.data)
     H = simulation.effective_field(u, 0.0)
     slope = -fd.assemble(simulation.problem.inner(H, direction))
 
@@ -105,6 +106,17 @@ def test_the_schemes_with_given_steps_agree_with_the_adaptive_one(seed, tmp_path
 
 
 @pytest.mark.slow
+def test_a_run_that_is_split_into_stages_is_the_same(seed, tmp_path):
+    draw = Draw([8, seed])
+    end = draw.tables["time"]["end"]
+    stages = [dict(duration=0.45 * end), dict(duration=end, until=f"t > {0.6 * end!r}")]
+    stages.append(dict(duration=end, until=f"t > {end!r}"))
+    history = draw.case(tmp_path, time=None, stages=stages).experiment().history()
+    assert history.stage.iloc[-1] == 3
+    assert_same((history.iloc[0], history.iloc[-1]), ends(draw, tmp_path))
+
+
+@pytest.mark.slow
 def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
     draw = Draw([6, seed], degrees=[1])
     simulation = draw.case(tmp_path, relax={}, time=None).simulation()
@@ -121,6 +133,8 @@ def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
     h = 1e-3
     columns = [8 * (field(-e) - field(e)) - (field(-2 * e) - field(2 * e)) for e in h * np.eye(relaxed.size)]
     hessian = roots[:, None] * np.array(columns).T / (12 * h) / roots
+    is_free = np.repeat(simulation.problem.pinned.is_free, 3)
+    hessian = hessian[is_free][:, is_free]
     curvatures = scipy.linalg.eigvalsh((hessian + hessian.T) / 2)
     # Both are in A/m, where the softest anisotropy that is drawn has a field of 100.
     assert curvatures[0] > -1
