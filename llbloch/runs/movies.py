@@ -21,6 +21,7 @@ from .sections import Section
 #: Pillow holds a whole GIF in memory, at a byte for each pixel. So a movie skips frames if there are more than this.
 MAX_FRAMES = 200
 DPI = 100
+LAYOUT_ROUNDS = 3
 #: A single row of more panels than this is broken into two.
 MAX_COLUMNS = 3
 #: The width of a panel that is no strip, and the height of the caption, in inches.
@@ -67,8 +68,9 @@ class Movie:
         numbers = spread(len(self.entries), MAX_FRAMES)
         figure, shows = self._draw(numbers)
         canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        # The panels must not move with the width of the caption.
+        # Panels of fixed proportions take a few rounds to settle. After that they must not move with the caption.
+        for _ in range(LAYOUT_ROUNDS):
+            figure.draw_without_rendering()
         figure.set_layout_engine("none")
 
         def pictures() -> Iterator[Image.Image]:

@@ -16,7 +16,7 @@ from matplotlib.ticker import ScalarFormatter
 from ..storage.layers import Layer
 from ..storage.snapshot import Snapshot
 from .rulers import Ruler, plain
-from .sections import FLAT, UPRIGHT, Plane, Section, grain_boundaries
+from .sections import FLAT, PIXELS, UPRIGHT, Plane, Section, grain_boundaries
 
 #: A section whose height is below this fraction of its width is a strip, which gets a wide panel and more arrows.
 STRIP_ASPECT = 0.35
@@ -186,7 +186,10 @@ def draw_vectors(
         A function that shows other values.
     """
     longest = longest or np.linalg.norm(np.nan_to_num(values), axis=2).max() or 1.0
-    image = axes.pcolormesh(x, y, values[..., colour].T, cmap=U_COLOURS, vmin=-longest, vmax=longest, rasterized=True)
+    # Blending is slow, and is needed only where single pixels could be seen.
+    shading: Literal["gouraud", "nearest"] = "gouraud" if max(len(x), len(y)) < PIXELS else "nearest"
+    image = axes.pcolormesh(x, y, values[..., colour].T, cmap=U_COLOURS, shading=shading, rasterized=True)
+    image.set_clim(-longest, longest)
     stride = max(round(max(len(x), len(y)) / arrows), 1)
     along_x = _thinned(len(x), stride)
     along_y = _thinned(len(y), stride)
@@ -239,7 +242,7 @@ def frame_section(axes: Axes, section: Section, line_colour: str = "0.15") -> No
     stretch = section.aspect * right.length / up.length
     if up.is_to_scale and stretch > STRETCHED:
         axes.set_ylabel(f"{axes.get_ylabel()}\nstretched ×{stretch:.3g}")
-    if stretch < 1 / STRETCHED:
+    if up.is_to_scale and stretch < 1 / STRETCHED:
         axes.set_xlabel(f"{axes.get_xlabel()}, stretched ×{1 / stretch:.3g}")
     if section.plane in UPRIGHT:
         mark_boundaries(axes, up, "y", line_colour)

@@ -27,7 +27,7 @@ ENERGY_UNITS = {1: "J/m²", 2: "J/m", 3: "J"}
 MEANS = {"ux": "$u_x$", "uy": "$u_y$", "uz": "$u_z$", "u_length": "$|u|$"}
 #: The curves of the magnet's temperatures, and the colours that are left for those of the regions.
 MAGNET_STYLES: dict[str, dict[str, Any]] = {
-    "temperature": {"color": "tab:red"},
+    "temperature": {"color": "tab:red", "linewidth": 2.5},
     "lattice_temperature": {"color": "k", "linestyle": "--", "zorder": 3},
 }
 REGION_COLOURS = [f"tab:{name}" for name in ("blue", "orange", "green", "purple", "brown", "pink", "olive", "cyan")]

@@ -18,6 +18,8 @@ LEAST_SHARE = 0.06
 ROUNDING = 1e-9
 #: The least distance between the ticks of an axis that is not to scale, in inches, for labels side by side and stacked.
 TICK_GAPS = {"x": 0.4, "y": 0.15}
+#: Its ticks divide one part into at most this many.
+MAX_INTERVALS = 5
 #: About this share of a panel's place in its figure is left once the labels have theirs.
 INNER_SHARE = 0.85
 #: A longer name is cut short, so that it leaves room for the picture.
@@ -126,7 +128,9 @@ class Ruler:
         edges = self.edges / self.unit.size
         candidates = [edges[0], edges[-1], *self.boundaries / self.unit.size, *edges[1:-1]]
         for low, high, room in zip(edges, edges[1:], np.diff(self._places)):
-            round_values = MaxNLocator(max(int(room / gap), 1), steps=[1, 2, 5, 10]).tick_values(low, high)
+            round_values = MaxNLocator(int(np.clip(room / gap, 1, MAX_INTERVALS)), steps=[1, 2, 5, 10]).tick_values(
+                low, high
+            )
             candidates += [value for value in round_values if low < value < high]
         kept: dict[float, np.ndarray] = {}
         for value in candidates:

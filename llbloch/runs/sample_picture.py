@@ -19,7 +19,7 @@ from ..storage.snapshot import Snapshot
 from .panels import Scales, draw_u, frame_section, name_parts
 from .pictures import STRIP_WIDTH, entitle, grid_of_axes, panel_size
 from .rulers import Unit, plain
-from .sections import FLAT, UPRIGHT, Section, borders, grain_boundaries, rulers_around, section_through
+from .sections import FLAT, UPRIGHT, Plane, Section, borders, grain_boundaries, rulers_around, section_through
 
 #: The width of a panel that is no strip, and the heights of the title, of a row of the legend and of a 1D mesh's panel.
 WIDTH, TITLE_HEIGHT, LEGEND_ROW, BAR_HEIGHT = 5.4, 0.4, 0.25, 1.5
@@ -151,6 +151,9 @@ def _sections(sample: Sample) -> list[Section]:
     if dim < 3:
         return [Section(rulers, layers=sample.layers)]
 
+    def through(vertices: np.ndarray, plane: Plane) -> Section:
+        return section_through(vertices, rulers, plane, sample.layers, along_facets=True)
+
     flat: list[Section] = []
     shown: set[int] = set()
     # The upright sections show a layer that is not magnetic well enough.
@@ -158,11 +161,11 @@ def _sections(sample: Sample) -> list[Section]:
     for label, region in sorted(enumerate(sample.regions), key=lambda pair: not pair[1].is_magnetic):
         is_wanted = region.is_magnetic or region.name not in layers
         if is_wanted and label not in shown and len(flat) < MAX_FLAT_SECTIONS:
-            flat.append(section_through(sample.vertices[sample.labels == label], rulers, FLAT, sample.layers))
+            flat.append(through(sample.vertices[sample.labels == label], FLAT))
             _, cells = flat[-1].cut(sample.vertices)
             shown.update(sample.labels[cells].tolist())
     flat.sort(key=lambda section: -section.level)
-    return flat + [section_through(sample.initial.vertices, rulers, plane, sample.layers) for plane in UPRIGHT]
+    return flat + [through(sample.initial.vertices, plane) for plane in UPRIGHT]
 
 
 def _lay_out(sections: list[Section], legend_rows: int) -> tuple[Figure, np.ndarray]:

@@ -17,9 +17,11 @@ from .rulers import Ruler, Unit
 ASPECTS = (0.08, 3.0)
 #: An upright section through a 3D mesh is stretched to the second ratio if it is below the first, to show its layers.
 FLAT_ASPECT, STRETCHED_ASPECT = 0.25, 0.4
+#: A section whose layers are not to scale has no true proportions, and is at most this tall.
+TALLEST_NOT_TO_SCALE = 0.7
 #: The number of pixels along the longer side of a section, and along a 1D mesh.
 PIXELS, PROFILE_PIXELS = 400, 1000
-#: A section lies this fraction of a cell above a node, so that it shows the facets of a regular mesh.
+#: A section keeps this fraction of a cell away from its lowest and its highest node.
 LIFT = 1e-6
 #: Nodes are at one place if their coordinates, as fractions of the mesh's extent, agree to so many decimals.
 DECIMALS = 8
@@ -71,6 +73,8 @@ class Section:
         """The ratio of the picture's height to its width."""
         right, up = (self.rulers[axis] for axis in self.axes)
         true_aspect = up.length / right.length
+        if not up.is_to_scale:
+            return float(np.clip(true_aspect, STRETCHED_ASPECT, TALLEST_NOT_TO_SCALE))
         if self.plane in UPRIGHT and true_aspect < FLAT_ASPECT:
             return STRETCHED_ASPECT
         return float(np.clip(true_aspect, *ASPECTS))
@@ -171,17 +175,25 @@ def rulers_around(points: np.ndarray, unit: Unit, layers: Sequence[Layer] = ()) 
 
 
 def section_through(
-    vertices: np.ndarray, rulers: Sequence[Ruler], plane: Plane = FLAT, layers: Sequence[Layer] = ()
+    vertices: np.ndarray, rulers: Sequence[Ruler], plane: Plane, layers: Sequence[Layer], along_facets: bool = False
 ) -> Section:
-    """Returns the section that goes through some cells [cell, vertex, axis], as near to their middle as it can."""
-    if len(rulers) < 3:
-        return Section(rulers, layers=layers)
+    """Returns the section of a 3D mesh that goes through some cells, as near to their middle as it can.
+
+    Args:
+        vertices: The coordinates [cell, vertex, axis] of those cells.
+        rulers: One for each axis.
+        plane: The section's orientation.
+        layers: Those of the sample.
+        along_facets: Whether it lies just above a node, where it cuts a regular mesh into the fewest pieces.
+    """
     heights = vertices[..., plane.normal]
-    bottoms = heights.min(axis=1)
-    middle = (heights.min() + heights.max()) / 2
-    # Of two that are as near, it takes the upper, whatever the rounding.
-    nearest = np.abs(bottoms - middle - LIFT * np.ptp(heights)).argmin()
-    return Section(rulers, plane, bottoms[nearest] + LIFT * np.ptp(heights[nearest]), layers)
+    lifts = LIFT * np.ptp(heights, axis=1)
+    bottoms = heights.min(axis=1) + lifts
+    tops = bottoms if along_facets else heights.max(axis=1) - lifts
+    # Of two levels that are as near, it takes the upper, whatever the rounding.
+    middle = (heights.min() + heights.max()) / 2 + lifts.max()
+    levels = np.clip(middle, bottoms, tops)
+    return Section(rulers, plane, levels[np.abs(levels - middle).argmin()], layers)
 
 
 def borders(vertices: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
