@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..physics.stray.images import PeriodicMagnet, Repetition
 from ..physics.stray.magnet import NEEDS_MS, Magnet, check_sample, checked_points, refuse_inside
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
@@ -29,8 +30,8 @@ class Frame(Snapshot):
     units: Units
     #: That of the film which a 2D mesh stands for, in metres.
     thickness: float | None = None
-    #: Whether the sample repeats along any axis.
-    is_periodic: bool = False
+    #: The period along each axis of the mesh, which is zero along an open one.
+    periods: Sequence[float] = ()
 
     def stray_field(self, points: ArrayLike) -> np.ndarray:
         """Computes the field that the magnet makes outside itself, without the applied field. It needs no `demag`.
@@ -52,7 +53,7 @@ class Frame(Snapshot):
             raise InputError("stray_field: this frame has only temperatures; take the one without heat=True")
         if self.units.length == NO_UNIT:
             raise InputError(f"stray_field: {NEEDS_MS}")
-        check_sample("stray_field", self.points.shape[1], self.thickness, self.is_periodic)
+        check_sample("stray_field", self.points.shape[1], self.thickness)
         if self.Ms is None:
             raise InputError(
                 "stray_field: Ms varies in this sample, and llbloch 0.1 and 0.2 did not store it with a frame; "
@@ -62,8 +63,12 @@ class Frame(Snapshot):
         def shapes(coordinates: np.ndarray) -> np.ndarray:
             return (coordinates[:, None] ** self.exponents).prod(axis=2) @ self.basis
 
-        vertices = self.points[self.cells[:, self.corners]]
-        return Magnet(vertices, self.Ms, shapes, int(self.exponents.max()), self.thickness)
+        degree = int(self.exponents.max())
+        if not any(self.periods):
+            return Magnet(self.vertices, self.Ms, shapes, degree, self.thickness)
+        repetition = Repetition(self.points.min(axis=0), self.points.max(axis=0), np.array(self.periods))
+        repetition.check("stray_field")
+        return PeriodicMagnet(self.vertices, self.Ms, shapes, degree, self.thickness, repetition)
 
     def to_xarray(self, cells: Sequence[int] | None = None) -> "xarray.Dataset":
         """Returns every field at the centres of a regular grid's cells, with NaN outside the mesh. It needs xarray.
@@ -121,4 +126,15 @@ def stored_frame(snapshot: Snapshot, units: Units, case: Mapping[str, Any], fold
     if snapshot.Ms is None and "u" in snapshot.fields:
         snapshot.Ms = recovered_ms(snapshot, case, folder)
     mesh = case["mesh"]
-    return Frame(**vars(snapshot), units=units, thickness=mesh.get("thickness"), is_periodic=bool(mesh.get("periodic")))
+    periods = _periods(mesh, snapshot.points.shape[1])
+    return Frame(**vars(snapshot), units=units, thickness=mesh.get("thickness"), periods=periods)
+
+
+def _periods(mesh: Mapping[str, Any], dim: int) -> list[float]:
+    """Returns the period along each axis, from [mesh]. A magnet with gaps need not fill its period."""
+    if not mesh.get("periodic"):
+        return [0.0] * dim
+    sides = list(mesh.get("size", []))
+    if mesh.get("layers"):
+        sides.append(sum(layer["thickness"] for layer in mesh["layers"]))
+    return [mesh["scale"] * side if axis in mesh["periodic"] else 0.0 for axis, side in zip("xyz", sides)]

@@ -29,7 +29,7 @@ class FramesInMemory:
         whole.Ms = None if Ms is None else self._joined(Ms)
         units = Units(NO_UNIT, length_unit(whole.points, in_si=Ms is not None))
         thickness = space.section if space.dim == 2 else None
-        self._empty = Frame(**vars(whole), units=units, thickness=thickness, is_periodic=bool(space.box.periodic.any()))
+        self._empty = Frame(**vars(whole), units=units, thickness=thickness, periods=space.box.periods.tolist())
 
     def __call__(self, row: int, u: np.ndarray) -> Frame:
         """Returns the frame of a row of the table, from u at this rank's own nodes."""

@@ -10,6 +10,7 @@ import pytest
 from helpers import MODEL, STORED, case, cli, nodal, unit_space, write_strip
 
 import llbloch
+from llbloch.physics.stray.images import Repetition
 from llbloch.physics.stray.magnet import Magnet
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
@@ -161,6 +162,41 @@ def test_a_point_may_lie_in_a_hole(tmp_path):
     point = NM * np.array([11, 3, 1])
     expected = sum(prism(point, [x, 0, 0], [x + 8 * NM, *SIZE[1:]], MS * TILTED) for x in (0, 16 * NM))
     assert_close(llbloch.load(tmp_path).frame(0).stray_field(point), expected, ACCURACY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("periodic", [["x"], ["y"], ["x", "y"]])
+def test_periodic_stripes_have_the_field_of_their_prisms(dim, periodic, tmp_path):
+    mesh = dict(shape="box", size=[24, 8, 4], cells=[6, 3, 1], scale=NM, periodic=periodic)
+    if dim == 2:
+        mesh |= dict(shape="rectangle", size=[24, 8], cells=[6, 3], thickness=4 * NM)
+    # The magnet fills two thirds of the period along x.
+    material = PERMALLOY | {"Ms": "8e5*(x < 16e-9)"}
+    points = NM * np.array([[11, 3, 4.01], [23.9, 7.9, 1], [-70, 37, 9], [5, 5, -6]])
+    llbloch.run(film(mesh=mesh, material=material, output__stray_probes={"tip": [-70, 37, 9]}), tmp_path)
+
+    low, high = np.zeros(3), SIZE * [2 / 3, 1, 1]
+    if "y" in periodic:
+        low[1], high[1] = -1.0, 1.0
+    shifts = np.arange(-20000, 20001) if "x" in periodic else np.zeros(1)
+
+    def summed(shifts):
+        return prism(points[:, None] - np.outer(shifts, [SIZE[0], 0, 0]), low, high, MS * TILTED).sum(axis=1)
+
+    # The error of a sum over infinite stripes falls as one over their number.
+    expected = 2 * summed(shifts) - summed(shifts[np.abs(shifts) <= 10000])
+    results = llbloch.load(tmp_path)
+    assert results.frame(0).stray_field(points) == pytest.approx(expected, abs=ACCURACY * MS)
+    assert results.history.to_numpy()[0, -3:] == pytest.approx(expected[2], abs=ACCURACY * MS)
+    with pytest.raises(llbloch.InputError, match="in the magnet"):
+        results.frame().stray_field(NM * np.array([24, 3, 2] if "x" in periodic else [3, -50, 2]))
+
+
+@pytest.mark.parametrize("periods, message", [([1, 1, 1], "all three axes"), ([0.01, 0.01, 0], "mesh a longer period")])
+def test_images_that_cannot_be_summed_are_refused(periods, message):
+    with pytest.raises(llbloch.InputError, match=message):
+        Repetition(np.zeros(3), np.array([*periods[:2], 1]), np.array(periods)).check("points")
 
 
 def test_frames_of_release_0_2_recover_their_ms(tmp_path):

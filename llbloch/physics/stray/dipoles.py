@@ -6,6 +6,8 @@ interpolation. In a film each dipole is a line across the thickness, for which n
 Every vector has its axis first, so that NumPy works along contiguous rows.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +51,61 @@ class Dipoles(NamedTuple):
         return Dipoles(self.positions.compress(is_chosen, -1), self.moments.compress(is_chosen, -1), self.thickness)
 
 
+class GaussGrid:
+    """Gauss points in a box, enough to interpolate a field whose sources are some way off.
+
+    Args:
+        low, high: The corners of the box.
+        separation: The distance to the sources, in halves of the box's longest side.
+
+    Attributes:
+        positions: The coordinates [axis, point of the grid].
+    """
+
+    def __init__(self, low: np.ndarray, high: np.ndarray, separation: float) -> None:
+        longest = (high - low).max() / 2
+        self._centre = (low + high)[:, None] / 2
+        self._halves = np.maximum((high - low)[:, None] / 2, TOLERANCE * longest)
+        # Each further node divides the error by the size of Bernstein's ellipse, whose logarithm is this.
+        gains = np.arcsinh(separation * longest / self._halves.ravel())
+        self._nodes = [_gauss_points(math.ceil(-np.log(TOLERANCE) / gain)) for gain in gains]
+        in_box = np.reshape(np.meshgrid(*self._nodes, indexing="ij"), (len(low), -1))
+        self.positions = self._centre + self._halves * in_box
+
+    def shared_out(self, moments: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Returns the moments [component, point of the grid] that stand for those at some positions [axis, dipole]."""
+        *bases, last_basis = self._bases(positions)
+        for basis in bases:
+            moments = (moments[:, None] * basis).reshape(-1, basis.shape[1])
+        return (moments @ last_basis.T).reshape(3, -1)
+
+    def interpolated(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Returns values [row, point of the grid] at some positions [axis, point], as [row, point]."""
+        *bases, last_basis = self._bases(positions)
+        values = values.reshape(-1, len(last_basis)) @ last_basis
+        for basis in reversed(bases):
+            values = np.einsum("rnp,np->rp", values.reshape(-1, *basis.shape), basis)
+        return values
+
+    def _bases(self, positions: np.ndarray) -> list[np.ndarray]:
+        return list(map(_lagrange_basis, self._nodes, (positions - self._centre) / self._halves))
+
+
+def proxies(dipoles: Dipoles, separation: float) -> Dipoles:
+    """Returns fewer dipoles that have the same field from `separation` on, which is as a GaussGrid takes it."""
+    count = dipoles.moments.shape[1]
+    if count == 1:
+        return dipoles
+    grid = GaussGrid(dipoles.positions.min(axis=1), dipoles.positions.max(axis=1), separation)
+    if grid.positions.shape[1] >= count:
+        return dipoles
+    moments = np.zeros((3, grid.positions.shape[1]))
+    for first in range(0, count, BATCH):
+        some = np.s_[:, first : first + BATCH]
+        moments += grid.shared_out(dipoles.moments[some], dipoles.positions[some])
+    return Dipoles(grid.positions, moments, dipoles.thickness)
+
+
 def tree_sum(dipoles: Dipoles, points: np.ndarray) -> np.ndarray:
     """Returns H [component, point] of a list of dipoles, at the points [axis, point]."""
     if points.shape[1] <= FEW_POINTS or dipoles.moments.shape[1] <= FEW_DIPOLES:
@@ -65,7 +122,7 @@ def tree_sum(dipoles: Dipoles, points: np.ndarray) -> np.ndarray:
 
     H = np.zeros(points.shape)
     if is_far.any():
-        sources = _proxies(dipoles, centre, halves) if is_far.sum() > FEW_POINTS else dipoles
+        sources = proxies(dipoles, SEPARATION) if is_far.sum() > FEW_POINTS else dipoles
         H[:, is_far] = _direct_sum(sources, points.compress(is_far, 1))
     if not is_far.all():
         near = points.compress(~is_far, 1)
@@ -91,27 +148,9 @@ def _direct_sum(dipoles: Dipoles, points: np.ndarray) -> np.ndarray:
     return H
 
 
-def _proxies(dipoles: Dipoles, centre: np.ndarray, halves: np.ndarray) -> Dipoles:
-    """Returns the proxies of the dipoles in a box, or the dipoles themselves if they are fewer."""
-    halves = np.maximum(halves, TOLERANCE * halves.max())
-    # Each further node divides the error by the size of Bernstein's ellipse, whose logarithm is this.
-    gains = np.arcsinh(SEPARATION * halves.max() / halves)
-    orders = np.ceil(-np.log(TOLERANCE) / gains).astype(int)
-    count = dipoles.moments.shape[1]
-    if orders.prod() >= count:
-        return dipoles
-
-    nodes = [legendre.leggauss(order)[0] for order in orders]
-    in_box = (dipoles.positions - centre[:, None]) / halves[:, None]
-    moments = np.zeros((3 * orders[:-1].prod(), orders[-1]))
-    for first in range(0, count, BATCH):
-        shared = dipoles.moments[:, first : first + BATCH]
-        *bases, last_basis = map(_lagrange_basis, nodes, in_box[:, first : first + BATCH])
-        for basis in bases:
-            shared = (shared[:, None] * basis).reshape(-1, basis.shape[1])
-        moments += shared @ last_basis.T
-    grid = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(nodes), -1))
-    return Dipoles(centre[:, None] + halves[:, None] * grid, moments.reshape(3, -1), dipoles.thickness)
+@functools.cache
+def _gauss_points(count: int) -> np.ndarray:
+    return legendre.leggauss(count)[0]
 
 
 def _lagrange_basis(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:

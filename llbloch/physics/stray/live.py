@@ -14,6 +14,7 @@ from ...support.constants import MU_0
 from ...support.errors import InputError
 from ..demag.sites import sum_by
 from ..model import Model
+from .images import PeriodicMagnet, Repetition
 from .magnet import NEEDS_MS, Magnet, check_sample, checked_points, refuse_inside
 
 
@@ -96,7 +97,7 @@ def _own_cells(name: str, model: Model, space: Space) -> Magnet:
     Ms = saturation_by_cell(model, space)
     if Ms is None:
         raise InputError(f"{name}: {NEEDS_MS}")
-    check_sample(name, space.dim, space.section, bool(space.box.periodic.any()))
+    check_sample(name, space.dim, space.section)
     if space.mesh.coordinates.ufl_element().degree() > 1:
         raise InputError(f"{name}: needs straight cells, but the mesh has curved ones; give it coordinates of degree 1")
     reference_cell = np.array(space.element.ref_el.vertices)
@@ -104,7 +105,11 @@ def _own_cells(name: str, model: Model, space: Space) -> Magnet:
     def shapes(coordinates: np.ndarray) -> np.ndarray:
         return space.element.tabulate(0, coordinates @ reference_cell)[(0,) * space.dim].T
 
-    return Magnet(space.vertices, Ms, shapes, space.full_degree, space.section)
+    if not space.box.periodic.any():
+        return Magnet(space.vertices, Ms, shapes, space.full_degree, space.section)
+    repetition = Repetition(*space.bounds, space.box.periods)
+    repetition.check(name)
+    return PeriodicMagnet(space.vertices, Ms, shapes, space.full_degree, space.section, repetition)
 
 
 def _check_outside(name: str, points: np.ndarray, magnet: Magnet, space: Space) -> None:

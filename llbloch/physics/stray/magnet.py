@@ -68,9 +68,12 @@ class Magnet:
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Returns whether each of the points [point, 3] is in a cell, or on its surface."""
-        is_inside = np.ones(len(points), dtype=bool)
+        low = self._vertices.min(axis=(0, 1), initial=np.inf)
+        high = self._vertices.max(axis=(0, 1), initial=-np.inf)
+        margin = ON_SURFACE * 2 * self._radii.max(initial=0)
+        is_inside = ((points[:, : self._dim] >= low - margin) & (points[:, : self._dim] <= high + margin)).all(axis=1)
         if self._thickness:
-            is_inside = heights_beyond(points[:, 2], self._thickness) <= ON_SURFACE * self._thickness
+            is_inside &= heights_beyond(points[:, 2], self._thickness) <= ON_SURFACE * self._thickness
         _, depths = Locator(self._vertices)(points[is_inside, : self._dim])
         is_inside[is_inside] = depths >= -ON_SURFACE
         return is_inside
@@ -78,9 +81,7 @@ class Magnet:
     def field(self, u: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Returns H [point, component] in A/m, for u [cell, node of the cell, component] and points [point, 3]."""
         H = np.zeros(points.shape)
-        for cells in self._batches(np.arange(len(u)), MAX_DIPOLES):
-            positions, moments, _ = self._dipoles(cells, u[cells])
-            dipoles = Dipoles(positions.reshape(self._dim, -1), moments.reshape(3, -1), self._thickness)
+        for dipoles in self._listed_dipoles(u):
             H += tree_sum(dipoles, points.T.copy()).T
         for cells, near in self._near_pairs(points):
             of_dipoles = self._dipoles(cells, u[cells]).field(points[near].T).T
@@ -93,11 +94,8 @@ class Magnet:
         matrices = np.empty((len(self._Ms), node_count, 3, 3))
         for cells in self._batches(np.arange(len(self._Ms)), BATCH):
             positions = self._positions(cells).reshape(self._dim, -1, 1)
-            saturated_moments = self._Ms[cells] * self._volumes[cells]
-            for component, direction in enumerate(np.eye(3)):
-                H = Dipoles(positions, direction[:, None, None], self._thickness).field(point[:, None])
-                by_node = H.reshape(3, len(cells), -1) @ self._shares.T * saturated_moments[:, None]
-                matrices[cells, :, :, component] = np.moveaxis(by_node, 0, -1)
+            units = [Dipoles(positions, direction[:, None, None], self._thickness) for direction in np.eye(3)]
+            matrices[cells] = self._by_node(cells, np.stack([unit.field(point[:, None]) for unit in units], axis=1))
 
         # Each near cell is taken once for every entry of its u, with that entry alone set to 1.
         units = np.eye(3 * node_count).reshape(-1, node_count, 3)
@@ -106,6 +104,18 @@ class Magnet:
             H = self._exact(repeated, np.tile(units, (len(cells), 1, 1)), np.tile(point, (len(repeated), 1)))
             matrices[cells] = H.reshape(len(cells), node_count, 3, 3).swapaxes(2, 3)
         return matrices
+
+    def _by_node(self, cells: np.ndarray, tensors: np.ndarray) -> np.ndarray:
+        """Returns some cells' part of `response`, from the fields [3, 3, dipole] of unit moments at their dipoles."""
+        by_node = tensors.reshape(3, 3, len(cells), -1) @ self._shares.T
+        saturated_moments = self._Ms[cells] * self._volumes[cells]
+        return (by_node * saturated_moments[:, None]).transpose(2, 3, 0, 1)
+
+    def _listed_dipoles(self, u: np.ndarray) -> Iterator[Dipoles]:
+        """Yields the dipoles [axis, dipole] of all cells, as many at a time as the memory allows."""
+        for cells in self._batches(np.arange(len(u)), MAX_DIPOLES):
+            positions, moments, _ = self._dipoles(cells, u[cells])
+            yield Dipoles(positions.reshape(self._dim, -1), moments.reshape(3, -1), self._thickness)
 
     def _batches(self, cells: np.ndarray, dipole_count: int) -> list[np.ndarray]:
         """Returns the cells in groups that have about so many dipoles."""
@@ -177,17 +187,12 @@ class Magnet:
         return self._pieces[parts]
 
 
-def check_sample(name: str, dim: int, thickness: float | None, is_periodic: bool) -> None:
+def check_sample(name: str, dim: int, thickness: float | None) -> None:
     """Refuses a sample whose stray field is not defined. The message begins with `name`."""
     if dim == 1:
         raise InputError(
             f"{name}: a 1D mesh is the depth of an infinite film, which has no field outside; "
             "give a finite sample a 2D or a 3D mesh"
-        )
-    if is_periodic:
-        raise InputError(
-            f"{name}: the field of a periodic sample's images is not summed; "
-            "mesh several periods without mesh.periodic, and take the field above the middle one"
         )
     if dim == 2 and not thickness:
         raise InputError(f"{name}: a 2D mesh needs its thickness; give mesh.thickness")
