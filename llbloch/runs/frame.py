@@ -132,9 +132,13 @@ def stored_frame(snapshot: Snapshot, units: Units, case: Mapping[str, Any], fold
 
 def _periods(mesh: Mapping[str, Any], dim: int) -> list[float]:
     """Returns the period along each axis, from [mesh]. A magnet with gaps need not fill its period."""
-    if not mesh.get("periodic"):
-        return [0.0] * dim
-    sides = list(mesh.get("size", []))
-    if mesh.get("layers"):
-        sides.append(sum(layer["thickness"] for layer in mesh["layers"]))
-    return [mesh["scale"] * side if axis in mesh["periodic"] else 0.0 for axis, side in zip("xyz", sides)]
+    periods = [0.0] * dim
+    for axis in map("xyz".index, mesh.get("periodic", [])):
+        if axis < dim - 1:
+            side = mesh["size"][axis]
+        elif mesh.get("layers"):
+            side = sum(layer["thickness"] for layer in mesh["layers"])
+        else:
+            side = mesh["size"][-1]
+        periods[axis] = mesh["scale"] * side
+    return periods

@@ -193,6 +193,17 @@ def test_periodic_stripes_have_the_field_of_their_prisms(dim, periodic, tmp_path
         results.frame().stray_field(NM * np.array([24, 3, 2] if "x" in periodic else [3, -50, 2]))
 
 
+@pytest.mark.slow
+def test_a_wire_of_layers_that_repeat_has_the_field_of_a_line_of_dipoles(tmp_path):
+    layers = [dict(name="magnet", thickness="4 nm", cells=2), dict(name="spacer", thickness=2, cells=2)]
+    mesh = dict(shape="rectangle", size=[4, 4], cells=[2, 2], layers=layers, scale=NM, periodic=["z"])
+    llbloch.run(film(mesh=mesh, regions__spacer__Ms=0), tmp_path)
+    distance = 500 * NM
+    moment_per_length = MS * (4 * NM) ** 3 / (6 * NM) * TILTED
+    expected = moment_per_length * [1, -1, 0] / (2 * np.pi * distance**2)
+    assert_close(llbloch.load(tmp_path).frame(0).stray_field([2 * NM + distance, 2 * NM, 0]), expected, 1e-4)
+
+
 @pytest.mark.parametrize("periods, message", [([1, 1, 1], "all three axes"), ([0.01, 0.01, 0], "mesh a longer period")])
 def test_images_that_cannot_be_summed_are_refused(periods, message):
     with pytest.raises(llbloch.InputError, match=message):

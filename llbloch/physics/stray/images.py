@@ -6,6 +6,7 @@ by their proxies, and each ring's blocks are three times as long as the last one
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,8 +16,9 @@ from ...support.errors import InputError
 from .dipoles import BATCH, Dipoles, GaussGrid, proxies, tree_sum
 from .magnet import MAX_DIPOLES, Magnet
 
-#: What lies beyond so many rings makes a field of Ms times the thickness over their size, which is below 1e-6 of Ms.
-RINGS = 13
+#: The rings end with one whose blocks are this many times as long as the sample, or as the furthest point is away.
+#: From there on their fields form a geometric series, to 1e-3 of what little they add.
+REACH = 20
 #: At most so many images are summed cell by cell, which takes minutes.
 MAX_IMAGES = 3000
 
@@ -74,7 +76,8 @@ class PeriodicMagnet(Magnet):
         # A point on a seam may be on the surface of a neighbouring image.
         shifts = _in_space(_lattice(np.full(self._dim, 3), self._repetition.periods))
         images = self._wrapped(points) + shifts[:, None]
-        return super().holds(images.reshape(-1, 3)).reshape(len(shifts), len(points)).any(axis=0)
+        by_image = super().holds(images.reshape(-1, 3)).reshape(len(shifts), len(points))
+        return np.logical_or.reduce(by_image)
 
     def field(self, u: np.ndarray, points: np.ndarray) -> np.ndarray:
         points = self._wrapped(points)
@@ -82,7 +85,7 @@ class PeriodicMagnet(Magnet):
         for count, images in self._near_images():
             H += images.field(np.tile(u, (count, 1, 1)), points)
         for dipoles in self._listed_dipoles(u):
-            H += tree_sum(self._rings(dipoles), points.T.copy()).T
+            H += tree_sum(self._rings(dipoles, points), points.T.copy()).T
         return H
 
     def response(self, point: np.ndarray) -> np.ndarray:
@@ -108,22 +111,26 @@ class PeriodicMagnet(Magnet):
             Ms = np.tile(self._Ms, len(group))
             yield len(group), Magnet(vertices, Ms, self._shapes, self._degree, self._thickness)
 
-    def _rings(self, dipoles: Dipoles) -> Dipoles:
-        """Returns proxies for all the other images of some dipoles."""
-        periods = self._repetition.periods
+    def _rings(self, dipoles: Dipoles, points: np.ndarray) -> Dipoles:
+        """Returns proxies for all the other images of some dipoles, as they act at these points [..., 3]."""
+        low, high, periods = self._repetition
         counts = self._repetition.counts
         around = _lattice(np.full(self._dim, 9), periods > 0)
         is_in_ring = np.abs(around).max(axis=1) > 1
         sides = counts * periods
         block = _copies(proxies(dipoles, self._separation), _lattice(counts, periods))
+        furthest = np.abs(points - _in_space(low + high) / 2).max(initial=self._repetition.longest_side)
+        ring_count = 1 + math.ceil(math.log(REACH * furthest / sides.max(), 3))
         rings = []
-        for _ in range(RINGS):
+        for _ in range(ring_count):
             block = proxies(block, self._separation)
             rings.append(_copies(block, sides * around[is_in_ring]))
             block = _copies(block, sides * around[~is_in_ring])
             sides = 3 * sides
         positions, moments, _ = zip(*rings)
-        return Dipoles(np.hstack(positions), np.hstack(moments), self._thickness)
+        # The last ring stands for all further ones. Each is three times as far away, and has 3 or 9 times the moment.
+        ratio = 3.0 ** (np.count_nonzero(periods) - 3)
+        return Dipoles(np.hstack(positions), np.hstack([*moments[:-1], moments[-1] / (1 - ratio)]), self._thickness)
 
     def _far_response(self, point: np.ndarray) -> np.ndarray:
         """Returns the rings' part of `response`.
@@ -134,7 +141,7 @@ class PeriodicMagnet(Magnet):
         grid = GaussGrid(self._repetition.low, self._repetition.high, self._separation)
         offsets = (point - _in_space(grid.positions.T)).T.copy()
         units = [Dipoles(np.zeros((self._dim, 1)), direction[:, None], self._thickness) for direction in np.eye(3)]
-        on_grid = np.stack([tree_sum(self._rings(unit), offsets) for unit in units], axis=1)
+        on_grid = np.stack([tree_sum(self._rings(unit, point), offsets) for unit in units], axis=1)
 
         matrices = np.empty((len(self._Ms), len(self._shares), 3, 3))
         for cells in self._batches(np.arange(len(self._Ms)), BATCH):

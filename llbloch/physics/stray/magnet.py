@@ -98,10 +98,10 @@ class Magnet:
             matrices[cells] = self._by_node(cells, np.stack([unit.field(point[:, None]) for unit in units], axis=1))
 
         # Each near cell is taken once for every entry of its u, with that entry alone set to 1.
-        units = np.eye(3 * node_count).reshape(-1, node_count, 3)
+        entries = np.eye(3 * node_count).reshape(-1, node_count, 3)
         for cells, _ in self._near_pairs(point[None]):
-            repeated = cells.repeat(len(units))
-            H = self._exact(repeated, np.tile(units, (len(cells), 1, 1)), np.tile(point, (len(repeated), 1)))
+            repeated = cells.repeat(len(entries))
+            H = self._exact(repeated, np.tile(entries, (len(cells), 1, 1)), np.tile(point, (len(repeated), 1)))
             matrices[cells] = H.reshape(len(cells), node_count, 3, 3).swapaxes(2, 3)
         return matrices
 
