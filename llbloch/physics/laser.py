@@ -280,12 +280,15 @@ class Light:
         """Returns a step from t, halved until the spot does not move far in it. It must pass no landmark."""
         if not self.laser.radius or not self.pulses.intensity(t + step / 2):
             return step
-        while step > SHORTEST_STEP * self.laser.duration:
+        while True:
             # Its ends are left out, since the spot may jump there.
             track = np.array([self.spot.at(t + step * (1 + point) / 2) for point in TIME_RULE[0]])
-            if np.ptp(track, axis=0).max() <= LONGEST_MOVE * self.spot.room(track):
+            move = np.ptp(track, axis=0).max()
+            if move <= LONGEST_MOVE * self.spot.room(track) or step < SHORTEST_STEP * self.laser.duration:
                 break
             step /= 2
+        if move:  # The first survey of a fast spot may have passed over some cells.
+            self.spot.require_resolved(track, self._absorbs)
         return step
 
     def shares(self, names: Mapping[int, str]) -> Shares:
@@ -303,6 +306,8 @@ class Light:
         """Finds what each cell absorbs, and checks the spot against the mesh."""
         self._fates = self._find_fates()
         self._density.dat.data_wo.reshape(self._heated.shape)[:] = self._fates.absorbed[:, None] * self._heated
+        depths = self.space.section if self.space.dim == 2 else np.ptp(self.space.vertices[:, :, -1], axis=1)
+        self._absorbs = self._fates.absorbed * depths > FAINT
         #: The centre for which `_load` was assembled.
         self._loaded_at: np.ndarray | None = None
         #: Each cell's volume, weighted with the light that it gets.
@@ -337,11 +342,11 @@ class Light:
         # A formula need not have a value before the run.
         times = np.unique(np.maximum(times, 0))
         track = np.array([self.spot.at(t) for t in times])
-        depths = space.section or np.ptp(space.vertices[:, :, -1], axis=1)
-        self.spot.require_resolved(track, absorbs=self._fates.absorbed * depths > FAINT)
+        self.spot.require_resolved(track, self._absorbs)
 
         # Of the centres that are close together, one stands for all.
-        _, firsts, groups = np.unique(np.round(track / (LONGEST_MOVE * self.spot.radius)), True, True, axis=0)
+        rounded = np.round(track / (LONGEST_MOVE * self.spot.radius))
+        _, firsts, groups = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
         weights = np.bincount(groups.ravel(), [self.pulses.intensity(t) for t in times])
         if not weights.any():
             return

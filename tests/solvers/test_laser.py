@@ -144,6 +144,15 @@ def test_a_spot_that_the_mesh_cannot_hold():
         solved(film(), 1e-12, refractive_index=pair(METAL), laser=laser(radius=1e-7, centre=[500, 500]))
 
 
+@pytest.mark.slow
+def test_another_laser_compiles_nothing(monkeypatch):
+    time = fd.Constant(0.0)
+    solved(film(), 1e-12, refractive_index=pair(METAL), laser=laser(radius=1e-7)).at(1e-13)
+    monkeypatch.setattr("firedrake.tsfc_interface.tsfc_compile_form", None)
+    other = laser(fluence=3, time=[1e-13, 3e-13], angle=30, radius=2e-7, centre=[5e-7, 5e-7 * fd.cos(1e11 * time)])
+    assert solved(film(), 1e-12, time, refractive_index=pair(CAP), laser=other).at(5e-14).max() > 300
+
+
 def tetrahedra():
     """The vertices of a box of 4 × 4 columns, 40 nm wide, on the levels of the stack."""
     vertices = llbloch.Space(fd.BoxMesh(4, 4, 9, 40e-9, 40e-9, 9)).vertices.copy()
@@ -203,6 +212,18 @@ def test_a_contact_has_its_rate():
     assert 3 * cap + 10 * metal == pytest.approx(3 * 400 + 10 * 300)
     solution(5e-11)
     assert solution.seen.dat.data_ro == pytest.approx(metal, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_coefficients_on_the_uncut_mesh_serve_a_contact():
+    (x,) = fd.SpatialCoordinate(stack().mesh)
+    solution = in_contact(1e-12, source=1e28 * x, conductance={(1, 2): 0, (2, 3): 0})
+    rises = 1e28 * np.array([1.5e-9, 8e-9]) * 1e-12 / C
+    assert list(solution.columns(1e-12, {}).values()) == pytest.approx(rises + [400, 300])
+    with pytest.raises(llbloch.InputError, match="source: holds a Function on another mesh"):
+        in_contact(1e-12, source=fd.Function(stack().scalar), conductance={(1, 2): 0})
+    with pytest.raises(llbloch.InputError, match="u needs a cut"):
+        solved(stack(), 1e-12, conductance={(1, 2): 1e8})
 
 
 @pytest.mark.slow
@@ -341,3 +362,10 @@ def test_doubtful_light_and_contacts(keys, message):
 def test_angles_and_trains_take_units(angle):
     table = case("capped_film", laser__angle=angle, laser__time=["0.3 ps", 2e-12]).tables.laser
     assert [table.angle, table.fluence, *1e12 * np.array(table.time)] == pytest.approx([45, 10, 0.3, 2])
+
+
+@pytest.mark.slow
+def test_the_python_example_of_the_manual(capsys):
+    page = (EXAMPLES.parents[2] / "docs" / "laser.md").read_text("utf-8")
+    exec(page.split("```python")[1].split("```")[0], {})
+    assert "71.66% is reflected" in capsys.readouterr().out
