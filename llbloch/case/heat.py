@@ -147,9 +147,9 @@ def _laser(on_space: CaseOnSpace, time: fd.Constant) -> Laser:
     assert table
     _check_indices(case, on_space.parts)
     _warn_of_lit_holes(on_space)
-    # The pulses of a stage may belong to other stages.
-    if not getattr(case, "stage", 0):
-        _warn_of_missed_pulses(np.ravel(table.time), table.duration, case.tables.time.end)
+    # A pulse that a stage misses may belong to another stage, unless it comes before the first.
+    if case.stage <= 1:
+        _warn_of_missed_pulses(np.ravel(table.time), table.duration, math.inf if case.stage else case.tables.time.end)
     arguments = dict(table) | {"centre": pointwise_coefficient(table.centre, on_space.space.mesh, time)}
     with case.blame("laser"):
         return Laser(**arguments)

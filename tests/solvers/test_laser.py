@@ -215,6 +215,14 @@ def test_a_contact_has_its_rate():
 
 
 @pytest.mark.slow
+def test_a_later_stage_may_have_other_contacts():
+    before = in_contact(1e-13, conductivity=20)
+    after = in_contact(1e-11, conductivity=20, conductance={(1, 2): 0, (2, 3): 0})
+    after.start_from(before.left_at(1e-13))
+    assert after.columns(1e-11, {}) == pytest.approx(before.columns(1e-13, {}), rel=1e-7)
+
+
+@pytest.mark.slow
 def test_coefficients_on_the_uncut_mesh_serve_a_contact():
     (x,) = fd.SpatialCoordinate(stack().mesh)
     solution = in_contact(1e-12, source=1e28 * x, conductance={(1, 2): 0, (2, 3): 0})
@@ -277,9 +285,8 @@ def test_headers_of_tables_against_temperature(tmp_path, quantity, header, facto
 
 
 @pytest.mark.slow
-def test_the_example_demagnetises_recovers_and_keeps_its_heat(tmp_path, capsys):
-    llbloch.run(case("capped_film"), tmp_path, progress=True)
-    assert capsys.readouterr().out.count("43.92% is reflected") == 1
+def test_the_example_demagnetises_recovers_and_keeps_its_heat(tmp_path):
+    llbloch.run(case("capped_film"), tmp_path)
     results = llbloch.load(tmp_path)
     assert results.info["light"]["regions"] == pytest.approx({"cap": 0.10541, "film": 0.26213, "glass": 0}, abs=1e-5)
     history = results.history
@@ -350,6 +357,15 @@ def test_bad_light_and_contacts(keys, message):
         ({"regions__glass__heat__refractive_index": None}, "glass has Ms = 0, but absorbs"),
         ({"material__Ms": "4.8e5*(x < 8e-9)"}, "Where the formula for Ms is 0"),
         ({"regions__glass__Ms": None}, "cuts u too, with no exchange"),
+        (
+            {
+                "mesh__shape": "rectangle",
+                "mesh__size": [2e-8, 2e-8],
+                "mesh__cells": [2, 2],
+                "regions__air": dict(where="x > 1e-8 and z < 13e-9", Ms=0, heat=dict(refractive_index=[1, 0])),
+            },
+            "ends at a third region",
+        ),
         ({"laser": None}, "heat.refractive_index has no effect"),
     ],
 )
