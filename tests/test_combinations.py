@@ -108,7 +108,7 @@ def test_the_schemes_with_given_steps_agree_with_the_adaptive_one(seed, tmp_path
 @pytest.mark.slow
 def test_a_run_that_is_split_into_stages_is_the_same(seed, tmp_path):
     draw = Draw([8, seed])
-    end = draw.tables["time"]["end"]
+    end = float(draw.tables["time"]["end"])
     stages = [dict(duration=0.45 * end), dict(duration=end, until=f"t > {0.6 * end!r}")]
     stages.append(dict(duration=end, until=f"t > {end!r}"))
     history = draw.case(tmp_path, time=None, stages=stages).experiment().history()
