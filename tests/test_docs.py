@@ -46,6 +46,8 @@ def test_links_lead_somewhere(page):
         ("docs/schemes.md", "order 2.00"),
         ("docs/textures.md", "u in the wall"),
         ("docs/stages.md", "stage"),
+        ("docs/instruments.md", "H at the tip"),
+        ("docs/laser.md", "reflected"),
     ],
 )
 def test_the_python_examples_run(page, printed, capsys):
