@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.errors import AccuracyWarning, InputError
-from ..support.simplices import kd_tree, volumes
+from ..support.simplices import hat_slopes, kd_tree, volumes
 from . import voronoi
 from .box import Box
 from .grain_mesher import GrainMesh
@@ -16,7 +16,7 @@ from .grains import CELLS_PER_GRAIN, CELLS_PER_PERIOD, GrainPattern, grains_in_b
 from .lattices import extruded
 from .layout import Layout, Stretch
 from .mending import mended
-from .outline_mesher import SAME, Fitted, Insert, mesh_outlines
+from .outline_mesher import SAME, SIZE, Fitted, Insert, mesh_outlines
 from .outlines import Outline
 
 #: A round outline has at least this many cells along it. A polygon with so many sides has 98.4% of a circle's area.
@@ -25,6 +25,8 @@ LEAST_SIDES = 20
 ON_SIDE = 10 * SAME
 #: A warning says so if the cells miss more than this share of a round sample.
 TOLERATED = 0.04
+#: So does one of a cell that is thinner than this fraction of the finest spacing.
+SLIVER = 0.01
 #: In a mesh that is not extruded, planes divide a layer whose cells are thinner than this many of the others.
 THINNER = 0.7
 
@@ -59,9 +61,9 @@ def fitted(layout: Layout, pattern: GrainPattern | None) -> Marked:
     mesh = mesh._replace(points=frame.snapped(mesh.points))
 
     numbers = grains.at(mesh.points[mesh.cells].mean(axis=1)) if grains else np.ones(len(mesh.cells), dtype=int)
-    if grains or dim == 3:
-        mesh, numbers = _mended(mesh, numbers, frame)
+    mesh, numbers = _mended(mesh, numbers, frame)
     _warn_if_cut_short(frame.sample, mesh)
+    _warn_of_slivers(frame, mesh)
 
     points = frame.low + mesh.points * frame.steps
     cells = mesh.cells
@@ -91,6 +93,7 @@ class _Frame:
         box: The box around that.
         inserts: The regions' shapes and their images.
         sources: For each of those, its region's name and its outline in the layout.
+        finest: The size of the cells in the finest of them.
     """
 
     def __init__(self, layout: Layout, pattern: GrainPattern | None, dim: int) -> None:
@@ -112,6 +115,7 @@ class _Frame:
             seen = self._seen(outline)
             wanted = (layout.regions[name].spacing or np.inf) / self.steps.max()
             self.inserts.append(Insert(seen, min(wanted, _step_for_curves(seen))))
+        self.finest = min([1.0, *(insert.step for insert in self.inserts)])
 
     def heights(self) -> np.ndarray:
         """Returns the z of the planes between and within the layers, unless extrusion makes those."""
@@ -188,9 +192,15 @@ def _mended(mesh: Fitted, grains: np.ndarray, frame: _Frame) -> tuple[Fitted, np
     outlines = [frame.sample, *(insert.outline for insert in frame.inserts)]
     is_on_side = [outline.distances(mesh.points) < ON_SIDE for outline in outlines]
     is_on_side.append(np.abs(mesh.points[:, -1:] - frame.heights()) < ON_SIDE)
-    # The cells of a finer region are not thin, and stay as they are.
-    finest = min([1.0, *(insert.step for insert in frame.inserts)])
-    better, is_kept = mended(GrainMesh(mesh.points, mesh.cells, grains), np.hstack(is_on_side), frame.box, 1.0, finest)
+    _, parts = np.unique(mesh.is_inside, axis=1, return_inverse=True)
+    better, is_kept = mended(
+        GrainMesh(mesh.points, mesh.cells, grains),
+        np.hstack(is_on_side),
+        frame.box,
+        h=1.0,
+        finest=SIZE[frame.dim] * frame.finest,
+        parts=parts.ravel(),
+    )
     return Fitted(mesh.points, better.cells, mesh.is_inside[:, is_kept]), better.grains
 
 
@@ -199,6 +209,19 @@ def _warn_if_cut_short(sample: Outline, mesh: Fitted) -> None:
     if share < 1 - TOLERATED:
         warnings.warn(
             f"The cells fill only {share:.0%} of the round sample, since their sides are flat. Make them smaller.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _warn_of_slivers(frame: _Frame, mesh: Fitted) -> None:
+    vertices = mesh.points[mesh.cells]
+    thicknesses = 1 / np.linalg.norm(hat_slopes(vertices), axis=2).max(axis=1)
+    if thicknesses.min() < SLIVER * frame.finest:
+        place = frame.low + frame.steps * vertices[thicknesses.argmin()].mean(axis=0)
+        warnings.warn(
+            f"Outlines nearly touch near ({', '.join(f'{x:.3g}' for x in place)}), where a cell is only "
+            f"{thicknesses.min():.1g} spacings thick. That can make a run slow, so move them together or apart.",
             AccuracyWarning,
             stacklevel=2,
         )

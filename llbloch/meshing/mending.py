@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from ..support.simplices import kd_tree
+from ..support.simplices import kd_tree, volumes
 from .box import Box
 from .grain_mesher import GrainMesh
 from .voronoi import SAME, image_shifts
@@ -17,6 +17,8 @@ from .voronoi import SAME, image_shifts
 THIN = {2: 0.45, 3: 0.3}
 #: A boundary between grains may move by this many mesh sizes.
 LARGEST_SHIFT = 0.6
+#: Next to a point that moves along a curved wall, the volume on either side may change by this fraction.
+LARGEST_CHANGE = 0.08
 #: No edge may grow beyond this many mesh sizes.
 LONGEST_EDGE = 2.0
 #: A collapse must make the thinnest cell around it thicker by this factor, so that rounding decides none.
@@ -28,7 +30,7 @@ FLAT = 1e-12
 
 
 def mended(
-    mesh: GrainMesh, is_on_wall: np.ndarray, box: Box, h: float, finest: float = 1.0
+    mesh: GrainMesh, is_on_wall: np.ndarray, box: Box, h: float, finest: float = 1.0, parts: np.ndarray | None = None
 ) -> tuple[GrainMesh, np.ndarray]:
     """Returns the mesh after the best edge of each thin cell has collapsed, where that helps, and which cells are left.
 
@@ -38,8 +40,10 @@ def mended(
         box: Says which axes are periodic. The images of an edge collapse with it.
         h: The mesh size.
         finest: The size of the cells in the finest region, as a fraction of that.
+        parts: A number for each cell, if some walls are curved. The parts with those numbers keep their volumes, which
+            a collapse along such a wall would cut into.
     """
-    editable = _EditableMesh(mesh, is_on_wall, box, h)
+    editable = _EditableMesh(mesh, is_on_wall, box, h, parts)
     least_thickness = THIN[mesh.points.shape[1]] * h * finest
     for _ in range(ROUNDS):
         thicknesses = np.where(editable.is_kept, _thicknesses(mesh.points[editable.cells]), np.inf)
@@ -80,7 +84,7 @@ class _EditableMesh:
         is_kept: Whether each cell is still there.
     """
 
-    def __init__(self, mesh: GrainMesh, is_on_wall: np.ndarray, box: Box, h: float) -> None:
+    def __init__(self, mesh: GrainMesh, is_on_wall: np.ndarray, box: Box, h: float, parts: np.ndarray | None) -> None:
         self.cells = mesh.cells.astype(int)
         is_inside_out = _thicknesses(mesh.points[self.cells]) < 0
         self.cells[is_inside_out, :2] = self.cells[is_inside_out, 1::-1]
@@ -88,6 +92,7 @@ class _EditableMesh:
 
         self._points = mesh.points
         self._grains = mesh.grains
+        self._parts = parts
         self._h = h
         self._is_on_wall = is_on_wall
         self._shifts = image_shifts(box, [0, -1, 1])
@@ -128,6 +133,8 @@ class _EditableMesh:
             longest_edge = np.linalg.norm(vertices_after - self._points[fixed], axis=2).max()
             if longest_edge > LONGEST_EDGE * self._h:
                 return 0.0
+            if self._parts is not None and self._changes_a_part(self._parts, moved, fixed):
+                return 0.0
             thinnest_before = min(thinnest_before, _thicknesses(self._points[before]).min())
             thinnest_after = min(thinnest_after, _thicknesses(vertices_after).min())
         return thinnest_after / max(thinnest_before, FLAT)
@@ -138,6 +145,16 @@ class _EditableMesh:
             return False
         distance = np.linalg.norm(self._points[source] - self._points[target])
         return bool(distance > LARGEST_SHIFT * self._h)
+
+    def _changes_a_part(self, parts: np.ndarray, source: int, target: int) -> bool:
+        """Returns whether a collapse would noticeably change the volume that any part has around `source`."""
+        if not self._is_on_wall[source].any():
+            return False
+        around = list(self._cells_at[source])
+        cells = self.cells[around]
+        before = np.bincount(parts[around], volumes(self._points[cells]))
+        after = np.bincount(parts[around], volumes(self._points[np.where(cells == source, target, cells)]))
+        return bool((np.abs(after - before) > LARGEST_CHANGE * before).any())
 
     def _grains_at(self, point: int) -> set[int]:
         return set(self._grains[list(self._cells_at[point])])

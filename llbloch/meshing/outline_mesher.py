@@ -25,6 +25,8 @@ GROWTH = 0.3
 MOST_SAMPLES = {2: 2000, 3: 100}
 #: With this size, the mean edge of Gmsh's mesh is about 1 long, by dimension.
 SIZE = {2: 1.0, 3: 0.8}
+#: An axis and an angle. They turn a ball's poles and seam away from its planes of symmetry, where other outlines run.
+ASKEW = (1.0, 0.6, 0.3, 0.7)
 OPTIONS = {
     "Geometry.ToleranceBoolean": SAME,
     # A short side must not make the cells around it small.
@@ -105,6 +107,7 @@ def _add_body(gmsh: ModuleType, outline: Outline) -> Entity:
     radii = np.round(outline.size / 2, DECIMALS)
     if outline.form == "ellipsoid":
         ball = (3, occ.addSphere(*centre, radii[0]))
+        occ.rotate([ball], *centre, *ASKEW)
         if np.ptp(radii):
             occ.dilate([ball], *centre, *(radii / radii[0]))
         return ball
