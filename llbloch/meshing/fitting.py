@@ -14,7 +14,7 @@ from .box import Box
 from .grain_mesher import GrainMesh
 from .grains import CELLS_PER_GRAIN, CELLS_PER_PERIOD, GrainPattern, grains_in_box
 from .lattices import extruded
-from .layout import Layout, Stretch
+from .layout import LEAST_ACROSS, Layout, Stretch
 from .mending import mended
 from .outline_mesher import SAME, SIZE, Fitted, Insert, mesh_outlines
 from .outlines import Outline
@@ -152,7 +152,8 @@ def _step_for_curves(outline: Outline) -> float:
     if not outline.round_axes:
         return 1.0
     circumference = math.pi * outline.size[: outline.round_axes].mean()
-    return min(circumference / LEAST_SIDES, 1.0)
+    thickness = outline.size.min() if outline.form == "ellipsoid" else math.inf
+    return min(circumference / LEAST_SIDES, thickness / LEAST_ACROSS, 1.0)
 
 
 class _Grains:

@@ -23,6 +23,9 @@ OTHER_UNIT = 1e3
 COUNTLESS = 1e30
 #: A lattice follows the sides of rectangular regions if that leaves no row of cells narrower than this many spacings.
 NARROWEST_ROW = 0.5
+#: Gmsh may never finish an ellipsoid whose rim is far sharper than a cell. So one is at most so many times as many
+#: cells long as it is thick, and at least so many cells thick.
+FLATTEST, LEAST_ACROSS = 6, 6
 
 
 @dataclass(frozen=True)
@@ -156,6 +159,13 @@ class Layout:
     @cached_property
     def steps(self) -> np.ndarray:
         """The size of the cells along each axis, where no layer or region has its own."""
+        if self.outline.form != "ellipsoid":
+            return self._given_steps
+        across = self.outline.size / np.maximum(self._given_steps, self.outline.size / COUNTLESS)
+        return self.outline.size / np.maximum(across, max(across.max() / FLATTEST, LEAST_ACROSS))
+
+    @property
+    def _given_steps(self) -> np.ndarray:
         size = self.outline.size
         if self.spacing is not None:
             return np.resize(np.array(self.spacing, dtype=float), self.dim)
@@ -286,9 +296,9 @@ class Layout:
             check_positive("spacing", self.spacing)
             if np.size(self.spacing) not in (1, self.dim):
                 raise InputError(f"spacing has {np.size(self.spacing)} entries, but needs 1, or one for each axis")
-            if self.steps.max() > (1 + ROUNDING) * extent:
+            if self._given_steps.max() > (1 + ROUNDING) * extent:
                 raise InputError(
-                    f"spacing: is {self.steps.max():g}, but the whole sample {extent:g}; give both in one unit"
+                    f"spacing: is {np.max(self.spacing):g}, but the whole sample {extent:g}; give both in one unit"
                 )
             if self.shape is None and all(layer.cells or layer.spacing for layer in self.layers):
                 raise InputError("spacing has no effect, since every layer has its own cells or spacing; remove it")
@@ -331,6 +341,12 @@ class Layout:
             raise InputError(
                 f"{place}: lies outside the sample. It reaches {reach(outline.low, outline.high)}, and the sample "
                 f"{reach(self.outline.low, self.outline.high)}; check its origin"
+            )
+        across = outline.size / steps
+        if outline.form == "ellipsoid" and across.max() > (1 + ROUNDING) * FLATTEST * across.min():
+            raise InputError(
+                f"{place}: is over {FLATTEST} times as many cells long as it is thick, which is too thin for an "
+                "ellipsoid; give mesh.spacing an entry for each axis, or use a cylinder"
             )
         if spacing and spacing > (1 + ROUNDING) * steps.max():
             raise InputError(f"{place}.spacing: is {spacing:g}, but can only be finer than the mesh's {steps.max():g}")

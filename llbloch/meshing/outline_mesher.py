@@ -17,6 +17,8 @@ from .outlines import Outline
 
 #: Places that are closer than this are one.
 SAME = 1e-5
+#: A point that is further than this beyond an outline is on its wrong side.
+ASTRAY = 0.05
 #: Gmsh gets lengths with so many decimals, so that the mesh does not depend on the units in which they were given.
 DECIMALS = 9
 #: Around a region with finer cells, they grow by this fraction of the distance from it.
@@ -78,7 +80,20 @@ def mesh_outlines(
     if 0 in counts:
         raise InputError("mesh: Gmsh could not fill a part of the sample; try another spacing")
     is_inside = np.array([[piece in own for piece in pieces] for own in of_inserts], dtype=bool)
-    return Fitted(points, cells, np.repeat(is_inside.reshape(len(inserts), len(pieces)), counts, axis=1))
+    mesh = Fitted(points, cells, np.repeat(is_inside.reshape(len(inserts), len(pieces)), counts, axis=1))
+    _check_ellipsoids(mesh, inserts)
+    return mesh
+
+
+def _check_ellipsoids(mesh: Fitted, inserts: Sequence[Insert]) -> None:
+    """Refuses a mesh with cells on the wrong side of an ellipsoid. OpenCASCADE can miss where two surfaces cross."""
+    for (outline, _), is_inside in zip(inserts, mesh.is_inside):
+        if outline.form == "ellipsoid":
+            beyond = outline.beyond_curve(mesh.points)[mesh.cells]
+            if (beyond[is_inside] > ASTRAY).any() or (beyond[~is_inside] < -ASTRAY).any():
+                raise InputError(
+                    "mesh: Gmsh could not follow an ellipsoid where it meets another outline; move it a little"
+                )
 
 
 def _add_pieces(
@@ -184,7 +199,7 @@ def _match_seam(gmsh: ModuleType, sample: Outline, axis: int) -> None:
     is_low = marks[:, axis] < SAME
     is_high = marks[:, axis] > period - SAME
     if is_low.sum() != is_high.sum():
-        raise InputError("mesh.periodic: the regions meet the two ends of a period differently; make them smaller")
+        raise InputError("mesh.periodic: Gmsh could not match the two ends of a period; move the regions a little")
     marks[is_high, axis] -= period
     _, nearest = kd_tree(marks[is_low]).query(marks[is_high])
 

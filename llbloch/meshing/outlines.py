@@ -100,10 +100,14 @@ class Outline(NamedTuple):
         if self.form == "polygon":
             sides.append(_distances_from_sides(points[:, :2], self.corners))
         elif self.round_axes:
-            radii = self.size[~is_flat] / 2
-            radius = np.linalg.norm((points - self.centre)[:, ~is_flat] / radii, axis=1, keepdims=True)
-            sides.append(np.abs(radius - 1) * radii.min())
+            sides.append(np.abs(self.beyond_curve(points))[:, None])
         return np.maximum(np.hstack(sides), beyond_box)
+
+    def beyond_curve(self, points: np.ndarray) -> np.ndarray:
+        """Returns at least how far each point is outside of the curved side, or minus how far it is inside."""
+        radii = self.size[: self.round_axes] / 2
+        offsets = (points - self.centre)[:, : self.round_axes]
+        return (np.linalg.norm(offsets / radii, axis=1) - 1) * radii.min()
 
 
 def outline_of(

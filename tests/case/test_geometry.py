@@ -23,7 +23,7 @@ MATERIAL = dict(Ms=MS, A=13e-12, damping=0.5, chi=1e-5)
 LAYERS = [dict(name="free", thickness="2 nm", cells=2), dict(name="fixed", thickness="6 nm", spacing="3 nm")]
 HEATED = dict(
     material=dict(equation="llb", Ms=MS, A=13e-12, damping=0.5, Tc=800, atomic_moment=1, temperature=300),
-    heat=dict(capacity=3e6, conductivity=1e5),
+    heat=dict(capacity=3e6, conductivity="1e5 W/(m K)"),
 )
 FILM = dict(shape="rectangle", size=[40, 30], spacing=4, scale=1e-9, thickness="2 nm")
 HOLE = dict(shape="disk", size=["16 nm"], origin=[20, 15], Ms=0)
@@ -119,8 +119,6 @@ def test_the_grains_of_a_stack_keep_their_own_coupling_and_values():
     assert table["K"].mean() == pytest.approx(2e5, rel=0.1) and table["K"].std() > 1e4
 
 
-
-
 @pytest.mark.slow
 def test_heat_flows_out_of_a_hole_into_the_magnet():
     hole = HOLE | dict(heat=dict(source=3e20))
@@ -195,7 +193,7 @@ DISK = dict(shape="disk", size=[10], origin=[20, 15])
     [
         (dict(shape="ellipsoid", size=["1 um"], spacing="0.1 nm"), {}, "mesh.spacing: .*past the limit"),
         (FILM | dict(spacing=4e-9), {}, "mesh.spacing: .*past the limit"),
-        (FILM | dict(spacing=1e-310), {}, "past the limit"),
+        (FILM | dict(spacing=1e-290), {}, "past the limit"),
         (FILM, dict(a=DISK | dict(spacing=1e-9)), "regions.a.spacing: .*past the limit"),
         (dict(layers=[LAYERS[1] | dict(spacing=1e-20)]), {}, "mesh.layers: .*past the limit"),
         (dict(shape="disk", size=["50 nm"], spacing=2), {}, "spacing: is 2, .*one unit"),
@@ -231,6 +229,7 @@ DISK = dict(shape="disk", size=[10], origin=[20, 15])
         (FILM, dict(a=DISK | dict(spacing=5)), "regions.a.spacing: .*can only be finer"),
         (FILM, dict(a=DISK | dict(shape="ellipsoid", origin=[9, 9, 0])), "regions.a.shape: is 3D"),
         (FILM, dict(a=dict(where="x > 20")), r"regions.a.where: holds at the centre of no cell.*\(4e-08, 3e-08\)"),
+        (STACK | FILM | dict(thickness=None), dict(a=dict(shape="ellipsoid", size=[30, 30, 1])), "a: .*too thin"),
         (FILM, dict(a=dict(where="z > 0")), "regions.a.where: uses z"),
         (FILM, dict(a=dict(where="x > t")), "regions.a.where: uses t"),
         (FILM, dict(a=dict(where="x - 2e-8")), "regions.a.where: must be a condition"),

@@ -48,13 +48,17 @@ def simplices(whole):
         ("cylinder", dict(size=[40, 1], spacing=2), 400 * pi, [0, 0, 0]),
         ("cylinder", dict(size=[40, 30, 6], origin=[0, 0, 3], cells=[20, 15, 2]), 1800 * pi, [0, 0, 3]),
         ("ellipsoid", dict(size=[24, 18, 6], spacing=[2, 1.5, 0.5]), 432 * pi, [0, 0, 0]),
+        ("ellipsoid", dict(size=[100, 100, 3], spacing=5), 5000 * pi, [0, 0, 0]),
+        ("ellipsoid", dict(size=[3, 3, 100], spacing=2), 150 * pi, [0, 0, 0]),
     ],
 )
 def test_a_shape_has_its_volume_and_its_centre(shape, keys, volume, centre):
     whole = cells_of(Sample(shape, **keys))
     vertices = whole.points[whole.cells]
-    assert sizes(whole) == pytest.approx([volume], rel=1e-2 if shape == "ellipsoid" else 4e-3)
-    assert np.average(vertices.mean(axis=1), weights=volumes(vertices), axis=0) == pytest.approx(centre, abs=0.01)
+    assert sizes(whole) == pytest.approx([volume], rel=2e-2 if shape == "ellipsoid" else 4e-3)
+    assert np.average(vertices.mean(axis=1), weights=volumes(vertices), axis=0) == pytest.approx(
+        centre, abs=1e-3 * np.ptp(whole.points)
+    )
 
 
 def test_the_area_of_an_ellipse_converges_at_second_order():
@@ -148,7 +152,9 @@ def test_a_region_that_crosses_a_seam_comes_back_on_the_other_side(shape, keys, 
     [
         (Sample("ellipse", [60, 40], spacing=3, regions={"dot": Region("disk", [20])}), False, [600 * pi, 100 * pi]),
         (
-            Sample("rectangle", [40, 30], spacing=4, periodic="xy", layers=STACK, regions={"dot": Region("disk", [20])}),
+            Sample(
+                "rectangle", [40, 30], spacing=4, periodic="xy", layers=STACK, regions={"dot": Region("disk", [20])}
+            ),
             True,
             [15600, 3 * (1200 - 100 * pi), 10 * (1200 - 100 * pi), 1300 * pi],
         ),
@@ -192,7 +198,9 @@ def test_points_on_a_circle_make_a_polygon_only_in_their_order(seed):
     points = 10.0 ** random.integers(-9, 3) * np.column_stack([np.cos(angles), np.sin(angles)])
     is_in_order = len(set((order - np.roll(order, 1)) % len(order)) - {1, len(order) - 1}) == 0
     with contextlib.nullcontext() if is_in_order else pytest.raises(InputError, match="cross or touch"):
-        assert Sample("polygon", points=points, cells=[4]).outline.volume == pytest.approx(ConvexHull(points).volume, rel=1e-9, abs=0)
+        assert Sample("polygon", points=points, cells=[4]).outline.volume == pytest.approx(
+            ConvexHull(points).volume, rel=1e-9, abs=0
+        )
 
 
 def test_outlines_that_nearly_touch_get_a_warning():

@@ -8,8 +8,8 @@ from helpers import case, cli, defect, last
 from scipy.stats import kstest
 
 import llbloch
-from llbloch.runs.grain_lines import grain_boundaries
 from llbloch.runs.results import plot_run
+from llbloch.runs.sections import grain_boundaries
 from llbloch.support.simplices import facet_keys, hat_slopes, twins, volumes
 
 pytest.importorskip("gmsh")
