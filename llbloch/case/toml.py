@@ -50,6 +50,9 @@ def override(data: Data, key: str, value: object) -> bool:
     if parents[:1] == ["stages"]:
         table = _stage(data, key)
         parents = parents[2:]
+    elif parents[:2] == ["mesh", "layers"]:
+        table = _layer(data, key)
+        parents = parents[3:]
     for parent in parents:
         if table.get(parent) is True and value is not None:  # A stage switches this table on.
             table[parent] = {}
@@ -62,6 +65,17 @@ def override(data: Data, key: str, value: object) -> bool:
     # A later key may write into this value, which is the caller's.
     table[name] = copy.deepcopy(value)
     return True
+
+
+def _layer(data: Data, key: str) -> Data:
+    """Returns the entry of `mesh.layers` that a key such as mesh.layers.cap.thickness names."""
+    mesh = data.get("mesh")
+    layers = mesh.get("layers") if isinstance(mesh, dict) else None
+    _, _, wanted, *rest = key.split(".")
+    for layer in layers if isinstance(layers, list) else []:
+        if rest and isinstance(layer, dict) and layer.get("name") == wanted:
+            return layer
+    raise InputError(f"{key}: must name one of the case's layers and then a key, as in mesh.layers.cap.thickness")
 
 
 def _stage(data: Data, key: str) -> Data:

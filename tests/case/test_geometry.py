@@ -82,6 +82,13 @@ def test_lengths_with_units_and_in_the_meshs_units_mean_the_same():
     assert region_sizes(built) == pytest.approx(dict(a=350, b=600, tip=50, top=600))
 
 
+def test_an_override_reaches_a_layer_by_its_name():
+    stack = sample(dict(layers=LAYERS))
+    assert region_sizes(stack.replace({"mesh.layers.fixed.thickness": "7 nm"})) == pytest.approx(dict(free=2, fixed=7))
+    with pytest.raises(llbloch.InputError, match="must name one of the case's layers"):
+        stack.replace({"mesh.layers.cap.thickness": "7 nm"})
+
+
 def test_a_spacing_gives_the_lattice_of_so_many_cells():
     by_spacing, by_cells = (whole_cells(sample(FILM | keys))[0] for keys in ({}, dict(spacing=None, cells=[10, 8])))
     assert np.array_equal(by_spacing.points[by_spacing.cells], by_cells.points[by_cells.cells])
