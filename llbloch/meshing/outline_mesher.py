@@ -73,7 +73,7 @@ def mesh_outlines(
     with gmsh_session(OPTIONS | {"Mesh.MeshSizeMax": SIZE[sample.dim]}) as gmsh:
         pieces, of_inserts = _add_pieces(gmsh, sample, inserts, partitions)
         _refine(gmsh, inserts, of_inserts)
-        for axis in np.flatnonzero(periodic):
+        for axis in np.flatnonzero(periodic).tolist():
             _match_seam(gmsh, sample, axis)
         gmsh.model.mesh.generate(sample.dim)
         points, cells, counts = simplices_in(gmsh, sample.dim, [tag for _, tag in pieces])
