@@ -358,8 +358,9 @@ class Layout:
                 raise InputError(f"periodic has {name}, but the {sample} has no {name} axis")
             axis = AXES.index(name)
             if self.outline.form != "box" and (axis < 2 or self.outline.form == "ellipsoid"):
+                article = "an" if sample.startswith("e") else "a"
                 raise InputError(
-                    f"periodic needs an interval, a rectangle or a box to repeat along {name}, not the {sample}; "
+                    f"periodic needs an interval, a rectangle or a box along {name}, not {article} {sample}; "
                     "for an array, make that a region of one"
                 )
             stretches = self.even_stretches(axis)

@@ -19,6 +19,7 @@ from ..meshing.sample import mesh_of
 from ..space import Space
 from ..support.coefficients import Coefficient, as_ufl, cellwise_space, from_values, numbers, validate_keys
 from ..support.errors import AccuracyWarning, InputError
+from ..support.limits import check_size
 from ..support.parallel import together
 from ..support.simplices import volumes
 from .grain_keys import RANDOM, GrainKeys, are_columns, check_grains, check_spread
@@ -96,6 +97,7 @@ class Grains(GrainKeys):
     def _plain_mesh(self, layout: Layout, periodic: Sequence[str], comm: MPI.Comm) -> fd.MeshGeometry:
         """Returns the mesh of one of the `PLAIN_SHAPES` with no layers and no regions."""
         pattern = self.pattern(layout)
+        check_size(layout.dim, layout.cell_count(), 1, comm)
         # From the size as it was given, since rounding can change a mesh, and stored runs go on with theirs.
         sides = np.resize(np.array(layout.size, dtype=float), layout.dim)
         spacing = sides / [layout.even_stretches(axis)[0].cells for axis in range(layout.dim)]

@@ -62,5 +62,6 @@ def test_a_seam_splits_a_grain_into_two_pieces():
 def test_mending_removes_a_sliver_and_keeps_the_outline():
     points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.01]])
     cells = np.array([[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]])
-    mesh = mended(GrainMesh(points, cells, grains=np.ones(4, dtype=int)), voronoi.box_walls(SQUARE), SQUARE, h=1.0)
+    is_on_wall = voronoi.heights(voronoi.box_walls(SQUARE), points) == 0
+    mesh, _ = mended(GrainMesh(points, cells, grains=np.ones(4, dtype=int)), is_on_wall, SQUARE, h=1.0)
     assert volumes(mesh.points[mesh.cells]) == pytest.approx([0.5, 0.5])
