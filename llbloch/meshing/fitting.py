@@ -222,7 +222,8 @@ def _warn_of_slivers(frame: _Frame, mesh: Fitted) -> None:
         place = frame.low + frame.steps * vertices[thicknesses.argmin()].mean(axis=0)
         warnings.warn(
             f"Outlines nearly touch near ({', '.join(f'{x:.3g}' for x in place)}), where a cell is only "
-            f"{thicknesses.min():.1g} spacings thick. That can make a run slow, so move them together or apart.",
+            f"{thicknesses.min():.1g} spacings thick. That can make a run slow, so move them together or apart, "
+            "or give any grains another seed.",
             AccuracyWarning,
             stacklevel=2,
         )
