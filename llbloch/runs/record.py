@@ -79,6 +79,7 @@ def check_continues(case: Case, record: Record, stage: int = 0) -> None:
             f"{case.path}: has [[stages]], but the recorded run has none; to go on from that, give its folder as "
             "initial.file of a new run"
         )
+    _check_order_of_regions(case, record)
     old = Description(_by_dotted_key(_with_defaults(record["case"])), record["inputs"])
     new = Description(_by_dotted_key(case.resolved()), _digests(case))
     for key in sorted(old.values.keys() | new.values.keys()):
@@ -88,6 +89,16 @@ def check_continues(case: Case, record: Record, stage: int = 0) -> None:
                 f"{case.path}: {key}: {change}, but --resume needs the same physics; "
                 "to go on with other physics, give the folder as initial.file of a new run"
             )
+
+
+def _check_order_of_regions(case: Case, record: Record) -> None:
+    """Refuses regions with a place of their own that come in another order, since a later one wins."""
+    placed = [name for name, place in case.places.items() if place.is_given]
+    recorded = [name for name in record["case"].get("regions", {}) if name in placed]
+    if sorted(recorded) == sorted(placed) and recorded != placed:
+        raise InputError(
+            f"{case.path}: regions: were in the order {', '.join(recorded)}, and --resume needs the same sample"
+        )
 
 
 def warn_of_corrections(case: Case, record: Record) -> None:
