@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 import firedrake as fd
 
 from .analysis.descent import Descent
+from .onset import Onset, Until
 from .physics.heat import Left
 from .physics.model import Model
 from .schemes.adaptive import Adaptive
@@ -25,13 +26,8 @@ from .support.errors import AccuracyWarning, InputError, RunError
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Takes a row of the history, and returns whether a stage is to end there.
-Until: TypeAlias = Callable[[Mapping[str, float]], bool]
 #: Maps a time within a stage to the next one on which the adaptive scheme must land.
 Stop: TypeAlias = Callable[[float], float]
-
-#: The adaptive scheme finds the time at which `until` begins to hold to this fraction of the time within the stage.
-PRECISION = 1e-5
 
 
 class Moment(NamedTuple):
@@ -101,54 +97,19 @@ class StageRun:
 
     def resume(self, level: Level, stop: Stop | None = None) -> Iterator[Moment]:
         """Yields the state of a level of its Simulation, and those after it."""
-        before = None
+        onset = Onset(self.simulation, self.until, lambda state: self.on_clock(state).row()) if self.until else None
         try:
             for state in self.simulation.states(level, stop):
-                if self._holds(state):
-                    *approach, last = self._up_to_onset(before, state) if before else [state]
+                if onset and (states := onset.reached(state)):
+                    *approach, last = states
                     yield from (Moment(state, is_last=False) for state in approach)
                     yield Moment(last, is_last=True)
                     return
                 yield Moment(state, is_last=state.t >= self.simulation.end)
-                before = state
         except RunError as error:
             if self.start:
                 error.args = (f"In stage {self.number}, with t counted from its start at {self.start:g}: {error}",)
             raise
-
-    def _holds(self, state: State) -> bool:
-        if not self.until:
-            return False
-        # A user's function need not give the same on all ranks.
-        return self.simulation.space.comm.bcast(bool(self.until(self.on_clock(state).row())))
-
-    def _up_to_onset(self, before: State, after: State) -> list[State]:
-        """Returns the states from `before` to where `until` begins to hold, which it does at `after`, by bisection.
-
-        Given steps are not shortened. Nor are those with noise, since choosing among its draws would bias them.
-        """
-        found = [after]
-        if not isinstance(self.simulation.scheme, Adaptive) or self.simulation.model.noise:
-            return found
-        too_early = before.t
-        while found[-1].t - too_early > PRECISION * after.t:
-            middle = (too_early + found[-1].t) / 2
-            trial = self._steps(before, middle)
-            if self._holds(trial[-1]):
-                found = trial
-            else:
-                too_early = middle
-        return found
-
-    def _steps(self, level: Level, t: float) -> list[State]:
-        """Returns the states after a level, up to the time t or to the first for which `until` holds."""
-        steps = []
-        for state in self.simulation.states(level, stop=lambda _: t):
-            if state.index > level.index:
-                steps.append(state)
-                if state.t >= t or self._holds(state):
-                    break
-        return steps
 
 
 class Handover(NamedTuple):

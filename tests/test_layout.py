@@ -11,7 +11,7 @@ import llbloch
 
 ROOT = Path(llbloch.__file__).parent
 LAYERS = ["__main__", "cli", "studies", "runs", "case", "storage", "formats"]
-LAYERS += ["stages", "simulation", "schemes", "analysis", "solvers", "problem", "physics"]
+LAYERS += ["stages", "onset", "simulation", "schemes", "analysis", "solvers", "problem", "physics"]
 LAYERS += ["space", "meshing", "support"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 MODULES = {name: path for name, path in MODULES.items() if not name.endswith("__init__")}

@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
 
 from ..support.errors import InputError
 from ..support.suggest import suggest
@@ -24,29 +27,35 @@ class Condition:
 
     Args:
         text: The condition, as in "uz < 0 and temperature < 400".
+        start: What the name t0 stands for.
     """
 
-    def __init__(self, text: object) -> None:
+    def __init__(self, text: object, start: float = 0.0) -> None:
         if not isinstance(text, str):
             raise InputError(f'expected a condition in quotes, as in "uz < 0", but got {text!r:.60}')
         self.text = text
-        self.columns = set(NAME.findall(text)) - {*CONSTANTS, *KEYWORDS}
+        self.start = start
+        self.names = set(NAME.findall(text)) - {*CONSTANTS, *KEYWORDS}
         try:
-            self._tree = parse(text, self.columns)
+            self._tree = parse(text, self.names)
         except InputError as error:
             raise InputError(f"{text!r:.60} {error}") from None
         if not (isinstance(self._tree, Operation) and self._tree.name in TESTS + LOGIC):
             raise InputError(f'{text!r:.60} must compare a column of the history with something, as in "uz < 0"')
 
-    def __call__(self, row: Mapping[str, float]) -> bool:
-        """Returns whether it holds for a row of the history."""
-        values = {_as_word(name): float(value) for name, value in row.items()}
-        return bool(evaluate_tree(self._tree, values, in_numpy))
+    def __call__(self, row: Mapping[str, Any]) -> Any:
+        """Returns whether it holds for a row of the history, or for each entry if the columns are arrays."""
+        values = {_as_word(name): row[name] for name in self.columns(row)} | {"t0": self.start}
+        return np.asarray(evaluate_tree(self._tree, values, in_numpy), dtype=bool)
+
+    def columns(self, row: Collection[str]) -> list[str]:
+        """Returns those of a row's columns that it reads."""
+        return [name for name in row if _as_word(name) in self.names]
 
     def check_columns(self, columns: Collection[str]) -> None:
         """Raises an InputError if it uses a name that is not among the columns of the history."""
-        known = [_as_word(name) for name in columns]
-        for name in sorted(self.columns.difference(known)):
+        known = [*map(_as_word, columns), "t0"]
+        for name in sorted(self.names.difference(known)):
             raise InputError(f"the history has no column {name!r}; {suggest(name, known)}")
 
 

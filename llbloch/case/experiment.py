@@ -1,7 +1,6 @@
 """Turns a checked case with [[stages]] into an Experiment."""
 
 import contextlib
-import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -12,18 +11,17 @@ from pathlib import Path
 import firedrake as fd
 from mpi4py import MPI
 
-from ..physics.laser import SHARPNESS
 from ..space import Space
-from ..stages import Experiment, Handover, StageRun, Until
+from ..stages import Experiment, Handover, StageRun
 from ..storage.series import Entry
 from ..support.errors import AccuracyWarning, InputError
 from .build import build_sample, checked_model, initial_state, simulation_of
 from .checks import warn_of_coarse_mesh, warn_of_long_step
 from .conditions import Condition
 from .fields import CaseOnSpace
-from .heat import EARLY_SHARE
 from .initial import initial_data, warn_of_lost_textures
 from .meshes import Geometry
+from .pulses import warn_of_past_pulses
 from .reader import CheckedCase
 from .stages import nominal_starts
 
@@ -56,12 +54,13 @@ class CaseStages:
             on_space = CaseOnSpace(case, self.space)
             model = checked_model(on_space, self.geometry)
             given.start_heat(model)
-            self._warn_of_missed_pulses(case, start)
+            warn_of_past_pulses(self.case, case, start)
             simulation = simulation_of(case, self.geometry, self.space, model, given.u, self.folder)
             warn_of_long_step(case, simulation, simulation.initial)
         # Only in the first stage does u still have the texture that the case has given it.
         review = partial(warn_of_lost_textures, on_space) if case.stage == 1 else None
-        return StageRun(simulation, given.starts, table.relax, _until(table.until, start), review)
+        until = Condition(table.until.text, start) if table.until else None
+        return StageRun(simulation, given.starts, table.relax, until, review)
 
     def initial(self) -> fd.Function:
         """Returns u at t = 0."""
@@ -85,32 +84,11 @@ class CaseStages:
                 simulation = simulation_of(case, self.geometry, self.space, model, u, self.folder)
                 warn_of_coarse_mesh(on_space)
                 if not any(stage.table.until for stage in self.case.stages[: case.stage - 1]):
-                    self._warn_of_missed_pulses(case, starts[case.stage - 1])
+                    warn_of_past_pulses(self.case, case, starts[case.stage - 1])
+                _warn_of_hidden_changes(self.case, on_space)
                 if until:
                     with case.blame("until"):
-                        until.check_columns([*next(iter(simulation)).row(), "stage", "t0"])
-
-    def _warn_of_missed_pulses(self, case: CheckedCase, start: float) -> None:
-        """Warns if a stage has pulses that the one before had not, and they come before it, or after the run."""
-        laser = case.tables.laser
-        change = self.case.stages[case.stage - 1].changes.get("laser", {})
-        is_new = case.stage == 1 or change is True or (isinstance(change, dict) and "time" in change)
-        if not laser or not is_new:
-            return
-        left = sum(stage.table.duration or 0.0 for stage in self.case.stages[case.stage - 1 :])
-        # A train may have begun in an earlier stage.
-        if math.erfc(math.sqrt(SHARPNESS) * max(laser.time) / laser.duration) / 2 > EARLY_SHARE:
-            problem = "begins before that stage does"
-        elif min(laser.time) > left:
-            problem = "comes after the end of the run"
-        else:
-            return
-        warnings.warn(
-            f"The laser's pulse in stage {case.stage} {problem}. laser.time counts from the start of the run, and the "
-            f'stage starts at {start:g} s. In a stage, write it as "t0 + {3 * laser.duration:g}".',
-            AccuracyWarning,
-            stacklevel=2,
-        )
+                        until.check_columns([*next(iter(simulation)).row(), "stage"])
 
 
 def build_experiment(
@@ -132,10 +110,17 @@ def build_experiment(
     return Experiment([stages] * len(case.stages), space, initial)
 
 
-def _until(condition: Condition | None, start: float) -> Until | None:
-    if condition is None:
-        return None
-    return lambda row: condition({**row, "t0": start})
+def _warn_of_hidden_changes(whole: CheckedCase, on_space: CaseOnSpace) -> None:
+    """Warns of the keys of [material] or [model] that a stage changes, but of which each region has its own."""
+    case = on_space.case
+    for key in whole.stages[case.stage - 1].changes.get(case.kind, {}):
+        if all(key in case.given_in(part.name) for part in on_space.parts):
+            warnings.warn(
+                f"stages.{case.stage}.{case.kind}.{key} has no effect, since every region has its own {key}. "
+                f"Set regions.NAME.{key} instead.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
 
 @contextlib.contextmanager

@@ -1,18 +1,16 @@
 """Turns a case's [heat], its [laser] and its thermal contacts into a Heat."""
 
-import math
 import re
 import warnings
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 
 from ..meshing.cells import gather, subdomains
 from ..meshing.cuts import mismatch
 from ..physics.contacts import Pair
 from ..physics.heat import has_electrons
-from ..physics.laser import SHARPNESS, Laser
+from ..physics.laser import Laser
 from ..solvers.heat.temperatures import Heat, with_contacts
 from ..space import Space
 from ..support.coefficients import Coefficient
@@ -22,14 +20,12 @@ from .fields import Arguments, CaseOnSpace, Part, at_centres, pointwise_coeffici
 from .formulas import Formula
 from .mesh_files import read_mesh_file
 from .options import for_heat, for_petsc
+from .pulses import warn_of_missed_pulses
 from .reader import CheckedCase
 from .schema.heat import HeatTable
 from .schema.interfaces import THERMAL_KEYS, InterfaceTable
 from .value_checks import check_values
 from .values import TableFile, entries
-
-#: There is a warning if more than this fraction of a pulse comes before the run starts.
-EARLY_SHARE = 1e-3
 
 
 def build_heat(of_magnet: CaseOnSpace, whole: fd.MeshGeometry | None, time: fd.Constant) -> Heat:
@@ -147,9 +143,7 @@ def _laser(on_space: CaseOnSpace, time: fd.Constant) -> Laser:
     assert table
     _check_indices(case, on_space.parts)
     _warn_of_lit_holes(on_space)
-    # A pulse that a stage misses may belong to another stage, unless it comes before the first.
-    if case.stage <= 1:
-        _warn_of_missed_pulses(np.ravel(table.time), table.duration, math.inf if case.stage else case.tables.time.end)
+    warn_of_missed_pulses(case)
     arguments = dict(table) | {"centre": pointwise_coefficient(table.centre, on_space.space.mesh, time)}
     with case.blame("laser"):
         return Laser(**arguments)
@@ -191,16 +185,3 @@ def _warn_of_lit_holes(on_space: CaseOnSpace) -> None:
                 AccuracyWarning,
                 stacklevel=2,
             )
-
-
-def _warn_of_missed_pulses(peaks: np.ndarray, duration: float, end: float) -> None:
-    """Warns if the first pulse begins before the run, or has its peak after the run."""
-    first = peaks.min()
-    early_share = math.erfc(math.sqrt(SHARPNESS) * first / duration) / 2
-    if early_share > EARLY_SHARE:
-        problem = f"{early_share:.1%} of the pulse comes before t = 0 and is lost. Make it at least twice the duration"
-    elif first > end > 0:
-        problem = f"the run ends before that, at {end:g} s"
-    else:
-        return
-    warnings.warn(f"laser.time is {first:g} s, but {problem}.", AccuracyWarning, stacklevel=2)

@@ -20,7 +20,7 @@ from .initial_files import from_file
 from .meshes import Bounds
 from .reader import CheckedCase
 from .schema.initial import METRES, NamedTexture
-from .textures.sample import Sample
+from .textures.part import TexturedPart
 from .textures.skyrmion import Skyrmion
 from .textures.texture import Texture
 from .textures.vortex import Vortex
@@ -90,11 +90,13 @@ def _from_texture(named: NamedTexture, on_space: CaseOnSpace, model: Model) -> f
     cells = np.concatenate(parts) if parts else everything
     projection = case.tables.initial.projection
     source = space if projection == "interpolate" else Space(space.mesh, space.full_degree + EXTRA_DEGREES)
-    u = from_values(source.V, _texture_at_nodes(named, "u", case, model, Sample(source, cells, everything)))
+    u = from_values(source.V, _texture_at_nodes(named, "u", case, model, TexturedPart(source, cells, everything)))
     return u if source is space else space.project(u, projection)
 
 
-def _texture_at_nodes(named: NamedTexture, key: str, case: CheckedCase, model: Model, sample: Sample) -> np.ndarray:
+def _texture_at_nodes(
+    named: NamedTexture, key: str, case: CheckedCase, model: Model, sample: TexturedPart
+) -> np.ndarray:
     """Returns a texture at this rank's own nodes. `key` is the one that names it."""
     ((name, given),) = named.items()
     texture_class = TEXTURES[name]
@@ -238,7 +240,7 @@ def _start_regions(on_space: CaseOnSpace, model: Model, u: np.ndarray) -> None:
     for name, (part, claim) in with_own_start.items():
         start = case.starts[name]
         if isinstance(start, dict):
-            sample = Sample(space, part.cells, part.cells)
+            sample = TexturedPart(space, part.cells, part.cells)
             values = _texture_at_nodes(start, f"regions.{name}.u", case, model, sample)
         else:
             values = _at_nodes(start, on_space)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from ..meshing.cells import cell_numbers
 from ..meshing.tiles import ROUNDING
 from ..space import Space
+from ..storage.files import read_json
 from ..storage.series import last_snapshot
 from ..storage.snapshot import Snapshot
 from ..support.errors import AccuracyWarning, InputError
@@ -95,8 +96,20 @@ def _from_run(on_space: CaseOnSpace, folder: Path) -> np.ndarray:
         if has_formula_for_ms(case):
             _fill_outline(values, points, snapshot, diagonal)
         if np.isnan(values).any():
-            raise InputError(f"the run in {folder} does not cover this mesh; check mesh.size and mesh.scale")
+            raise InputError(f"the run in {folder} does not cover this mesh; check mesh.size, mesh.scale and any holes")
+    _warn_of_temperatures(case, folder)
     return values
+
+
+def _warn_of_temperatures(case: CheckedCase, folder: Path) -> None:
+    """Warns if the earlier run has solved a heat equation too, since only its u is taken."""
+    if case.tables.heat and (folder / "run.json").exists() and "heat" in read_json(folder / "run.json", "case")["case"]:
+        warnings.warn(
+            f"initial.file takes only u from {folder}, and the temperatures start again from material.temperature. "
+            "To go on with them, make the two runs [[stages]] of one case.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def _longest_diagonal(vertices: np.ndarray) -> float:

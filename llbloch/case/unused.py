@@ -144,9 +144,11 @@ def _idle_ambient(case: CheckedCase) -> Iterator[str]:
         return
     has_loss = any(is_given(getattr(section.table, "loss", None)) for section in last.sections())
     for number, stage in enumerate(case.stages[1:], 2):
-        if "temperature" in stage.changes.get("material", {}) and not has_loss:
+        tables = {f"regions.{name}": keys for name, keys in stage.changes.get("regions", {}).items()}
+        tables["material"] = stage.changes.get("material", {})
+        for name in (name for name, keys in tables.items() if "temperature" in keys and not has_loss):
             yield (
-                f"stages.{number}.material.temperature has no effect. With [heat] the temperatures pass from stage to "
+                f"stages.{number}.{name}.temperature has no effect. With [heat] the temperatures pass from stage to "
                 "stage, and this is only the ambient one, to which heat.loss would lead them."
             )
 

@@ -125,7 +125,7 @@ def _check_table_files(setting: Setting, end: float) -> None:
         if times[0] > slack or times[-1] < end - slack:
             raise InputError(
                 f"{setting.name}: {file.path.name} covers {times[0]:g} s to {times[-1]:g} s, but the run 0 s to "
-                f"{end:g} s; extend the table or change time.end"
+                f"{end:g} s; extend the table or shorten the run"
             )
         if end and len(times) > 2 and np.diff(times).min() > SPARSEST_ROWS * end:
             raise InputError(

@@ -47,6 +47,8 @@ TRACK_SAMPLES = 400
 FAINT = 1e-6
 #: The period, in m, of an axis that has none.
 NO_PERIOD = 1e9
+#: Up to the first of these radii, in periods, a spot loses under 0.1%. From the second it is uniform to 0.5%.
+FITTING_SPOT, UNIFORM_SPOT = 0.3, 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,6 +136,20 @@ class Pulses:
                     yield t, fluence
 
 
+def _warn_of_cut_spot(radius: float, periods: np.ndarray) -> None:
+    """Warns of a spot that neither fits into a period, nor is so wide that it is uniform over one."""
+    for period in periods[periods > 0]:
+        if FITTING_SPOT * period < radius < UNIFORM_SPOT * period:
+            kept = math.erf(period / (math.sqrt(2) * radius))
+            warnings.warn(
+                f"laser.radius is {radius:g} m, but the sample repeats every {period:g} m. The spot is cut off half a "
+                f"period from its centre, and {1 - kept:.1%} of its energy with it.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+            return
+
+
 class Spot:
     """A laser's intensity over the surface, relative to that at the centre. Making one is collective.
 
@@ -151,6 +167,7 @@ class Spot:
         box = space.box
         self._low = box.low[:2]
         self._periods = box.periods[:2]
+        _warn_of_cut_spot(self.radius, self._periods)
         middle = (box.low + box.high)[:2] / 2
         self.centre = as_ufl(middle if laser.centre is None else laser.centre)
 

@@ -8,11 +8,11 @@ from ..case.reader import CheckedCase
 from ..meshing.cells import Cells, gather
 from ..physics.heat import has_electrons
 from ..space import Space
-from ..storage.layers import Layer
+from ..storage.layers import StoredLayer
 from ..support.parallel import on_root
 
 
-def layers_on(case: CheckedCase, space: Space) -> list[Layer]:
+def layers_on(case: CheckedCase, space: Space) -> list[StoredLayer]:
     """Returns the case's layers on a distributed mesh. It is collective."""
     if not _has_layers(case, space.dim):
         return []
@@ -20,7 +20,7 @@ def layers_on(case: CheckedCase, space: Space) -> list[Layer]:
     return on_root(space.comm, lambda: layers_of(case, whole) if whole else [])
 
 
-def layers_of(case: CheckedCase, whole: Cells) -> list[Layer]:
+def layers_of(case: CheckedCase, whole: Cells) -> list[StoredLayer]:
     """Returns the layers from the lowest up: in 1D each stretch of one region, and in 3D those of `mesh.layers`."""
     dim = whole.points.shape[1]
     if not _has_layers(case, dim):
@@ -43,7 +43,7 @@ def layers_of(case: CheckedCase, whole: Cells) -> list[Layer]:
         name = names[numbers[cells[0]]]
         heat: Any = case.subtables["heat"].get(name, case.tables.heat)
         layers.append(
-            Layer(name, float(lows[cells].min()), float(highs[cells].max()), bool(heat and has_electrons(heat)))
+            StoredLayer(name, float(lows[cells].min()), float(highs[cells].max()), bool(heat and has_electrons(heat)))
         )
     return layers
 

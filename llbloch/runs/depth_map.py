@@ -44,17 +44,11 @@ class Map(NamedTuple):
     limits: tuple[float, float]
 
 
-def distinct_frames(times: list[float]) -> list[int]:
-    """Returns the numbers of the frames to map. Of those that a relaxation leaves at one time, it takes the last."""
-    last_at = {t: number for number, t in enumerate(times)}
-    numbers = list(last_at.values())
-    return [numbers[place] for place in spread(len(numbers), MAX_TIMES)]
-
-
 def plot_depth_map(results: plots.StoredRun) -> Figure:
     """Returns maps of a 1D run, with time to the right and x downwards. Each frame fills the times that are nearest."""
     (section,) = plots.sections(results, heat=True)
-    numbers = distinct_frames(results.times)
+    # Of two frames at one time, around a relaxation, the first fills the times before and the second those after.
+    numbers = list(spread(len(results.times), MAX_TIMES))
     maps = _maps_of_u(np.array([section.sample(results.frame(number), "u") for number in numbers]))
     if plots.has_heat(results):
         maps += _maps_of_heat(results, section, numbers)

@@ -111,9 +111,9 @@ def is_case_file(path: Path) -> bool:
 
 def plot_case(case: "Case") -> tuple[Figure, str]:
     """Returns the picture of a case, and the numbers of its cells and nodes in words."""
-    from .preview import build_sample  # Here, since it alone needs Firedrake.
+    from .preview import build_preview  # Here, since it alone needs Firedrake.
 
-    sample = build_sample(case.opening())
+    sample = build_preview(case.opening())
     state = "initial state" if case.opening().tables.relax is None else "initial state, before relaxing"
     return plot_sample(sample, case.path.stem, state), sample.counts
 

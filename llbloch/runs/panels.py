@@ -13,7 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import ScalarFormatter
 
-from ..storage.layers import Layer
+from ..storage.layers import StoredLayer
 from ..storage.snapshot import Snapshot
 from .rulers import Ruler, plain
 from .sections import FLAT, PIXELS, UPRIGHT, Plane, Section, grain_boundaries
@@ -272,7 +272,7 @@ def mark_boundaries(axes: Axes, ruler: Ruler, side: Literal["x", "y"], colour: s
         draw_line(boundary / ruler.unit.size, color=colour, lw=0.6, ls=(0, (4, 2)))
 
 
-def name_parts(axes: Axes, ruler: Ruler, side: Literal["x", "y"], parts: Sequence[Layer]) -> None:
+def name_parts(axes: Axes, ruler: Ruler, side: Literal["x", "y"], parts: Sequence[StoredLayer]) -> None:
     """Writes the names of the parts of an axis, such as layers, above the panel or to the right of it."""
     style = {"fontsize": 9, "color": "0.25"}
     for part in parts:

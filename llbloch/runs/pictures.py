@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..storage.layers import Layer
+from ..storage.layers import StoredLayer
 from ..storage.snapshot import Snapshot
 from .panels import STRIP_ASPECT, Scales, draw_temperature, draw_u, draw_vectors, whereabouts
 from .rulers import Unit, with_unit
@@ -108,7 +108,7 @@ def plot_frames(
     return figure
 
 
-def sections_of(magnet: Snapshot, whole: Snapshot, unit: Unit, layers: Sequence[Layer] = ()) -> list[Section]:
+def sections_of(magnet: Snapshot, whole: Snapshot, unit: Unit, layers: Sequence[StoredLayer] = ()) -> list[Section]:
     """Returns the sections that show a frame. In 3D they are a flat one in each magnetic layer, and two upright ones.
 
     Args:

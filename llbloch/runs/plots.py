@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..storage.layers import Layer, boundaries
+from ..storage.layers import StoredLayer, boundaries
 from ..storage.series import Entry
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
@@ -46,7 +46,7 @@ class StoredRun(Protocol):
     info: dict[str, Any]
     history: pd.DataFrame
     times: list[float]
-    layers: list[Layer]
+    layers: list[StoredLayer]
 
     def frame(self, number: int = -1, heat: bool = False) -> Snapshot: ...
 
@@ -186,7 +186,7 @@ def plot_snapshots(results: StoredRun, heat: bool = False) -> Figure:
     return plot_frames(frames, *units(results, frames[0]), heat, sections(results, heat))
 
 
-def _end_of_warming(first: Snapshot, last: Snapshot, substrate: Layer) -> list[float]:
+def _end_of_warming(first: Snapshot, last: Snapshot, substrate: StoredLayer) -> list[float]:
     """Returns the depth that heat has reached by the last frame, if that is only the top of a thick substrate."""
     x = last.points[:, 0]
     is_inside = x > substrate.low

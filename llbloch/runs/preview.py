@@ -17,10 +17,10 @@ from ..storage.snapshot import Snapshot
 from ..support.simplices import kd_tree
 from .case_layers import layers_of, region_numbers
 from .plots import length_unit
-from .sample_picture import Interface, Region, Sample
+from .sample_picture import Interface, Preview, Region
 
 
-def build_sample(case: CheckedCase) -> Sample:
+def build_preview(case: CheckedCase) -> Preview:
     """Returns the case's whole mesh and its initial state. It is the work of one rank."""
     with case.blame():
         geometry = build_geometry(case, MPI.COMM_SELF)
@@ -48,7 +48,7 @@ def build_sample(case: CheckedCase) -> Sample:
     numbers = region_numbers(whole, len(names))
     kinds, labels = np.unique(np.column_stack([numbers, is_magnetic]), axis=0, return_inverse=True)
     names_from_0 = ["", *names]
-    return Sample(
+    return Preview(
         vertices=vertices,
         labels=labels.ravel(),
         regions=[Region(names_from_0[n], bool(magnetic), names_from_0[n] in case.pinned) for n, magnetic in kinds],

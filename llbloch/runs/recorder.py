@@ -114,6 +114,10 @@ class Recorder:
                     self._save(state)
                 raise
         assert state
+        if stage.until:
+            on_clock = stage.on_clock(state)
+            reason = "where its `until` holds" if stage.until(on_clock.row()) else "and its `until` never held"
+            self.report(f"Stage {stage.number} ended at t = {on_clock.t:.6g}, {reason}.")
         return state
 
     def _enter(self, stage: StageRun) -> None:

@@ -11,11 +11,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..storage.files import read_json
-from ..storage.layers import Layer
+from ..storage.layers import StoredLayer
 from ..storage.series import Series
 from ..support.errors import AccuracyWarning, InputError
 from . import plots
-from .depth_map import LEAST_TIMES, distinct_frames, plot_depth_map
+from .depth_map import LEAST_TIMES, plot_depth_map
 from .frame import Frame, stored_frame
 from .loop_results import LoopResults
 from .pictures import as_png, save_figures
@@ -44,7 +44,7 @@ class Results:
         self.history = _read_history(folder / "history.csv")
         self._frames = Series(folder / "frames").entries()
         self.times: list[float] = [entry.meta["t"] for entry in self._frames]
-        self.layers: list[Layer] = self._frames[0].layers if self._frames else []
+        self.layers: list[StoredLayer] = self._frames[0].layers if self._frames else []
 
     @property
     def grains(self) -> pd.DataFrame:
@@ -104,7 +104,7 @@ def figures_of(results: Results) -> dict[str, Figure]:
     if plots.has_heat(results):
         figures["temperatures"] = plots.plot_snapshots(results, heat=True)
     is_1d = results.frame(0).points.shape[1] == 1
-    if is_1d and len(distinct_frames(results.times)) >= LEAST_TIMES:
+    if is_1d and len(set(results.times)) >= LEAST_TIMES:
         figures["depth"] = plot_depth_map(results)
     elif is_1d and results.times[-1] > 0:
         message = f"There is no map of depth against time, since the run has only two frames. {MORE_FRAMES}"

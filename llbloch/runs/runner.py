@@ -12,6 +12,7 @@ from ..case.build import build_simulation
 from ..case.case import Case
 from ..case.checks import warn_of_long_step
 from ..case.experiment import build_experiment
+from ..case.pulses import warn_of_pulses_to_come
 from ..case.unused import RELAXATION, TASKS, warn_of_unused
 from ..simulation import State
 from ..stages import Experiment, Handover, Moment, StageRun, Stop
@@ -94,6 +95,8 @@ def run(
                     last = recorder.follow(stage, moments, progress and comm.rank == 0, stopper)
                     following = experiment.after(stage, last) if experiment else None
                     if following is None:
+                        if experiment:
+                            warn_of_pulses_to_come(case.in_stage(stage.starts), stage.start, last.t)
                         return stage.on_clock(last)
                     stage = following
                     moments = stage.begin(last, _output_times(case, stage))

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from ..storage.layers import Layer
+from ..storage.layers import StoredLayer
 from ..storage.snapshot import Snapshot
 from .panels import Scales, draw_u, frame_section, name_parts
 from .pictures import STRIP_WIDTH, entitle, grid_of_axes, panel_size
@@ -71,7 +71,7 @@ class Interface(NamedTuple):
 
 
 @dataclass(eq=False)
-class Sample:
+class Preview:
     """A case's whole mesh and what it holds, as plain arrays.
 
     Attributes:
@@ -87,7 +87,7 @@ class Sample:
     vertices: np.ndarray
     labels: np.ndarray
     regions: list[Region]
-    layers: list[Layer]
+    layers: list[StoredLayer]
     interfaces: list[Interface]
     initial: Snapshot
     nodes: int
@@ -119,7 +119,7 @@ class Sample:
         return lines
 
 
-def plot_sample(sample: Sample, title: str, state_title: str) -> Figure:
+def plot_sample(sample: Preview, title: str, state_title: str) -> Figure:
     """Returns a picture of the mesh and its regions on each section, and of the initial u on the same sections."""
     sections = _sections(sample)
     fills = _fills(sample.regions)
@@ -143,7 +143,7 @@ def plot_sample(sample: Sample, title: str, state_title: str) -> Figure:
     return figure
 
 
-def _sections(sample: Sample) -> list[Section]:
+def _sections(sample: Preview) -> list[Section]:
     """Returns the sections. In 3D there are two upright ones, and flat ones until each region is in one."""
     dim = sample.vertices.shape[2]
     points = np.vstack([sample.vertices.reshape(-1, dim), *sample.probes.values(), *sample.stray_probes.values()])
@@ -200,7 +200,7 @@ def _fills(regions: list[Region]) -> list[Style]:
     return fills
 
 
-def _legend(sample: Sample, fills: list[Style]) -> list[Artist]:
+def _legend(sample: Preview, fills: list[Style]) -> list[Artist]:
     named = list(zip(sample.regions, fills))[:MAX_NAMED]
     handles: list[Artist] = [Patch(label=region.label, lw=0.5, **fill) for region, fill in named]
     if len(sample.regions) > MAX_NAMED:
@@ -214,7 +214,7 @@ def _legend(sample: Sample, fills: list[Style]) -> list[Artist]:
     return handles
 
 
-def _draw_mesh(axes: Axes, section: Section, sample: Sample, fills: list[Style]) -> None:
+def _draw_mesh(axes: Axes, section: Section, sample: Preview, fills: list[Style]) -> None:
     """Draws the cells that a section of a 2D or 3D mesh meets."""
     polygons, cells = section.cut(sample.vertices)
     for label, fill in enumerate(fills):
@@ -232,7 +232,7 @@ def _draw_mesh(axes: Axes, section: Section, sample: Sample, fills: list[Style])
         name_parts(axes, section.rulers[section.plane.up], "y", sample.layers)
 
 
-def _draw_bar(axes: Axes, section: Section, sample: Sample, fills: list[Style]) -> None:
+def _draw_bar(axes: Axes, section: Section, sample: Preview, fills: list[Style]) -> None:
     """Draws a 1D mesh as a bar, with a tick at each vertex."""
     (ruler,) = section.rulers
     ends, _ = section.cut(sample.vertices)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..storage.layers import Layer, boundaries
+from ..storage.layers import StoredLayer, boundaries
 from ..storage.snapshot import ROUNDING, Snapshot
 from ..support.simplices import barycentric, facet_keys, twins
 from .rulers import Ruler, Unit
@@ -59,7 +59,7 @@ class Section:
     rulers: Sequence[Ruler]
     plane: Plane = FLAT
     level: float = 0.0
-    layers: Sequence[Layer] = ()
+    layers: Sequence[StoredLayer] = ()
 
     def __post_init__(self) -> None:
         self.dim = len(self.rulers)
@@ -164,7 +164,7 @@ class Section:
         return cells, indices
 
 
-def rulers_around(points: np.ndarray, unit: Unit, layers: Sequence[Layer] = ()) -> list[Ruler]:
+def rulers_around(points: np.ndarray, unit: Unit, layers: Sequence[StoredLayer] = ()) -> list[Ruler]:
     """Returns a ruler for each axis of the box around some points. The last has the layers as its parts."""
     dim = points.shape[1]
     rulers = []
@@ -175,7 +175,11 @@ def rulers_around(points: np.ndarray, unit: Unit, layers: Sequence[Layer] = ()) 
 
 
 def section_through(
-    vertices: np.ndarray, rulers: Sequence[Ruler], plane: Plane, layers: Sequence[Layer], along_facets: bool = False
+    vertices: np.ndarray,
+    rulers: Sequence[Ruler],
+    plane: Plane,
+    layers: Sequence[StoredLayer],
+    along_facets: bool = False,
 ) -> Section:
     """Returns the section of a 3D mesh that goes through some cells, as near to their middle as it can.
 

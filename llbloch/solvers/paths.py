@@ -48,7 +48,7 @@ AT_REST = 1e-3
 Stepper = ExplicitStepper | Integrator
 
 
-class Sample(NamedTuple):
+class KeptState(NamedTuple):
     """A state of the explicit path that was kept, to judge how smooth u is."""
 
     t: float
@@ -142,7 +142,7 @@ class Paths:
         self._explicit_step = memory.get("explicit_step", 0.0)
         #: The explicit steps that the implicit path has saved since then, less its own cost.
         self._gain = 0.0
-        self._samples: list[Sample] = []
+        self._samples: list[KeptState] = []
         #: The explicit steps until the next sample, and how many to wait after a switch that did not pay.
         self._countdown = SAMPLE_EVERY
         self._patience = SAMPLE_EVERY
@@ -202,7 +202,7 @@ class Paths:
         if self._countdown > 0:
             return
         self._countdown = SAMPLE_EVERY
-        self._samples = [*self._samples[-2:], Sample(t, u)]
+        self._samples = [*self._samples[-2:], KeptState(t, u)]
         if len(self._samples) < 3:
             return
         k = self._lasting_explicit_step(t)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Layer(NamedTuple):
+class StoredLayer(NamedTuple):
     """A stretch of a 1D sample that lies in one region, or a layer of a 3D stack.
 
     Attributes:
@@ -20,6 +20,6 @@ class Layer(NamedTuple):
     has_electrons: bool = False
 
 
-def boundaries(layers: Sequence[Layer]) -> list[float]:
+def boundaries(layers: Sequence[StoredLayer]) -> list[float]:
     """Returns both ends of each layer."""
     return [end for layer in layers for end in (layer.low, layer.high)]

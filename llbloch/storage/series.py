@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..support.errors import InputError
 from .files import read_json, write_json
-from .layers import Layer
+from .layers import StoredLayer
 from .snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -44,9 +44,9 @@ class Entry:
         return self.snapshot("heat" if "heat_vtk" in self.meta else "")
 
     @property
-    def layers(self) -> list[Layer]:
+    def layers(self) -> list[StoredLayer]:
         """Those of a frame's sample. The frames of releases up to 0.2 name none."""
-        return [Layer(**layer) for layer in self.meta.get("layers", [])]
+        return [StoredLayer(**layer) for layer in self.meta.get("layers", [])]
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ def spectrum(history: pd.DataFrame, start: float = 0.0) -> pd.DataFrame:
         table's `attrs["peaks"]` lists the peaks of each source's three components together, the strongest first, as
         dictionaries with a `source`, a `frequency` and a `power`.
     """
-    history = history[history.t >= start]
+    # A stage that relaxes adds a row with the time of the one before.
+    history = history[history.t >= start].drop_duplicates("t", keep="last")
     if len(history) < MIN_ROWS:
         raise InputError(f"a spectrum needs at least {MIN_ROWS} rows of the history, but has {len(history)}")
     span = float(np.ptp(history.t))

@@ -355,7 +355,7 @@ def test_any_condition_is_refused_or_gives_true_or_false(words):
         condition = Condition(" ".join(words))
     except llbloch.InputError:
         return
-    assert condition(dict.fromkeys(condition.columns, 0.5)) in (True, False)
+    assert condition(dict.fromkeys(condition.names, 0.5)) in (True, False)
 
 
 @pytest.mark.slow
@@ -375,5 +375,54 @@ def test_a_laser_fires_in_its_own_stage_and_its_energy_is_counted_once():
     share = (1 - abs((1 - n) / (1 + n)) ** 2) * (1 - np.exp(-4 * np.pi * n.imag * 4e-9 / 8e-7))
     assert ends.absorbed[[2, 3, 4]].tolist() == pytest.approx([share * 1e-17] * 3, rel=1e-4, abs=0)
     assert ends.temperature[4] - 300 == pytest.approx(share / 4e-9 / 1e6, rel=1e-3)
-    with pytest.warns(llbloch.AccuracyWarning, match="pulse in stage 2 begins before that stage"):
+    with pytest.warns(llbloch.AccuracyWarning, match="Stage 2 sets the laser, but its last pulse begins before"):
         whole.replace({"stages.2.laser.time": 2e-13}).experiment()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("until, angle", [("ux < -0.9995", np.arccos(-0.9995)), ("abs(ux) < 1e-3", np.arccos(1e-3))])
+def test_a_condition_that_holds_only_within_a_step_is_found(until, angle):
+    material = MACROSPIN | dict(damping=0, applied_field=[0, 0, 8e5])
+    history = staged([dict(duration=1e-9, until=until)], material=material).experiment().history()
+    assert history.t.iloc[-1] == pytest.approx(angle / (2.211e5 * 8e5), rel=1e-3, abs=0)
+
+
+@pytest.mark.slow
+def test_the_run_says_how_a_stage_ended_and_its_history_has_a_spectrum(tmp_path):
+    material = MACROSPIN | dict(damping=0.01, applied_field=[0, 0, 8e5])
+    stages = [dict(duration=3e-10, until="uz > 2"), dict(relax=True), dict(duration=1e-12, until="t > t0 + 1e-13")]
+    said = []
+    llbloch.run(staged(stages, material=material), tmp_path, report=said.append)
+    assert said == [
+        "Stage 1 ended at t = 3e-10, and its `until` never held.",
+        "Stage 3 ended at t = 3.001e-10, where its `until` holds.",
+    ]
+    peak, *_ = llbloch.spectrum(llbloch.load(tmp_path).history).attrs["peaks"]
+    assert peak["frequency"] == pytest.approx(2.211e5 * 8e5 / (2 * np.pi), rel=0.01)
+
+
+@pytest.mark.slow
+def test_what_a_stage_sets_in_vain_is_named(tmp_path):
+    material = dict(equation="llb", Ms=5e5, A=1e-11, damping=0.1, Tc=630, atomic_moment=0.6, temperature=300)
+    laser = dict(wavelength=8e-7, fluence=0, duration=5e-14, time=2e-13)
+    regions = dict(all=dict(where="x > 0", K=1e4))
+    later = dict(laser=dict(fluence=1), material=dict(K=1e5), regions=dict(all=dict(temperature=100)))
+    stages = [dict(duration=1e-12), dict(duration=1e-14) | later]
+    heat = dict(capacity=1e6, refractive_index=[2.5, 4.8])
+    whole = staged(stages, (0.8, 0, 0), material, heat=heat, laser=laser, regions=regions)
+    with pytest.warns(llbloch.AccuracyWarning) as caught:
+        llbloch.run(whole, tmp_path / "first")
+    for part in ("last pulse begins before", "every region has its own K", "regions.all.temperature has no effect"):
+        assert any(part in str(warning.message) for warning in caught)
+
+    cut_short = [dict(duration=1e-12, until="t > 1e-14")]
+    with pytest.warns(llbloch.AccuracyWarning) as caught:
+        overrides = {"stages": cut_short, "laser.fluence": 1, "initial": dict(file=str(tmp_path / "first"))}
+        llbloch.run(whole.replace(overrides), tmp_path / "second")
+    for part in ("the run ends before that", "takes only u"):
+        assert any(part in str(warning.message) for warning in caught)
+
+
+def test_noise_in_a_later_stage_lumps_the_mass_of_a_model():
+    stages = [dict(duration=0.1), dict(duration=0.1, noise=dict(kT=1e-3))]
+    assert case("llbar_2d", time=None, stages=stages, mesh__degree=1).tables.mesh.quadrature == "nodal"

@@ -385,3 +385,9 @@ def test_the_python_example_of_the_manual(capsys):
     page = (EXAMPLES.parents[2] / "docs" / "laser.md").read_text("utf-8")
     exec(page.split("```python")[1].split("```")[0], {})
     assert "71.66% is reflected" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_spot_that_a_period_cuts_off_gets_a_warning():
+    with pytest.warns(llbloch.AccuracyWarning, match="cut off half a period"):
+        solved(film(periodic=True), 1e-12, refractive_index=pair(METAL), laser=laser(radius=0.8e-6))

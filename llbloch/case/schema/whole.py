@@ -171,7 +171,8 @@ class Tables(Table):
     def _choose_defaults(self) -> None:
         """Fills in the defaults that depend on other tables."""
         if not self.mesh.quadrature:
-            is_lumped = (self.material or self.noise) and self.mesh.degree == 1
+            has_noise = self.noise or any(stage.get("noise", False) is not False for stage in self.stages or ())
+            is_lumped = (self.material or has_noise) and self.mesh.degree == 1
             self.mesh.quadrature = "nodal" if is_lumped else "exact"
         if not self.initial.projection:
             self.initial.projection = "ritz" if self.model and self.initial.is_smooth else "interpolate"

@@ -2,7 +2,7 @@
 
 keys.py         their keys, which need no Firedrake
 texture.py      what they share: the way from a Model to a Function, and the checks of sizes
-sample.py       the box, the centre and the cells of the part of the magnet that has a texture
+part.py         the box, the centre and the cells of the part of the magnet that has a texture
 constants.py    the few numbers that the material gives it
 vortex.py, skyrmion.py, wall.py     each one's defaults and profile, in NumPy
 """

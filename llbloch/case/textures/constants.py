@@ -17,7 +17,7 @@ from ...space import Space
 from ...support.coefficients import as_ufl, numbers
 from ...support.constants import MU_0
 from ...support.simplices import volumes
-from .sample import ROUNDING, in_3d
+from .part import ROUNDING, in_3d
 
 #: Gauss points along a wall. They are exact for the anisotropies, which are of degree 6 at most, about an easy axis.
 WALL_POINTS = 8

@@ -7,7 +7,7 @@ import numpy as np
 from ...support.errors import InputError
 from .constants import Constants
 from .keys import BLOCH, NEEL, SkyrmionKeys
-from .sample import ROUNDING, Sample, unit
+from .part import ROUNDING, TexturedPart, unit
 from .texture import Texture, around, perpendiculars, radial
 
 #: The ratios of radius to width among which the least energy is sought. They are 1% apart.
@@ -42,10 +42,12 @@ class Skyrmion(SkyrmionKeys, Texture):
         axis: The line of the core, which only a 3D mesh may turn away from z.
     """
 
-    def across(self, sample: Sample) -> np.ndarray:
+    def across(self, sample: TexturedPart) -> np.ndarray:
         return around(unit(self.axis), sample.space.dim)
 
-    def profile(self, offsets: np.ndarray, constants: Constants, sample: Sample) -> tuple[np.ndarray, dict[str, float]]:
+    def profile(
+        self, offsets: np.ndarray, constants: Constants, sample: TexturedPart
+    ) -> tuple[np.ndarray, dict[str, float]]:
         axis = unit(self.axis)
         field = constants.applied_field
         is_field_reversed = field @ axis < -ROUNDING * np.linalg.norm(field)
@@ -70,7 +72,7 @@ class Skyrmion(SkyrmionKeys, Texture):
         part = np.array([kind == NEEL, kind == BLOCH], dtype=float)
         return (self.chirality or np.sign(strengths @ part) or 1) * part
 
-    def _sizes(self, constants: Constants, core: np.ndarray, sample: Sample) -> tuple[float, float]:
+    def _sizes(self, constants: Constants, core: np.ndarray, sample: TexturedPart) -> tuple[float, float]:
         """Returns the radius and the width."""
         if self.radius and self.width:
             return self.radius, self.width

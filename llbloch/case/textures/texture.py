@@ -13,7 +13,7 @@ from ...support.coefficients import from_values, validate_keys
 from ...support.errors import AccuracyWarning, InputError
 from ...support.parallel import everywhere
 from .constants import Constants, constants_in, equilibrium_lengths
-from .sample import UNITS, Core, Sample, unit
+from .part import UNITS, Core, TexturedPart, unit
 
 #: A size that is this many times the magnet's, or this many times less than a cell's, was given in another unit.
 WRONG_UNIT = 1e3
@@ -47,9 +47,9 @@ class Texture(ABC):
             if region not in present:
                 raise InputError(f"region: the mesh has no subdomain {region!r}; it has {present or 'none'}")
             cells = cells_in(space.mesh, region)
-        return from_values(space.V, self.at_nodes(model, Sample(space, cells, cells)))
+        return from_values(space.V, self.at_nodes(model, TexturedPart(space, cells, cells)))
 
-    def at_nodes(self, model: Model, sample: Sample) -> np.ndarray:
+    def at_nodes(self, model: Model, sample: TexturedPart) -> np.ndarray:
         """Returns u at this rank's own nodes. It is collective."""
         space = sample.space
         model.set_time(0.0)
@@ -68,11 +68,13 @@ class Texture(ABC):
         return lengths[:, None] * directions
 
     @abstractmethod
-    def across(self, sample: Sample) -> np.ndarray:
+    def across(self, sample: TexturedPart) -> np.ndarray:
         """Returns the 3×3 projection onto the directions in which the texture varies."""
 
     @abstractmethod
-    def profile(self, offsets: np.ndarray, constants: Constants, sample: Sample) -> tuple[np.ndarray, dict[str, float]]:
+    def profile(
+        self, offsets: np.ndarray, constants: Constants, sample: TexturedPart
+    ) -> tuple[np.ndarray, dict[str, float]]:
         """Returns the unit vectors at some offsets [point, axis] from the core, and the sizes by their keys."""
 
     def _check_sizes(self, sizes: dict[str, float], core: Core, space: Space) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ...support.errors import AccuracyWarning, InputError
 from .constants import Constants
 from .keys import VortexKeys
-from .sample import ROUNDING, Sample, unit
+from .part import ROUNDING, TexturedPart, unit
 from .texture import Texture, around, perpendiculars, radial
 
 
@@ -28,7 +28,7 @@ class Vortex(VortexKeys, Texture):
         axis: The line of the core, which only a 3D mesh may turn away from z.
     """
 
-    def across(self, sample: Sample) -> np.ndarray:
+    def across(self, sample: TexturedPart) -> np.ndarray:
         across = around(unit(self.axis), sample.space.dim)
         if (across.diagonal()[: sample.space.dim][sample.box.periodic] > ROUNDING).any():
             warnings.warn(
@@ -39,7 +39,9 @@ class Vortex(VortexKeys, Texture):
             )
         return across
 
-    def profile(self, offsets: np.ndarray, constants: Constants, sample: Sample) -> tuple[np.ndarray, dict[str, float]]:
+    def profile(
+        self, offsets: np.ndarray, constants: Constants, sample: TexturedPart
+    ) -> tuple[np.ndarray, dict[str, float]]:
         axis = unit(self.axis)
         radius = self.radius or _core_radius(constants, axis)
         distances, outwards = radial(offsets)

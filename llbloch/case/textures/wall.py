@@ -8,7 +8,7 @@ from ...physics.keys import in_dimensions
 from ...support.errors import InputError
 from .constants import Constants
 from .keys import BLOCH, NEEL, WallKeys
-from .sample import ROUNDING, Sample, in_3d, unit
+from .part import ROUNDING, TexturedPart, in_3d, unit
 from .texture import Texture, perpendiculars
 
 X, Y, Z = np.eye(3)
@@ -45,11 +45,13 @@ class Wall(WallKeys, Texture):
             if self.middle is not None and getattr(self, name) is not None:
                 raise InputError(f"{name} does not go with middle; remove one of the two")
 
-    def across(self, sample: Sample) -> np.ndarray:
+    def across(self, sample: TexturedPart) -> np.ndarray:
         normal = self._normal(sample)
         return np.outer(normal, normal)
 
-    def profile(self, offsets: np.ndarray, constants: Constants, sample: Sample) -> tuple[np.ndarray, dict[str, float]]:
+    def profile(
+        self, offsets: np.ndarray, constants: Constants, sample: TexturedPart
+    ) -> tuple[np.ndarray, dict[str, float]]:
         normal = self._normal(sample)
         domain = _easy_axis(constants, _longest_side(sample)) if self.domain is None else unit(self.domain)
         middle = self._middle(constants, domain, normal)
@@ -63,7 +65,7 @@ class Wall(WallKeys, Texture):
             angles += 2 * np.arctan(np.tanh((distances - position) / (2 * width)))
         return np.outer(np.cos(angles), domain) + np.outer(np.sin(angles), middle), {"width": width}
 
-    def _normal(self, sample: Sample) -> np.ndarray:
+    def _normal(self, sample: TexturedPart) -> np.ndarray:
         if self.normal is None:
             return _longest_side(sample)
         return unit(in_dimensions("normal", self.normal, min(len(self.normal), sample.space.dim)))
@@ -93,7 +95,7 @@ class Wall(WallKeys, Texture):
         return middles[_first_least(energies, SAME_ENERGY)]
 
 
-def _longest_side(sample: Sample) -> np.ndarray:
+def _longest_side(sample: TexturedPart) -> np.ndarray:
     """Returns the axis of the box's longest side. Of equal ones, it is the first that does not repeat."""
     box = sample.box
     is_longest = box.size > (1 - ROUNDING) * box.size.max()
@@ -101,7 +103,7 @@ def _longest_side(sample: Sample) -> np.ndarray:
     return np.eye(3)[np.argmax(is_open if is_open.any() else is_longest)]
 
 
-def _period(sample: Sample, normal: np.ndarray) -> float:
+def _period(sample: TexturedPart, normal: np.ndarray) -> float:
     """Returns the period of the sample along the normal, or 0 if it does not repeat along it."""
     is_crossed = np.abs(normal) > ROUNDING
     period = in_3d(sample.box.periods)[is_crossed].sum()

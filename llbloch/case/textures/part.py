@@ -31,7 +31,7 @@ class Core(NamedTuple):
     spacing: float
 
 
-class Sample:
+class TexturedPart:
     """Some cells of a magnet. Points and directions have three entries, with zeros for the axes that the mesh lacks.
 
     Args:
