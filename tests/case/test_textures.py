@@ -15,7 +15,7 @@ from scipy.integrate import solve_bvp
 
 import llbloch
 from llbloch.case.schema.initial import read_start
-from llbloch.case.textures.setting import Setting
+from llbloch.case.textures.part import TexturedPart
 from llbloch.case.values import Context
 
 A, K, MS, D = 15e-12, 0.6e6, 5.8e5, 3e-3
@@ -262,7 +262,7 @@ def test_a_region_across_a_seam_has_its_centre_on_the_seam():
     space = llbloch.Space(fd.PeriodicUnitIntervalMesh(50))
     cells = np.flatnonzero(np.abs(space.vertices.mean(axis=1)[:, 0] - 0.5) > 0.2)
     model = llbloch.Model(lambda_r=1, gamma=1, kappa=1, mu=1, beta=-400)
-    u = llbloch.Wall().at_nodes(model, Setting(space, cells, cells))
+    u = llbloch.Wall().at_nodes(model, TexturedPart(space, cells, cells))
     inside = np.unique(space.cells[cells])
     assert u[inside, 2] == pytest.approx(-np.tanh(20 * ((space.nodes[inside, 0] + 0.5) % 1 - 0.5)), abs=1e-9)
 

@@ -215,9 +215,10 @@ def test_stages_of_very_different_lengths_are_all_seen(tmp_path):
 
     depth = figures["depth"].axes[0]
     (image,) = children(depth, QuadMesh)
-    assert np.allclose(image.get_array(), [0.2, 0.3, 0.4, 0.5, 0.6])
+    assert np.allclose(image.get_array(), [0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
     on_axis = (depth.transData - depth.transAxes).transform(np.array(image.get_coordinates()[0]))[:, 0]
-    assert on_axis[[0, -1]] == pytest.approx([0, 1]) and np.diff(on_axis).min() > 0.03
+    # The first frame is followed by another at the same time, and so fills nothing.
+    assert on_axis[[0, 1, -1]] == pytest.approx([0, 0, 1]) and np.diff(on_axis[1:]).min() > 0.03
 
     means, temperatures, absorbed = figures["means"].axes
     assert [text.get_text() for text in means.texts] == ["1", r"\$hit\$", "stage 3"]
