@@ -12,6 +12,7 @@ import wrapt
 #: hands sys.argv to PETSc.
 _HOMES = {
     "Model": "physics.model",
+    "Pair": "physics.pair",
     "Material": "physics.material",
     "Noise": "physics.noise",
     "Heat": "solvers.heat.temperatures",

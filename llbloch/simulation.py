@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 
-from .physics.model import Model
+from .physics.pair import AnyModel
 from .problem.problem import Problem
 from .problem.readings import Readings
 from .schemes.level import AnyScheme, Level, NodalValues, require_positive
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 #: The integrals that release 0.1 lacked. They follow its columns, which a script may find by their places.
 LATER = ["energy_demag", "Hx", "Hy", "Hz", "lattice_temperature", "energy_anisotropy_cubic", "energy_interfaces"]
-LATER += ["energy_magnetoelastic"]
+LATER += ["energy_magnetoelastic", "energy_sublattice_coupling"]
 #: Under MPI, PETSc frees its objects only when all ranks ask it to, which they do after this many steps.
 CLEAN_UP_EVERY = 50
 
@@ -42,6 +42,8 @@ class State(Level):
     thermal: dict[str, float] = field(default_factory=dict)
     #: The number of its stage, from 1, or 0 in a run that has no stages.
     stage: int = 0
+    #: With two sublattices, the names of those among the `integrals` that are their means.
+    of_sublattices: Sequence[str] = ()
 
     @property
     def energy(self) -> float:
@@ -51,7 +53,8 @@ class State(Level):
     def row(self) -> dict[str, float]:
         """Returns its row of the history."""
         row = {"t": self.t, "energy": self.energy, "dissipation": self.dissipation}
-        row |= {name: value for name, value in self.integrals.items() if name not in LATER}
+        elsewhere = {*LATER, *self.of_sublattices}
+        row |= {name: value for name, value in self.integrals.items() if name not in elsewhere}
         row["step"] = self.step
         row["nonlinear_iterations"] = self.nonlinear_iterations
         row["linear_iterations"] = self.linear_iterations
@@ -59,6 +62,7 @@ class State(Level):
         row |= {name: self.integrals[name] for name in LATER if name in self.integrals}
         row |= self.readings
         last: dict[str, float] = {"stage": self.stage} if self.stage else {}
+        last |= {name: self.integrals[name] for name in self.of_sublattices}
         last |= self.thermal
         if taken := (row | last).keys() & self.columns.keys():
             raise InputError(f"scheme: the history already has the column {taken.pop()!r}; rename the one or the other")
@@ -87,7 +91,7 @@ class Simulation:
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: Space,
         initial: Coefficient,
         scheme: AnyScheme,
@@ -116,7 +120,8 @@ class Simulation:
         self.end = end
         self.solver = solver or Solver()
         self.problem = Problem(model, space, self.solver.backend)
-        self.initial = model.initial(space, initial)
+        self.initial = self.problem.without_absent(model.initial(space, initial))
+        self._of_sublattices = list(self.problem.means_of_sublattices(self.initial))
         self.readings = Readings(self.problem, probes or {}, regions or {}, stray_probes)
         self._regions = regions or {}
         self._stepper = scheme.stepper(self.problem, self.solver, end)
@@ -171,7 +176,7 @@ class Simulation:
         if not math.isfinite(integrals["energy"]):
             raise RunError(f"The energy is not finite at t = {level.t:g}. Check the coefficients at that time.")
         attributes = vars(level).copy()
-        attributes.update(integrals=integrals, readings=self.readings(u))
+        attributes.update(integrals=integrals, readings=self.readings(u), of_sublattices=self._of_sublattices)
         if self.model.heat:
             attributes["thermal"] = self.model.heat.columns(level.t, self._regions)
         return State(**attributes)

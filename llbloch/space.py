@@ -18,13 +18,13 @@ from .support.coefficients import Coefficient, as_ufl, from_values, validate
 from .support.decoupling import decouple
 from .support.errors import AccuracyWarning, InputError, RunError
 from .support.internals import Assembler, highest_degree
-from .support.keys import VECTOR, Key
+from .support.keys import Key
 from .support.petsc_options import inserted
 from .support.ranges import POSITIVE
 
 #: The highest degree at which simplices of each dimension have a mass-lumping element. Intervals have one at any.
 MAX_NODAL_DEGREE = {2: 6, 3: 3}
-#: The number of components of u.
+#: The number of components of a sublattice's u.
 COMPONENTS = 3
 
 #: PETSc's options for the mass matrix, with the prefix mass_, and for the Ritz projection, with the prefix ritz_.
@@ -46,7 +46,7 @@ LoadSolver: TypeAlias = Callable[[np.ndarray], fd.Function]
 
 
 class Space(Nodes):
-    """The finite element space of u and H: continuous piecewise polynomials with three components.
+    """The finite element space of u and H: continuous piecewise polynomials with three components for each sublattice.
 
     Args:
         mesh: A mesh of intervals, triangles or tetrahedra, which may be periodic.
@@ -55,6 +55,7 @@ class Space(Nodes):
             mass matrix, and keeps a stiff material from locking.
         thickness: That of the film which a 2D mesh stands for. The energy is multiplied by it.
         area: That of the wire which a 1D mesh stands for. The energy is multiplied by it.
+        sublattices: 1 for a Model, or 2 for a Pair. u then has six components, the first sublattice's first.
 
     Attributes:
         V: Firedrake's function space of u and H.
@@ -75,6 +76,7 @@ class Space(Nodes):
         *,
         thickness: float | None = None,
         area: float | None = None,
+        sublattices: int = 1,
     ) -> None:
         dim = mesh.geometric_dimension
         if not mesh.ufl_cell().is_simplex or mesh.topological_dimension != dim:
@@ -82,6 +84,9 @@ class Space(Nodes):
         _check_element(degree, quadrature, dim)
         _check_section("thickness", thickness, belongs_to=2, dim=dim)
         _check_section("area", area, belongs_to=1, dim=dim)
+        if sublattices not in (1, 2):
+            raise InputError(f"sublattices: must be 1 or 2, but is {sublattices!r}")
+        self.sublattices = sublattices
         self.degree = degree
         self.quadrature = quadrature
         self.section = thickness or area
@@ -91,7 +96,7 @@ class Space(Nodes):
         # Lagrange elements of a higher degree cannot be lumped, but those of Kong, Mulder and van Veldhuizen can.
         family = "KMV" if is_nodal and degree > 1 and dim > 1 else "CG"
         super().__init__(fd.FunctionSpace(mesh, family, degree))
-        self.V = fd.VectorFunctionSpace(mesh, family, degree, dim=COMPONENTS)
+        self.V = fd.VectorFunctionSpace(mesh, family, degree, dim=COMPONENTS * sublattices)
         self.full_degree = highest_degree(self.scalar)
 
         if is_nodal:
@@ -106,16 +111,32 @@ class Space(Nodes):
         """Whether the Galerkin equations are an ODE at each vertex: under nodal quadrature, with all of degree 1."""
         return self.quadrature == "nodal" and self.degree == 1 and self.mesh.coordinates.ufl_element().degree() == 1
 
+    @functools.cached_property
+    def single(self) -> "Space":
+        """The space of one sublattice, on the same nodes. With only one, it is this space itself."""
+        if self.sublattices == 1:
+            return self
+        section = {"thickness" if self.dim == 2 else "area": self.section}
+        single = Space(self.mesh, self.degree, self.quadrature, **section)  # type: ignore[arg-type]
+        single.shared = self.shared
+        return single
+
+    def require_sublattices(self, count: int) -> None:
+        """Refuses a model with another number of sublattices than this space has."""
+        if count != self.sublattices:
+            model = "a Pair" if count == 2 else "a Model"
+            raise InputError(f"space: has {self.sublattices} sublattice(s), but {model} needs sublattices={count}")
+
     def project(self, u: Coefficient, projection: str | None = None) -> fd.Function:
         """Returns data as a new Function in V.
 
         Args:
-            u: Three numbers or UFL expressions, or a UFL vector.
+            u: A number or a UFL expression for each component, or a UFL vector.
             projection: "interpolate" takes the values at the nodes. "l2" finds the v with ⟨v, φ⟩ = ⟨u, φ⟩ for all φ.
                 "ritz" finds the v with ⟨∇v, ∇φ⟩ = ⟨∇u, ∇φ⟩, and with the mean of u on each connected piece. It is the
                 default. It loses jumps, so data with a conditional or a Function in them are interpolated by default.
         """
-        validate("u", u, Key("", shapes=VECTOR))
+        validate("u", u, Key("", shapes=((self.V.value_size,),)))
         u = as_ufl(u)
         if not projection:
             projection = "interpolate" if _may_jump(u) else "ritz"
@@ -137,10 +158,11 @@ class Space(Nodes):
         return isinstance(u, fd.Function) and u.function_space() == self.V
 
     def random(self, seed: int = 0) -> fd.Function:
-        """Returns a unit vector of random direction at each node. A seed gives the same ones on any number of ranks."""
+        """Returns random unit vectors, one for each node and sublattice. A seed gives the same on any ranks."""
         generator = np.random.Generator(np.random.Philox(seed))
-        vectors = generator.standard_normal((self.scalar.dim(), COMPONENTS))[self.labels]
-        return from_values(self.V, vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+        vectors = generator.standard_normal((self.scalar.dim(), self.sublattices, COMPONENTS))[self.labels]
+        units = vectors / np.linalg.norm(vectors, axis=2, keepdims=True)
+        return from_values(self.V, units.reshape(self.owned, self.V.value_size))
 
     def node_volumes(self) -> np.ndarray:
         """Returns the integral of each own node's basis function, times any thickness or area. It is collective."""
@@ -209,7 +231,7 @@ class Space(Nodes):
             result = fd.Function(self.V)
             with inserted({prefix + name: value for name, value in options.items()}):
                 ksp.setFromOptions()
-                for component in range(COMPONENTS):
+                for component in range(self.V.value_size):
                     b.array[:] = scale * load[:, component]
                     ksp.solve(b, x)
                     if ksp.getConvergedReason() < 0:

@@ -128,7 +128,7 @@ class Chart:
         result = np.empty_like(v)
         result[DIRECTION] = v[DIRECTION] - along * direction
         result[LENGTH] = self.polar * v[LENGTH]
-        self._pinned.clear(result.T)
+        self._pinned.clear_spins(result.T)
         return result
 
     def displacement(self, point: Point, step: np.ndarray) -> np.ndarray:
@@ -164,7 +164,7 @@ class Chart:
         step = np.empty_like(gradient)
         step[LENGTH] = self.polar * column_dots(change, direction)
         step[DIRECTION] = (change - step[LENGTH] * direction + fade * turn) / length
-        self._pinned.clear(step.T)
+        self._pinned.clear_spins(step.T)
         return step
 
     def _point(self, x: np.ndarray) -> Point:

@@ -1,8 +1,8 @@
 """The coefficients of the equation, and the energy terms and sources that they stand for."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
@@ -22,28 +22,26 @@ from ..support.coefficients import (
     validate,
     validate_keys,
 )
-from ..support.errors import InputError
 from ..support.keys import VECTOR, Key, keys
 from ..support.ranges import DIRECTION, POSITIVE
 from .anisotropy import crystal_frame
 from .damping import AxialDamping
 from .declared import companions, term_class
-from .grains import Spread
-from .heat import Temperatures
 from .jumps import Jumps
 from .keys import DIRECTIONS, ModelKeys, in_dimensions
-from .lookups import Schedule, Schedules, set_by
+from .lookups import Schedule, Schedules
 from .magnetoelastic import check_strain
 from .noise import Noise
-from .subclasses import check_operators, check_terms
-from .terms import Exchange, Longitudinal, Operator, Term
+from .subclasses import check_terms
+from .terms import Exchange, Longitudinal, Term
 from .torques import Source, zhang_li_torque
 from .vanishing import check_direction
 from .variants import BARYAKHTAR, GARANIN, Variant
+from .whole import Whole
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Model(ModelKeys):
+class Model(ModelKeys, Whole):
     """The physics alone: the equation, in the symbols of docs/method.md and in any consistent units.
 
         ∂t u = λr H − ∇·(λe ∇H) − γ u×H + Λ1 u×(u×(j·∇)u) + Λ2 u×(j·∇)u + sources
@@ -76,6 +74,8 @@ class Model(ModelKeys):
         weight: The factor of every integral, which must not change in time. It is μ0 Ms in SI units.
         garanin: Whether the `variant` is Garanin's, whose anisotropies leave the length along an easy axis alone, and
             whose torques have û for u.
+        equilibrium_square: The |u|² of a normalised state, if it is not that of the variant, as for a sublattice that
+            another one orders.
         terms: Further parts of the energy that have a density.
         sources: Functions of u, each of which returns a vector that is added to ∂t u.
         torques: Sources that are known to leave the length of u alone.
@@ -91,22 +91,19 @@ class Model(ModelKeys):
 
     weight: Coefficient = 1.0
     garanin: bool = False
-    terms: Sequence[Term] = ()
+    equilibrium_square: Coefficient = None
     sources: Sequence[Source] = ()
     torques: Sequence[Source] = ()
-    operators: Sequence[Operator] = ()
-    noise: Noise | None = None
-    heat: Temperatures | None = None
-    grains: Spread | None = None
-    pinned: Sequence[int] = ()
-    time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
-    updates: Sequence[Callable[[float], None]] = ()
-    observables: Mapping[str, Expr] = field(default_factory=dict)
 
     @property
     def variant(self) -> Variant:
         """Baryakhtar's or Garanin's choice of terms, damping and noise."""
         return GARANIN if self.garanin else BARYAKHTAR
+
+    @property
+    def sublattices(self) -> "Mapping[str, Model]":
+        """The Model itself, which has no name, as a Pair has its two."""
+        return {"": self}
 
     # The parts of the equation.
 
@@ -154,10 +151,9 @@ class Model(ModelKeys):
             return None
         return AxialDamping(along=damping, across=damping)
 
-    def noise_strengths(self, space: Space) -> list[Expr]:
+    def noise_strengths(self, space: Space, noise: Noise) -> list[Expr]:
         """Returns kT, and then kT times the damping along u and across it, or times each entry of its matrix."""
-        assert self.noise
-        kT = as_ufl(self.noise.kT)
+        kT = as_ufl(noise.kT)
         if axial := self.axial_damping(space):
             return [kT, kT * axial.along, kT * axial.across]
         matrix = self.damping(fd.Function(space.V))
@@ -188,36 +184,14 @@ class Model(ModelKeys):
             terms.append(self.variant.magnetoelastic(*map(coefficient, ("B1", "B2", "strain", "cubic_axes"))))
         return terms
 
-    # Time.
-
-    def set_time(self, t: float) -> None:
-        """Brings every coefficient to the time t. It is collective."""
-        self.time.assign(t)
-        for update in self.updates:
-            update(t)
-
-    @property
-    def clocks(self) -> list[fd.Constant]:
-        """The time, and the Constants that follow a table against it."""
-        return [self.time, *(update.value for update in self.updates if isinstance(update, Schedule))]
-
-    @property
-    def driven(self) -> list[Expr]:
-        """The Constants and Functions that `set_time` writes to, but for those of a user's own update."""
-        driven = [self.time, *set_by(self.updates)]
-        if self.heat:
-            driven.append(self.heat.seen)
-        return driven
-
     # Initial data.
 
-    def initial(self, space: Space, u: Coefficient) -> fd.Function:
-        """Returns u itself if it is a Function of the space, or else its projection at t = 0."""
-        self.time.assign(0.0)
-        if space.holds(u):
-            return u
-        self.set_time(0.0)
-        return space.project(u)
+    @property
+    def normal_square(self) -> Coefficient:
+        """The |u|² of a normalised state. Where it is negative, u is zero."""
+        if self.equilibrium_square is None:
+            return self.variant.normal_square(self.mu)
+        return self.equilibrium_square
 
     def normalised(self, u: Coefficient) -> Expr:
         """Returns u with a length of 1, or in Garanin's equation with √max(μ, 0) at t = 0, wherever it is not zero.
@@ -227,7 +201,7 @@ class Model(ModelKeys):
                 as initial data as they do.
         """
         validate("u", u, Key("", shapes=VECTOR))
-        square = self.variant.normal_square(self.mu)
+        square = self.normal_square
         if numbers(square) is None:
             self.set_time(0.0)
         if not isinstance(u, fd.Function):
@@ -243,12 +217,9 @@ class Model(ModelKeys):
     def __post_init__(self) -> None:
         validate_keys(self, skip=["lambda_r"] if is_function(self.lambda_r) else [])
         validate("weight", self.weight, Key("", range=POSITIVE))
-        if self.noise and self.noise.kT is None:
-            raise InputError("noise: kT is missing")
         check_terms(self.terms)
-        check_operators(self.operators)
+        self._check_whole()
         check_strain(self.strain)
-        self._set("pinned", _subdomain_numbers(self.pinned))
 
         table_updates = self._follow_tables()
         jump_updates = self._put_jumps_between_cells()
@@ -271,22 +242,8 @@ class Model(ModelKeys):
         jumps = Jumps(self.time)
         for name in (*keys(self), "weight"):
             self._set(name, jumps(getattr(self, name)))
-        if self.noise:
-            self._set("noise", replace(self.noise, kT=jumps(self.noise.kT)))
+        self._jump_noise(jumps)
         return jumps.updates
-
-    def _set(self, name: str, value: object) -> None:
-        """Assigns to a field, which a frozen dataclass allows in no other way."""
-        object.__setattr__(self, name, value)
-
-
-def _subdomain_numbers(pinned: object) -> tuple[int, ...]:
-    def is_whole(number: object) -> bool:
-        return isinstance(number, int | np.integer) and not isinstance(number, bool)
-
-    if isinstance(pinned, Collection) and all(map(is_whole, pinned)):
-        return tuple(sorted(map(int, pinned)))
-    raise InputError(f"pinned: must be a list of subdomain numbers, such as [1, 2], but is {pinned!r:.60}")
 
 
 def _largest_at_nodes(value: Coefficient, V: fd.FunctionSpace) -> np.ndarray:

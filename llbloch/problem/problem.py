@@ -6,7 +6,7 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 
-from ..physics.model import Model
+from ..physics.pair import AnyModel
 from ..space import Space
 from ..support.backends import COMPILED, REFERENCE, require_backend
 from ..support.coefficients import from_values
@@ -30,12 +30,12 @@ class Problem(WeakForm):
     their derivatives are zero at those nodes, and a change v is taken to be zero there.
 
     Args:
-        model: The physics.
+        model: The physics, as a Model or as a Pair of sublattices.
         space: The finite element space of u and H.
         backend: "reference" evaluates with plain Firedrake. "compiled" gives the same results faster.
     """
 
-    def __init__(self, model: Model, space: Space, backend: str = COMPILED) -> None:
+    def __init__(self, model: AnyModel, space: Space, backend: str = COMPILED) -> None:
         require_backend(backend)
         super().__init__(model, space)
         self.backend_name = backend
@@ -78,7 +78,7 @@ class Problem(WeakForm):
 
         Unlike H, it does not vanish at pinned nodes.
         """
-        if not any(operator.name == name for operator in self.model.operators):
+        if not any(operator.name == name for operator in self.operators):
             raise InputError(f"part: the model has no {name!r}")
         return self.backend.solve_whole_mass(-self.operators.named(name).gradient(self._values(u)))
 
@@ -105,6 +105,14 @@ class Problem(WeakForm):
     def solve_mass(self, load: np.ndarray) -> np.ndarray:
         """Returns the v for which `mass(v)` is `load` at the free nodes, and which is zero at pinned ones."""
         return self.backend.solve_mass(self._values(load))
+
+    def without_absent(self, u: fd.Function) -> fd.Function:
+        """Returns u with zeros where a sublattice is absent. That is u itself if both are everywhere."""
+        if all(each.presence is None for each in self.sublattices):
+            return u
+        values = u.dat.data_ro.copy()
+        self.spins(values)[self.pinned.is_absent] = 0
+        return self.function(values)
 
     def function(self, values: np.ndarray, name: str = "u") -> fd.Function:
         """Returns a new Function in `space.V` with these values."""

@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..space import LoadSolver
 from ..support.internals import Assembler, interpolator
 from .pinning import PinnedNodes
 from .pointwise.graph import Graph
@@ -37,7 +38,7 @@ class Integrals(NamedTuple):
 
 
 class NodeCoefficients(NamedTuple):
-    """Each node's weighted volume, and the weighted means over it of `WeakForm.node_coefficients`."""
+    """The weighted volume of each of `WeakForm.spins`, and the weighted means over it of `node_coefficients`."""
 
     mass: np.ndarray
     linear: np.ndarray
@@ -52,11 +53,11 @@ class NodeCoefficients(NamedTuple):
 
         A pinned node has no damping, and so neither a pull nor any noise.
         """
-        pinned.clear(rows[2:].T)
+        pinned.clear_spins(rows[2:].T)
         return cls(mass, linear=rows[0], cubic=rows[1], damping=rows[2], noise=rows[3:])
 
     def pull(self, u: np.ndarray) -> np.ndarray:
-        """Returns the stiff part of ∂t u, which `WeakForm.length_pull` describes."""
+        """Returns the stiff part of ∂t u, which `WeakForm.length_pull` describes. Both have a row for each spin."""
         square = np.einsum("na,na->n", u, u)
         rate = self.damping * (self.linear - self.cubic * square)
         return rate[:, None] * u
@@ -87,7 +88,7 @@ class ReferenceBackend:
         self.operators = form.operators
         self.pinned = form.pinned
         #: Whether the adaptive scheme should start on the explicit path.
-        self.suits_explicit_path = form.space.is_nodal_ode
+        self.suits_explicit_path = form.space.is_nodal_ode and form.space.sublattices == 1
 
     # The ways to turn UFL into numbers. Everything else is built on them.
 
@@ -211,19 +212,25 @@ class ReferenceBackend:
     def solve_mass(self, load: np.ndarray) -> np.ndarray:
         load = self.pinned.cleared(load)
         if self.pinned and self.space.quadrature != "nodal":
-            return self.pinned.cleared(self._pinned_mass_solver(load).dat.data_ro)
+            return self.pinned.cleared(self._solve_each(self._pinned_mass_solvers, load))
         return self.solve_whole_mass(load)
 
     def solve_whole_mass(self, load: np.ndarray) -> np.ndarray:
         """Does what `solve_mass` would do if no node were pinned."""
         if self.space.quadrature == "nodal":  # The mass matrix is diagonal.
             return load / self.mass(np.ones_like(load))
-        return self._mass_solver(load).dat.data_ro.copy()
+        return self._solve_each(self._mass_solvers, load)
+
+    def _solve_each(self, solvers: list[LoadSolver], load: np.ndarray) -> np.ndarray:
+        """Returns what each sublattice's solver gives for its own part of a load."""
+        parts = [solve(load[:, each.place.columns]) for solve, each in zip(solvers, self.form.sublattices)]
+        return np.hstack([part.dat.data_ro for part in parts])
 
     def node_coefficients(self, t: float) -> NodeCoefficients:
         """Returns the coefficients at each node, under nodal quadrature. Nobody writes to the result's arrays."""
         self.form.set_time(t)
-        (weighted,) = self._node_coefficients()
+        (by_node,) = self._node_coefficients()
+        weighted = by_node.reshape(-1, by_node.shape[1] // self.space.sublattices)
         mass = weighted[:, 0].copy()
         return NodeCoefficients.from_rows(mass, weighted[:, 1:].T / mass, self.pinned)
 
@@ -305,15 +312,18 @@ class ReferenceBackend:
         return self.linear_form(self.form.inner(self._v, self._phi))
 
     @functools.cached_property
-    def _mass_solver(self) -> Callable[[np.ndarray], fd.Function]:
-        return self.space.mass_solver(self.form.weight)
+    def _mass_solvers(self) -> list[LoadSolver]:
+        return [self.space.single.mass_solver(each.weight) for each in self.form.sublattices]
 
     @functools.cached_property
-    def _pinned_mass_solver(self) -> Callable[[np.ndarray], fd.Function]:
-        return self.space.mass_solver(self.form.weight, is_apart=~self.pinned.is_free)
+    def _pinned_mass_solvers(self) -> list[LoadSolver]:
+        are_apart = ~self.pinned.is_free.reshape(-1, self.space.sublattices).T
+        pairs = zip(self.form.sublattices, are_apart)
+        return [self.space.single.mass_solver(each.weight, is_apart=is_apart) for each, is_apart in pairs]
 
     @functools.cached_property
     def _node_coefficients(self) -> LinearForm:
-        coefficients = fd.as_vector([1, *self.form.node_coefficients()])
-        phi = fd.TestFunction(self._vector_function(len(coefficients)).function_space())
-        return self.linear_form(self.form.inner(coefficients, phi))
+        form = self.form
+        weighted = [each.weight * value for each in form.sublattices for value in (1, *form.node_coefficients(each))]
+        phi = fd.TestFunction(self._vector_function(len(weighted)).function_space())
+        return self.linear_form(fd.dot(fd.as_vector(weighted), phi) * self.space.dx)

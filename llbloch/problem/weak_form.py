@@ -1,29 +1,35 @@
 """The weak form of a model on a space, in the pieces from which the schemes are written.
 
-Everything here is UFL, and evaluates nothing. ⟨v, w⟩ is the integral of v·w times the model's weight.
+Everything here is UFL, and evaluates nothing. ⟨v, w⟩ is the integral of v·w times the model's weight. With two
+sublattices it is the sum of two such integrals, each with its own weight.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl import Form, cross, dot, grad, inner
+from ufl import Form, dot, grad
 from ufl.core.expr import Expr
 
-from ..physics.cuts.crossing import Crossing
-from ..physics.cuts.gradient import with_gradient
 from ..physics.lookups import Lookup, Schedule
-from ..physics.model import Model
-from ..physics.terms import Longitudinal, Term
-from ..space import Space
+from ..physics.pair import AnyModel, Pair
+from ..physics.pair_keys import NEEL
+from ..physics.placing import joined, placed_operator, placed_term
+from ..physics.terms import Operator, Term
+from ..physics.whole import Whole
+from ..space import COMPONENTS, Space
 from ..support.changes import Dependencies
-from ..support.coefficients import as_matrix, as_ufl, is_zero, scaled
+from ..support.coefficients import as_matrix, as_ufl, is_zero
+from ..support.errors import InputError
 from .operators import Operators
 from .pinning import PinnedNodes
+from .sublattice import Sublattice, joined_jumps, sublattices_of
 
+U_COLUMNS = ("ux", "uy", "uz")
 #: Keep a quotient finite where its divisor is zero, and tell a finite number from one that is not.
 SMALLEST, LARGEST = 1e-300, 1e300
 
@@ -42,42 +48,80 @@ class WeakForm:
     Attributes:
         model: The physics.
         space: The finite element space of u and H.
-        components: The number of components of u at a node.
+        sublattices: The pieces of the one sublattice of a Model, or of the two of a Pair.
+        components: The number of components of u at a node, three for each sublattice.
         pinned: The nodes at which u is held. The forms do not know them, so whatever solves one leaves them out.
         terms: The parts of the energy that have a density.
         operators: The parts of the energy that have none. They are in none of the forms.
-        sources: The functions of u that add to ∂t u, among them the torques of a current.
-        weight: The factor of every integral. It is μ0 Ms in SI units, times the thickness or the area if one is given.
+        sources: The functions that add to ∂t u, among them the torques of a current. Each is one sublattice's.
+        weight: The factor of every density. It is μ0 Ms in SI units, times the thickness or the area if one is given.
+            With two sublattices it is the sum of theirs.
+        exchange_dampings: The `Pair.exchange_dampings`, or None if there is no exchange relaxation.
+        jump: The part of ∇u that lies on the cuts in the mesh, if any source sees it. `lift_jump` brings it up to date.
     """
 
-    def __init__(self, model: Model, space: Space) -> None:
+    def __init__(self, model: AnyModel, space: Space) -> None:
         space.require_unmoved()
         self.model = model
         self.space = space
+        self.sublattices = sublattices_of(model, space)
         self.components: int = space.V.value_size
-        self.pinned = PinnedNodes(space, model.pinned)
-        self.terms = model.energy_terms()
-        self.sources = model.source_terms(space.dim)
+        self.pinned = PinnedNodes(space, model.pinned, [each.presence for each in self.sublattices])
+        self.weight = _total([each.weight for each in self.sublattices])
+        self.sources = [source for each in self.sublattices for source in each.sources]
+        self.has_lambda_e = any(each.has_lambda_e for each in self.sublattices)
+        self.jump = joined_jumps(self.sublattices)
 
-        weight = model.weight if space.section is None else scaled(model.weight, space.section)
-        self.weight = as_ufl(weight)
-        self.alpha = as_ufl(model.alpha)
-        self.gamma = as_ufl(model.gamma)
-        self.lambda_e = as_ufl(model.lambda_e)
-        self.has_lambda_e = not is_zero(model.lambda_e)
+        self.terms: list[Term] = []
+        operators: list[Operator] = []
+        for each in self.sublattices:
+            self.terms += [placed_term(term, each.place, self.share(each)) for term in each.terms]
+            operators += [placed_operator(operator, each.place) for operator in each.operators]
+        self.exchange_dampings: Expr | None = None
+        if isinstance(model, Pair):
+            self.terms += model.energy_terms()
+            operators += model.operators
+            Operators(model.operators).of_user.check(space)
+            self.exchange_dampings = model.exchange_dampings()
+            self._check_one_time()
+        self.operators = Operators(operators)
 
-        crossing = Crossing(model, space, self.terms, self.sources, self.weight)
-        self.operators = Operators([*model.operators, *crossing.energies])
-        self.operators.of_user.check(space)
-        #: The part of ∇u that lies on the cuts in the mesh, if any source sees it. `lift_jump` brings it up to date.
-        self.jump = crossing.jump
-        self._cut_energies = crossing.energies
+    def share(self, sublattice: Sublattice) -> Expr:
+        """Returns a sublattice's weight over the whole `weight`."""
+        return ufl.as_ufl(1) if len(self.sublattices) == 1 else sublattice.weight / self.weight
+
+    def spins(self, v: np.ndarray) -> np.ndarray:
+        """Returns an array that has a row for each node as one with a row of three for each node and sublattice.
+
+        What works on one vector at a time, such as a turn or a length, takes these rows. It is a view if it can be.
+        """
+        return v.reshape(-1, COMPONENTS)
+
+    # Typical coefficients, for estimates and preconditioners. With two sublattices they are the weighted means.
+
+    @functools.cached_property
+    def alpha(self) -> Expr:
+        return self._mean([each.alpha for each in self.sublattices])
+
+    @functools.cached_property
+    def gamma(self) -> Expr:
+        return self._mean([each.gamma for each in self.sublattices])
+
+    @functools.cached_property
+    def lambda_e(self) -> Expr:
+        dampings = [each.lambda_e for each in self.sublattices]
+        has_matrix = any(damping.ufl_shape for damping in dampings)
+        return self._mean(list(map(as_matrix, dampings)) if has_matrix else dampings)
+
+    def _mean(self, values: list[Expr]) -> Expr:
+        return _total([self.share(each) * value for each, value in zip(self.sublattices, values)])
 
     # The field equation, ⟨H, φ⟩ + ⟨δE/δu, φ⟩ = 0.
 
     def inner(self, v: Expr, phi: Expr) -> Form:
         """Returns ⟨v, φ⟩."""
-        return self.weight * dot(v, phi) * self.space.dx
+        products = [each.weight * dot(each.place.of(v), each.place.of(phi)) for each in self.sublattices]
+        return _total(products) * self.space.dx
 
     def measure(self, term: Term) -> fd.Measure:
         """Returns a term's quadrature rule. The energy laws hold because its energy and its field share it."""
@@ -108,7 +152,7 @@ class WeakForm:
 
     def stabilisation(self, change: Expr, u: Expr, k: Expr, phi: Expr) -> Form:
         """Returns ⟨s change, φ⟩, which takes the concave part of the energy explicitly in a step k from u."""
-        damping = self.model.damping(u)
+        damping = self.damping(u)
         if damping.ufl_shape:
             # The largest row sum bounds the norm, and equals it for a diagonal matrix.
             indices = range(self.components)
@@ -125,28 +169,51 @@ class WeakForm:
 
     def relaxation(self, u: Expr, H: Expr, chi: Expr) -> Form:
         """Returns ⟨λr H, χ⟩ + ⟨λe ∇H, ∇χ⟩. With χ = H it is the rate of dissipation."""
-        form = self.inner(self.model.damping(u) * H, chi)
+        form = self.inner(self.damped(u, H), chi)
         if self.has_lambda_e:
             form += self.diffusion(H, chi) * self.space.dx_gradient
         return form
 
+    def damped(self, u: Expr, H: Expr) -> Expr:
+        """Returns λr H, which includes any exchange relaxation."""
+        fields = [each.place.of(H) for each in self.sublattices]
+        rates = [each.model.damping(each.place.of(u)) * field for each, field in zip(self.sublattices, fields)]
+        if self.exchange_dampings is not None:
+            for row in range(len(rates)):
+                rates[row] += _total([self.exchange_dampings[row, column] * H for column, H in enumerate(fields)])
+        return joined(rates)
+
+    def damping(self, u: Expr) -> Expr:
+        """Returns λr as a scalar or a matrix. That of two sublattices is 6×6, and includes any exchange relaxation."""
+        if len(self.sublattices) == 1:
+            return self.sublattices[0].model.damping(u)
+        damping = _block_diagonal([each.damping_matrix(each.place.of(u)) for each in self.sublattices])
+        if self.exchange_dampings is None:
+            return damping
+        indices = [divmod(index, COMPONENTS) for index in range(self.components)]
+        between = [[self.exchange_dampings[a, b] if i == j else 0 for b, j in indices] for a, i in indices]
+        return damping + ufl.as_matrix(between)
+
     def diffusion(self, H: Expr, chi: Expr) -> Expr:
         """Returns the integrand of ⟨λe ∇H, ∇χ⟩."""
-        return self.weight * inner(self.lambda_e * grad(H), grad(chi))
+        diffusing = [each for each in self.sublattices if each.has_lambda_e] or self.sublattices
+        return _total([each.diffusion(each.place.of(H), each.place.of(chi)) for each in diffusing])
 
     def torque(self, u: Expr, H: Expr, across_cuts: bool = True) -> Expr:
         """Returns −γ u×H plus the sources. With `across_cuts`, the ∇u of the sources includes the `jump`."""
-        if across_cuts and self.jump:
-            gradient = grad(u) + self.jump.function
-            sources = [with_gradient(source, self.space, u, gradient) for source in self.sources]
-        else:
-            sources = [source(u) for source in self.sources]
-        return sum(sources, -self.gamma * cross(u, H))
+        torques = []
+        for each in self.sublattices:
+            jump = each.place.of(self.jump.function) if across_cuts and self.jump and each.jump else None
+            torques.append(each.torque(each.place.of(u), each.place.of(H), jump))
+        return joined(torques)
+
+    def precession(self, u: Expr) -> Expr:
+        """Returns the matrix −γ[u]×, which has a block for each sublattice."""
+        return _block_diagonal([each.precession(each.place.of(u)) for each in self.sublattices])
 
     def mobility(self, u: Expr) -> Expr:
         """Returns the matrix λr − γ[u]×, which maps H to its local part of ∂t u."""
-        cross_u = ufl.as_matrix([[0, -u[2], u[1]], [u[2], 0, -u[0]], [-u[1], u[0], 0]])
-        return as_matrix(self.model.damping(u)) - self.gamma * cross_u
+        return as_matrix(self.damping(u)) + self.precession(u)
 
     def lift_jump(self, u: np.ndarray) -> None:
         """Computes the `jump`, if there is one, from u at this rank's own nodes. It is collective."""
@@ -156,31 +223,60 @@ class WeakForm:
     # What the history and the explicit path need besides.
 
     def means(self, u: Expr) -> dict[str, Expr]:
-        """Returns the scalar fields whose volume means the history records, by the names of their columns."""
-        means = dict(zip(("ux", "uy", "uz"), u))
-        means["u_length"] = fd.sqrt(dot(u, u))
-        means |= self.model.observables
-        if not is_zero(self.model.applied_field):
-            means |= zip(("Hx", "Hy", "Hz"), as_ufl(self.model.applied_field))
-        return means
+        """Returns the scalar fields whose volume means the history records, by the names of their columns.
 
-    def length_pull(self) -> LengthPull:
-        """Returns the stiff part of ∂t u, which the explicit path takes implicitly.
+        With two sublattices, u is the net moment over the sum of the two Ms, and its length the like mean of theirs.
+        """
+        vectors = [each.place.of(u) for each in self.sublattices]
+        means = dict(zip(U_COLUMNS, self._mean(vectors)))
+        means["u_length"] = self._mean([fd.sqrt(dot(vector, vector)) for vector in vectors])
+        means |= self.model.observables
+        applied_fields = [each.model.applied_field for each in self.sublattices]
+        if not is_zero(applied_fields):
+            means |= zip(("Hx", "Hy", "Hz"), self._mean(list(map(as_ufl, applied_fields))))
+        return means | self.means_of_sublattices(u)
+
+    def means_of_sublattices(self, u: Expr) -> dict[str, Expr]:
+        """Returns those of the `means` that only a Pair has. Each is taken over the cells that have its sublattices."""
+        if len(self.sublattices) == 1:
+            return {}
+        *of_each, of_both = self._mean_weights
+        first, second = vectors = [each.place.of(u) for each in self.sublattices]
+        means: dict[str, Expr] = {}
+        for each, vector, weight in zip(self.sublattices, vectors, of_each):
+            means |= {f"{each.name}_{column}": weight * entry for column, entry in zip(U_COLUMNS, vector)}
+            means[f"{each.name}_u_length"] = weight * fd.sqrt(dot(vector, vector))
+        return means | {f"{NEEL}_{column}": of_both * entry for column, entry in zip(U_COLUMNS, (first - second) / 2)}
+
+    @functools.cached_property
+    def _mean_weights(self) -> list[Expr]:
+        """The factors that turn a mean over the magnet into one over the cells of each sublattice, and of both."""
+        present = [ufl.as_ufl(1) if each.presence is None else each.presence for each in self.sublattices]
+        if all(each.presence is None for each in self.sublattices):
+            return [*present, ufl.as_ufl(1)]
+        dx = self.space.dx
+        volume = fd.assemble(1 * dx)
+        indicators = [*present, math.prod(present)]
+        return [each * fd.Constant(volume / (fd.assemble(each * dx) or math.inf)) for each in indicators]
+
+    def length_pull(self, sublattice: Sublattice) -> LengthPull:
+        """Returns the stiff part of a sublattice's ∂t u, which the explicit path takes implicitly.
 
         The path subtracts it from the whole rate, so the result does not depend on it. Where the damping depends on u,
         its value at any one u will therefore do.
         """
-        (longitudinal,) = (term for term in self.terms if isinstance(term, Longitudinal))
-        axis = ufl.unit_vector(0, self.components)
-        damping = dot(axis, self.model.damping(axis) * axis)
+        longitudinal = sublattice.longitudinal
+        damping = sublattice.damping_of_length()
+        if self.exchange_dampings is not None:
+            damping += self.exchange_dampings[sublattice.place.number, sublattice.place.number]
         finite_damping = fd.conditional(abs(damping) < LARGEST, damping, 0)
         return LengthPull(longitudinal.kappa * longitudinal.mu, longitudinal.kappa, finite_damping)
 
-    def node_coefficients(self) -> list[Expr]:
-        """Returns the length's pull, and with noise its strengths. The explicit path needs their means at each node."""
-        coefficients = list(self.length_pull())
+    def node_coefficients(self, sublattice: Sublattice) -> list[Expr]:
+        """Returns a sublattice's pull, and with noise its strengths. The explicit path needs their nodal means."""
+        coefficients = list(self.length_pull(sublattice))
         if self.model.noise:
-            coefficients += self.model.noise_strengths(self.space)
+            coefficients += sublattice.model.noise_strengths(self.space.single, self.model.noise)
         return coefficients
 
     # The coefficients.
@@ -208,7 +304,8 @@ class WeakForm:
         """Whether an update of the user's own, or an energy on a cut, may read what the tables write."""
         if self._has_other_updates():
             return True
-        return any(energy.dependencies.involve(self.model.driven) for energy in self._cut_energies)
+        energies = [energy for each in self.sublattices for energy in each.cut_energies]
+        return any(energy.dependencies.involve(self.model.driven) for energy in energies)
 
     def _has_other_updates(self) -> bool:
         """Returns whether `set_time` calls more than the tables and the heat equation, and so may write to anything."""
@@ -228,14 +325,29 @@ class WeakForm:
         expressions = [expression for term in self.terms for expression in term.expressions(u)]
         if self.model.noise:
             expressions.append(as_ufl(self.model.noise.kT))
-        expressions += [self.model.damping(u), self.lambda_e, self.gamma]
-        expressions += [source(u) for source in self.sources]
-        expressions += [held for held in self.operators.of_user.attributes() if isinstance(held, Expr)]
+        for each in self.sublattices:
+            own = each.place.of(u)
+            expressions += [each.model.damping(own), each.lambda_e, each.gamma]
+            expressions += [source(own) for source in each.sources]
+        if self.exchange_dampings is not None:
+            expressions.append(self.exchange_dampings)
+        expressions += [held for held in self._held_by_users_operators() if isinstance(held, Expr)]
         return expressions
+
+    def _held_by_users_operators(self) -> list[object]:
+        of_sublattices = [operator for each in self.sublattices for operator in each.operators]
+        return Operators([*of_sublattices, *self.model.operators]).of_user.attributes()
+
+    def _check_one_time(self) -> None:
+        """Refuses a sublattice whose coefficients use a time of their own, which nothing would advance."""
+        used = Dependencies(self.expressions(fd.Coefficient(self.space.V)), self.space.comm)
+        for each in self.sublattices:
+            if each.model.time is not self.model.time and used.involve([each.model.time]):
+                raise InputError(f"sublattices.{each.name}.time: is not the Pair's; give both Models the same Constant")
 
     def hides_pulses(self) -> bool:
         """Returns whether an operator holds the time itself, and so may vary with it in ways that no formula shows."""
-        times = [held.time if isinstance(held, Model) else held for held in self.operators.of_user.attributes()]
+        times = [held.time if isinstance(held, Whole) else held for held in self._held_by_users_operators()]
         return any(time is self.model.time for time in times)
 
     def inputs(self) -> Dependencies:
@@ -245,3 +357,15 @@ class WeakForm:
             if isinstance(update, Lookup):
                 expressions += update.inputs
         return Dependencies(expressions, self.space.comm, ignoring=self.model.driven)
+
+
+def _total(summands: list[Expr]) -> Expr:
+    return sum(summands[1:], summands[0])
+
+
+def _block_diagonal(blocks: list[Expr]) -> Expr:
+    """Returns the matrix that has one 3×3 block for each sublattice."""
+    if len(blocks) == 1:
+        return blocks[0]
+    indices = [divmod(index, COMPONENTS) for index in range(COMPONENTS * len(blocks))]
+    return ufl.as_matrix([[blocks[a][i, j] if a == b else 0 for b, j in indices] for a, i in indices])

@@ -62,7 +62,7 @@ def exact_field(problem: Problem, u: Expr) -> Expr:
 def _exact_rate(problem: Problem, u: Expr) -> Expr:
     """Returns the problem's `right_hand_side` in strong form. Only the exchange damping differs from the weak one."""
     H = exact_field(problem, u)
-    rate = problem.model.damping(u) * H + problem.torque(u, H)
+    rate = problem.damped(u, H) + problem.torque(u, H)
     if problem.has_lambda_e:
         rate -= div(problem.weight * problem.lambda_e * grad(H)) / problem.weight
     return rate

@@ -118,7 +118,7 @@ def equilibrium_lengths(model: Model, space: Space) -> np.ndarray:
 def _equilibrium_square(model: Model) -> Expr:
     """Returns |u|², which is μ below the Curie point. Above it, it is that of a normalised state."""
     mu = as_ufl(model.mu)
-    above = ufl.max_value(as_ufl(model.variant.normal_square(model.mu)), 0)
+    above = ufl.max_value(as_ufl(model.normal_square), 0)
     return ufl.conditional(mu > 0, mu, above)
 
 

@@ -23,7 +23,7 @@ class LengthKeeper:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        damping = fd.tr(as_matrix(system.problem.model.damping(system.carrier(0))))
+        damping = fd.tr(as_matrix(system.problem.damping(system.carrier(0))))
         self._damping_at_nodes = Assembler(damping * fd.TestFunction(system.space.scalar) * system.space.dx)
 
     def restore(self, x: PETSc.Vec, old: np.ndarray, times: Iterable[float]) -> None:

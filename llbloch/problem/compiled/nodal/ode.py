@@ -60,7 +60,7 @@ class NodalODE:
         self._derive_field(form)
         self._derive_rate(form)
         self.means = [self._scalar(field) for field in (*form.means(self._u).values(), 1)]
-        self.coefficients = [self._scalar(coefficient) for coefficient in form.node_coefficients()]
+        self.coefficients = [self._scalar(coefficient) for coefficient in form.node_coefficients(form.sublattices[0])]
 
         self.directions = sorted({symbol.payload[2] for symbol in _slopes_in(self.local_rate)})
         # A site's mean derivative gives the Galerkin equations only if they are linear in it, which this checks.
@@ -88,7 +88,7 @@ class NodalODE:
 
     def _derive_rate(self, form: WeakForm) -> None:
         graph, u, H = self.graph, self._u, self._H
-        damped = form.model.damping(u) * H
+        damped = form.damped(u, H)
         # Here the matrices of the derivatives cross the cuts, so the torque needs no lifted jump.
         self.local_rate = self._scalars(damped + form.torque(u, H, across_cuts=False))
         self.local_dissipation = self._scalar(fd.dot(damped, H))
