@@ -116,10 +116,15 @@ class Space(Nodes):
         """The space of one sublattice, on the same nodes. With only one, it is this space itself."""
         if self.sublattices == 1:
             return self
-        section = {"thickness" if self.dim == 2 else "area": self.section}
-        single = Space(self.mesh, self.degree, self.quadrature, **section)  # type: ignore[arg-type]
+        single = self.with_same_section(self.mesh, self.degree, self.quadrature)
         single.shared = self.shared
         return single
+
+    def with_same_section(self, mesh: fd.MeshGeometry, degree: int, quadrature: str) -> "Space":
+        """Returns a space of one sublattice that has this one's thickness or area."""
+        if self.dim == 1:
+            return Space(mesh, degree, quadrature, area=self.section)
+        return Space(mesh, degree, quadrature, thickness=self.section)
 
     def require_sublattices(self, count: int) -> None:
         """Refuses a model with another number of sublattices than this space has."""

@@ -14,7 +14,7 @@ import firedrake as fd
 from .analysis.descent import Descent
 from .onset import Onset, Until
 from .physics.heat import Left
-from .physics.model import Model
+from .physics.pair import AnyModel
 from .schemes.adaptive import Adaptive
 from .schemes.level import AnyScheme, Level, require_positive
 from .simulation import Simulation, State, as_history
@@ -121,7 +121,7 @@ class Handover(NamedTuple):
     #: What the heat equation of the stage before has left, if there was one.
     heat: Left | None = None
 
-    def start_heat(self, model: Model) -> None:
+    def start_heat(self, model: AnyModel) -> None:
         """Starts the model's heat equation from the temperatures that are handed over."""
         if model.heat:
             model.heat.start_from(self.heat)
@@ -148,7 +148,7 @@ class Stage:
         solver: The PETSc preset and options, and the backend.
     """
 
-    model: Model | Callable[[float], Model]
+    model: AnyModel | Callable[[float], AnyModel]
     duration: float | None = None
     scheme: AnyScheme = field(default_factory=Adaptive)
     _: KW_ONLY
@@ -164,7 +164,7 @@ class Stage:
 
     def prepare(self, experiment: "Experiment", given: Handover) -> StageRun:
         """Returns the stage, ready to run."""
-        model = self.model if isinstance(self.model, Model) else self.model(given.starts[-1])
+        model = self.model(given.starts[-1]) if callable(self.model) else self.model
         given.start_heat(model)
         end = self.duration or 0.0
         simulation = Simulation(model, experiment.space, given.u, self.scheme, end, self.solver, **experiment.readings)

@@ -135,8 +135,7 @@ class Solution:
 
     def __init__(self, heat: Heat, magnet: Space, time: fd.Constant) -> None:
         mesh = with_contacts(heat.mesh or magnet.mesh, list(heat.contacts), magnet)
-        section = {"area" if magnet.dim == 1 else "thickness": magnet.section}
-        self.space = Space(mesh, 1, "nodal", **section)  # type: ignore[arg-type]
+        self.space = magnet.with_same_section(mesh, 1, "nodal")
         self.has_substrate = self.space.mesh is not magnet.mesh
         self.equation = HeatEquation(self.space, heat, heat.regions, time, heat.laser, heat.contacts)
         _require_electrons(heat)
