@@ -66,7 +66,7 @@ class NodeCoefficients(NamedTuple):
 class Stages(Protocol):
     """Takes the stages of a step of the explicit path, for which solvers/explicit/stages.py is the reference."""
 
-    #: After `finish`, each node's estimated error, and the part of that which is in its direction.
+    #: After `finish`, each spin's estimated error, and the part of that which is in its direction.
     errors: np.ndarray
 
     def begin(self, u: np.ndarray, t: float) -> float:
@@ -88,7 +88,7 @@ class ReferenceBackend:
         self.operators = form.operators
         self.pinned = form.pinned
         #: Whether the adaptive scheme should start on the explicit path.
-        self.suits_explicit_path = form.space.is_nodal_ode and form.space.sublattices == 1
+        self.suits_explicit_path = form.space.is_nodal_ode
 
     # The ways to turn UFL into numbers. Everything else is built on them.
 

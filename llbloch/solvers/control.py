@@ -1,9 +1,11 @@
 """How large a step's error may be, on both paths of the adaptive scheme (docs/method.md).
 
 An absolute bound would lose a seed near u = 0, and any wave smaller than itself. So the error is also held to each
-node's own length, and to the motion in the step. A length is here always a node's largest component.
+spin's own length, and to the motion in the step. A *spin* is one sublattice's vector at one node, and its length is here
+always its largest component.
 """
 
+import functools
 import math
 import warnings
 from typing import NamedTuple
@@ -11,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..problem.pinning import PinnedNodes
 from ..problem.problem import Problem
-from ..space import Space
+from ..space import COMPONENTS, Space
 from ..support.arrays import dots, largest_components
 from ..support.errors import AccuracyWarning
 
@@ -20,7 +23,7 @@ from ..support.errors import AccuracyWarning
 EPSILON = 2.0**-52
 #: A magnet that decays to this length is held there, since it could never regrow once it had underflowed.
 TINY = 1e-120
-#: A node may need holding from this length on, and a piece of the mesh has left it from the second on.
+#: A spin may need holding from this length on, and a piece of the mesh has left it from the second on.
 NEARLY_TINY, REGROWN = 1e3 * TINY, 1e20 * TINY
 #: No step multiplies u by more than this. A piece that grows faster has been lifted by a field, which is right.
 MAX_GROWTH = 1e9
@@ -41,7 +44,7 @@ class Method(NamedTuple):
 
     #: The order of its error estimate.
     order: int
-    #: A node below this fraction of the longest one in its piece of the mesh counts as that long.
+    #: A spin below this fraction of the longest one in its piece of the mesh counts as that long.
     faint: float
     #: The estimate's own rounding, in units of the last digit.
     rounding: float
@@ -56,10 +59,10 @@ class FastestRates(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The largest of each over all nodes, in a step."""
+    """The largest of each over all spins, in a step."""
 
     longest: float
-    #: Minus the shortest length, so that one maximum over the ranks finds all four.
+    #: Minus the shortest length that is not pinned, so that one maximum over the ranks finds all four.
     minus_shortest: float
     motion: float
     #: The part of the motion across u.
@@ -67,7 +70,7 @@ class Sizes(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The bounds on every node's error."""
+    """The bounds on every spin's error."""
 
     per_length: float
     absolute: float
@@ -94,20 +97,25 @@ def fastest_rates(problem: Problem, u: np.ndarray, t: float) -> FastestRates:
     length = max(largest(u) or 1.0, LEAST_LENGTH)
     undisturbed = problem.rate(u, t)
     of_any = rate_of(PROBE * length * random)
-    of_turn = rate_of(PROBE * np.cross(u, random))
+    turn = np.cross(problem.spins(u), problem.spins(random))
+    of_turn = rate_of(PROBE * turn.reshape(u.shape))
     return FastestRates(max(of_any, of_turn), of_turn)
 
 
 class ErrorControl:
     """The bounds on the error of one method's steps.
 
+    Each sublattice of each connected part of the mesh is a *piece*, which may decay or grow by itself. A pinned spin has
+    no error, so it is never faint, even where its sublattice is absent and it is zero.
+
     Attributes:
         rates: The result of `fastest_rates` at the start of the run.
         has_held: Whether some piece of the mesh has been held at the length TINY, and has not yet regrown.
     """
 
-    def __init__(self, space: Space, tolerance: float, method: Method) -> None:
+    def __init__(self, space: Space, tolerance: float, method: Method, pinned: PinnedNodes | None = None) -> None:
         self.space = space
+        self._pinned = np.flatnonzero(~pinned.is_free) if pinned else np.empty(0, dtype=int)
         self.tolerance = tolerance
         self.method = method
         self.rates = FastestRates()
@@ -122,12 +130,15 @@ class ErrorControl:
 
     def measure(self, old: np.ndarray, new: np.ndarray) -> Sizes:
         """Returns the sizes of a step from `old` to `new`. It is collective."""
+        old, new = old.reshape(-1, COMPONENTS), new.reshape(-1, COMPONENTS)
         length = np.maximum(largest_components(old), largest_components(new))
+        minus_length = -length
+        minus_length[self._pinned] = -np.inf
         change = new - old
         outward = dots(change, new) / np.maximum(dots(new, new), np.finfo(float).tiny)
         turn = change - outward[:, None] * new
-        by_node = length, -length, largest_components(change), largest_components(turn)
-        on_rank = np.array([values.max(initial=-np.inf) for values in by_node])
+        by_spin = length, minus_length, largest_components(change), largest_components(turn)
+        on_rank = np.array([values.max(initial=-np.inf) for values in by_spin])
         return Sizes(*self.space.comm.allreduce(on_rank, op=np.maximum))
 
     def limits(self, k: float, sizes: Sizes, instant: float = 0.0) -> Limits:
@@ -150,7 +161,7 @@ class ErrorControl:
         )
 
     def is_faint(self, sizes: Sizes) -> bool:
-        """Returns whether some node is so short that each needs its own `bounds`."""
+        """Returns whether some spin is so short that each needs its own `bounds`."""
         shortest = -sizes.minus_shortest
         return self.has_held or shortest <= max(self.method.faint * sizes.longest, NEARLY_TINY)
 
@@ -163,26 +174,27 @@ class ErrorControl:
         growth: np.ndarray | None = None,
         instant: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Returns the bounds on each node's error in a step k from `old` to `new`. It is collective.
+        """Returns the bounds on each spin's error in a step k from `old` to `new`. It is collective.
 
         Args:
             k, sizes, instant: As for `limits`.
-            old, new: u at the two ends of the step.
-            growth: Positive at the nodes where u is growing. An L-stable step must be told, since it damps growth too.
+            old, new: u at the two ends of the step, with a row for each node or for each spin.
+            growth: Positive at the spins that are growing. An L-stable step must be told, since it damps growth too.
 
         Returns:
-            For each node its bound and its bound across u. Then which nodes must keep their old value, or None if no
-            node on any rank must.
+            For each spin its bound and its bound across u. Then which spins must keep their old value, or None if no
+            spin on any rank must.
         """
         limits = self.limits(k, sizes, instant)
         absolute = limits.absolute, limits.across
-        old_length = largest_components(old)
-        new_length = largest_components(new)
+        old_length = largest_components(old.reshape(-1, COMPONENTS))
+        new_length = largest_components(new.reshape(-1, COMPONENTS))
         length = np.maximum(old_length, new_length)
+        length[self._pinned] = 1
         if not self.is_faint(sizes):
             return np.minimum(limits.per_length * length[:, None], absolute), None
 
-        piece, _ = self.space.pieces
+        piece, _ = self._pieces
         was = self._by_piece(old_length, np.maximum)
         now = self._by_piece(new_length, np.maximum)
         is_held = (was > 0) & (was <= TINY) & (now <= was)
@@ -198,7 +210,7 @@ class ErrorControl:
         return np.where(is_held[piece, None], 1.0, bounds), is_held[piece]
 
     def _warn_of_regrowth(self, was: np.ndarray, now: np.ndarray) -> None:
-        """Warns if a piece that was held has grown back by itself. The arguments are each piece's longest node."""
+        """Warns if a piece that was held has grown back by itself. The arguments are each piece's longest spin."""
         was_low = (was > 0) & (was < REGROWN)
         has_regrown = was_low & (now > REGROWN) & (now < MAX_GROWTH * was)
         if self.has_held and has_regrown.any():
@@ -213,8 +225,15 @@ class ErrorControl:
             self.has_held = False
 
     def _by_piece(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
-        """Returns the values combined over each connected piece of the mesh."""
-        piece, count = self.space.pieces
+        """Returns the values combined over each piece."""
+        piece, count = self._pieces
         result = np.zeros(count)
         combine.at(result, piece, values)
         return self.space.comm.allreduce(result, op=combine)
+
+    @functools.cached_property
+    def _pieces(self) -> tuple[np.ndarray, int]:
+        """The piece of each spin, and the number of pieces."""
+        of_node, count = self.space.pieces
+        sublattices = self.space.sublattices
+        return (sublattices * of_node[:, None] + np.arange(sublattices)).ravel(), sublattices * count

@@ -1,23 +1,25 @@
 """The stages of one explicit step, in NumPy. The compiled backend has the same in C, fused with the equation.
 
 The rate is split into G, the stiff pull on the length of u, and F, the rest. G is implicit, and needs only the root of
-a cubic at each node. In Cartesian components its stiff direction would turn within a step, which costs order. So a node
-that is well away from u = 0 is *polar* for that step, and steps a direction and a length. Any other steps u itself.
+a cubic for each spin, which is each sublattice at each node. In Cartesian components its stiff direction would turn
+within a step, which costs order. So a spin that is well away from u = 0 is *polar* for that step, and steps a direction
+and a length. Any other steps u itself.
 
-Arrays of the stepped variables have a row for each node: the vector's components, and then the polar length.
+Arrays of the stepped variables have a row for each spin: the vector's components, and then the polar length.
 """
 
 import numpy as np
 
 from ...problem.problem import Problem
 from ...problem.reference import NodeCoefficients, Stages
+from ...space import COMPONENTS
 from ...support.arrays import dots, largest_components
 from ..control import EPSILON
 from .tableau import TABLEAU
 
-#: A node is polar if its equilibrium |u|² exceeds ORDERED, and its |u|² is at least the fraction LONG of that.
+#: A spin is polar if its equilibrium |u|² exceeds ORDERED, and its |u|² is at least the fraction LONG of that.
 ORDERED, LONG = 0.01, 0.25
-#: A node with no damping is polar if its |u|² exceeds this. It then keeps its length exactly, whatever that is.
+#: A spin with no damping is polar if its |u|² exceeds this. It then keeps its length exactly, whatever that is.
 NOT_ZERO = 1e-12
 #: Newton's method converges quadratically, so after a change of this relative size it has reached rounding.
 NEWTON_TOLERANCE, MAX_ITERATIONS = 1e-8, 50
@@ -41,13 +43,14 @@ class PlainStages:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        nodes = problem.space.owned
-        self.errors = np.zeros((nodes, 2))
-        #: [F or G, stage, node, variable]
-        self._rates = np.zeros((2, len(TABLEAU.stages), nodes, problem.components + 1))
+        spins = problem.space.owned * problem.space.sublattices
+        self.errors = np.zeros((spins, 2))
+        #: [F or G, stage, spin, variable]
+        self._rates = np.zeros((2, len(TABLEAU.stages), spins, COMPONENTS + 1))
 
     def begin(self, u: np.ndarray, t: float) -> float:
         self._pull = pull = self.problem.backend.node_coefficients(t)
+        u = self.problem.spins(u)
         square = dots(u, u)
         is_ordered = pull.linear > ORDERED * pull.cubic
         is_long = pull.cubic * square > LONG * pull.linear
@@ -95,23 +98,27 @@ class PlainStages:
         of_length = np.abs(estimate[:, -1]) / (1 - decay / FORGETTING) - (slack + 4 * EPSILON) * r
         self.errors[:, 0] = np.maximum(np.maximum(of_vector, 0), of_length)
         self.errors[:, 1] = polar * of_vector
-        return u, self._extremes(u)
+        # As a copy it is no view, and can be frozen.
+        return self._by_node(u).copy(), self._extremes(u)
 
     def _evaluate(self, stage: int, t: float) -> float:
         """Stores F at the latest stage, and returns this rank's share of the dissipation."""
         u, polar = self._u, self._polar
-        rest = self.problem.rate(u, t) - self._pull.pull(u)
+        rest = self.problem.spins(self.problem.rate(self._by_node(u), t)) - self._pull.pull(u)
         per_length = polar / np.where(polar, self._length, 1)
         radial = per_length * dots(u, rest)
-        # The stepped vector of a polar node drifts from the length of u, and must turn as fast all the same.
+        # The stepped vector of a polar spin drifts from the length of u, and must turn as fast all the same.
         stretch = np.where(polar, self._size * per_length, 1)
         F = self._rates[0, stage]
         F[:, :-1] = stretch[:, None] * (rest - (radial * per_length)[:, None] * u)
         F[:, -1] = radial
-        return self.problem.dissipation(u, t) / self.problem.space.comm.size
+        return self.problem.dissipation(self._by_node(u), t) / self.problem.space.comm.size
+
+    def _by_node(self, spins: np.ndarray) -> np.ndarray:
+        return spins.reshape(-1, self.problem.components)
 
     def _store_implicit_part(self, stage: int, of_length: np.ndarray, of_vector: np.ndarray) -> None:
-        """Stores G, which acts on the length of a polar node and on the vector of any other."""
+        """Stores G, which acts on the length of a polar spin and on the vector of any other."""
         G = self._rates[1, stage]
         G[:, :-1] = ~self._polar[:, None] * of_vector
         G[:, -1] = self._polar * of_length
@@ -139,7 +146,7 @@ class PlainStages:
         error, turning_error = self.errors.T
         extremes = {
             "longest": length.max(initial=0),
-            "minus_shortest": -length.min(initial=np.inf),
+            "minus_shortest": -length.min(initial=np.inf, where=self.problem.pinned.is_free),
             "motion": np.abs(change).max(initial=0),
             "turn": np.abs(change - outward[:, None] * u).max(initial=0),
             "error": error.max(initial=0),
@@ -169,6 +176,6 @@ def _solve_cubic(known: np.ndarray, linear: np.ndarray, cubic: np.ndarray, guess
 
 
 def _follows_field(pull: NodeCoefficients, u: np.ndarray, length: np.ndarray, last_F: np.ndarray) -> np.ndarray:
-    """Returns whether the pull would take each node to zero, and F makes up for more than half of it."""
+    """Returns whether the pull would take each spin to zero, and F makes up for more than half of it."""
     restoring = -pull.damping * pull.linear * length**2
     return (restoring > 0) & (dots(last_F, u) > restoring / 2)

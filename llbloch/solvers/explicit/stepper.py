@@ -36,13 +36,13 @@ LEAST_ERROR, LEAST_PAST_ERROR = 1e-10, 1e-4
 
 
 class Extremes(NamedTuple):
-    """The largest of each over the nodes, in a step. The first four are the `Sizes` of the error control."""
+    """The largest of each over the spins, in a step. The first four are the `Sizes` of the error control."""
 
     longest: float
     minus_shortest: float
     motion: float
     turn: float
-    #: The error, its part in a polar node's direction, and the error over its node's length.
+    #: The error, its part in a polar spin's direction, and the error over its spin's length.
     error: float
     turning_error: float
     relative_error: float
@@ -71,7 +71,7 @@ class ExplicitStepper:
         self.problem = problem
         self.comm = problem.space.comm
         self.stages = stages_for(problem)
-        self.control = ErrorControl(problem.space, tolerance, METHOD)
+        self.control = ErrorControl(problem.space, tolerance, METHOD, problem.pinned)
         self.proposal = 0.0
         self.error = 1.0
 
@@ -119,14 +119,14 @@ class ExplicitStepper:
         return Extremes(*by_rank[:, :-1].max(axis=0).tolist()), float(by_rank[:, -1].sum())
 
     def _judge(self, k: float, old: np.ndarray, new: np.ndarray, extremes: Extremes) -> float:
-        """Returns the largest error over its bound. Nodes that are held get their old u back, in `new`."""
+        """Returns the largest error over its bound. Spins that are held get their old u back, in `new`."""
         if not math.isfinite(extremes.checksum):
             return math.inf
         sizes = Sizes(extremes.longest, extremes.minus_shortest, extremes.motion, extremes.turn)
         if self.control.is_faint(sizes):
             bounds, held = self.control.bounds(k, old, new, sizes)
             if held is not None:
-                new[held] = old[held]
+                self.problem.spins(new)[held] = self.problem.spins(old)[held]
             error = gathered(self.comm, [np.max(self.stages.errors / bounds, initial=0)]).max()
         else:
             limits = self.control.limits(k, sizes)
