@@ -1,8 +1,8 @@
 """How large a step's error may be, on both paths of the adaptive scheme (docs/method.md).
 
 An absolute bound would lose a seed near u = 0, and any wave smaller than itself. So the error is also held to each
-spin's own length, and to the motion in the step. A *spin* is one sublattice's vector at one node, and its length is here
-always its largest component.
+spin's own length, and to the motion in the step. A *spin* is one sublattice's vector at one node, and its length is
+here always its largest component.
 """
 
 import functools
@@ -93,7 +93,7 @@ def fastest_rates(problem: Problem, u: np.ndarray, t: float) -> FastestRates:
         # A power of two, so that rounding on other ranks does not change the steps.
         return 2.0 ** round(math.log2(response / size))
 
-    random = problem.space.scatter()
+    random = np.hstack([problem.space.scatter(each.place.number) for each in problem.sublattices])
     length = max(largest(u) or 1.0, LEAST_LENGTH)
     undisturbed = problem.rate(u, t)
     of_any = rate_of(PROBE * length * random)
@@ -105,8 +105,8 @@ def fastest_rates(problem: Problem, u: np.ndarray, t: float) -> FastestRates:
 class ErrorControl:
     """The bounds on the error of one method's steps.
 
-    Each sublattice of each connected part of the mesh is a *piece*, which may decay or grow by itself. A pinned spin has
-    no error, so it is never faint, even where its sublattice is absent and it is zero.
+    Each sublattice of each connected part of the mesh is a *piece*, which may decay or grow by itself. A pinned spin
+    has no error, so it is never faint, even where its sublattice is absent and it is zero.
 
     Attributes:
         rates: The result of `fastest_rates` at the start of the run.
