@@ -117,11 +117,11 @@ class Spread:
         deviations: The spread of each key that has one.
         numbers: The grain of each of this rank's own cells.
         count: The highest number of any grain.
-        values: The coefficient of each key that has been given its spread.
+        values: The coefficient of each key that has been given its spread. That of a sublattice is NAME_key.
     """
 
     def __init__(self, grains: Grains, space: Space) -> None:
-        self.space = space
+        self.space = space.single
         self.seed = grains.seed
         self.deviations = check_spread(dict(grains.spread or {}))
         self.numbers = grain_numbers(space.mesh)
@@ -129,15 +129,21 @@ class Spread:
             raise InputError("grains: the mesh has cells of no grain; make it with Grains.mesh")
         self.count = space.comm.allreduce(int(self.numbers.max(initial=0)), op=max)
         self.values: dict[str, Expr] = {}
+        self._used: set[str] = set()
 
-    def __call__(self, key: str, value: Coefficient) -> Coefficient:
-        """Returns the coefficient `value`, turned or scaled in each grain if `key` has a spread."""
+    def __call__(self, key: str, value: Coefficient, sublattice: str = "") -> Coefficient:
+        """Returns the coefficient `value`, turned or scaled in each grain if `key` has a spread.
+
+        Two sublattices, which are told apart by their names, are turned or scaled alike.
+        """
         if not self.deviations.get(key):
             return value
-        if key not in self.values:
+        name = f"{sublattice}_{key}" if sublattice else key
+        if name not in self.values:
             vary = self._turned if key in DIRECTIONS else self._scaled
-            self.values[key] = vary(key, value)
-        return self.values[key]
+            self.values[name] = vary(key, value)
+            self._used.add(key)
+        return self.values[name]
 
     def _turned(self, key: str, value: Coefficient) -> Expr:
         # The value is a row, or two, so it is multiplied from the right by each rotation's transpose.
@@ -184,7 +190,7 @@ class Spread:
 
     def check_used(self) -> None:
         """Raises an InputError if a key has a spread, but no coefficient has been given it."""
-        for key in self.deviations.keys() - self.values.keys():
+        for key in self.deviations.keys() - self._used:
             if self.deviations[key]:
                 raise InputError(f"grains.spread.{key}: the material has no such coefficient, or leaves it at 0")
 

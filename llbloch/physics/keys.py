@@ -6,6 +6,7 @@ A term of the energy is declared with its key. `D_bulk` is an example: in `Model
 and in `MaterialKeys` it names, with `sets`, the key that it gives once it is divided by μ0 Ms.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,7 @@ GAMMA = within(
 )
 FRACTION = within(-1, 1, "must lie between -1 and 1; give a fraction, not a percentage")
 KELVIN = positive(" K; give it in kelvin")
+CURIE_POINT = within(0, np.inf, "must be above 0 K, or 0 for one of two sublattices; give it in kelvin")
 EXPONENT = within(0, 60, "must lie between 0 and 60")
 
 # The two quantities of a table.
@@ -54,6 +56,8 @@ STRAIN: dict[str, Any] = {"shapes": ((3, 3),), "range": SYMMETRIC}
 
 #: Even an epitaxial film is seldom strained by more than this, so a larger number was probably meant in percent.
 LARGEST_STRAIN = 0.05
+
+NO_CURIE_POINT = "Tc: must be above 0 K, unless a second sublattice orders this one; give it in kelvin"
 
 #: The key that holds the exponent of each constant that has one.
 EXPONENTS = {"K": "K_exponent", "A": "A_exponent", "D_interfacial": "D_exponent", "D_bulk": "D_exponent"}
@@ -147,7 +151,13 @@ class MaterialKeys:
     exchange_damping: Coefficient = key(
         "`llbar`: Baryakhtar's damping.", 0.0, unit="m²", usual=(0, 1e-12), range=NON_NEGATIVE
     )
-    Tc: Coefficient = key("`llb`: the Curie temperature.", None, unit="K", usual=(1, 3000), range=KELVIN)
+    Tc: Coefficient = key(
+        "`llb`: the Curie temperature. That of a sublattice is the one it has with no coupling, and may be 0.",
+        None,
+        unit="K",
+        usual=(1, 3000),
+        range=CURIE_POINT,
+    )
     atomic_moment: Coefficient = key(
         "`llb`: the atomic moment. Not needed with a table `chi`.", None, unit="μB", usual=(0.01, 100), range=POSITIVE
     )
@@ -206,6 +216,12 @@ def check_material(material: MaterialKeys, chi_is_table: bool) -> None:
         need(material, "a current", "polarization")
 
 
+def check_alone(material: MaterialKeys) -> None:
+    """Raises an InputError if a material cannot be a magnet by itself, but only one of two sublattices."""
+    if material.Tc is not None and not is_given(material.Tc):
+        raise InputError(NO_CURIE_POINT)
+
+
 def in_dimensions(name: str, vector: Coefficient, dim: int) -> Coefficient:
     """Returns a vector with one entry for each of the mesh's dimensions. Zeros may follow those, and are dropped."""
     entries = [vector[i] for i in range(len(vector))]
@@ -229,6 +245,22 @@ class NoiseKeys:
     )
 
 
+def sublattice_name(value: object) -> str:
+    """Reads a key that names a sublattice."""
+    if not isinstance(value, str):
+        raise InputError(f"must be the name of a sublattice, in quotes, but is {value!r:.60}")
+    return value
+
+
+def check_sublattice(name: str, chosen: object, names: Sequence[str]) -> None:
+    """Raises an InputError unless the key `name` is None or one of the `names`, of which a plain magnet has none."""
+    if chosen is None or (isinstance(chosen, str) and chosen in names):
+        return
+    if not names:
+        raise InputError(f"{name}: is {chosen!r:.60}, but the magnet has only one sublattice; remove it")
+    raise InputError(f"{name}: {chosen!r:.60} is not one of the sublattices, {' and '.join(names)}")
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpinTorqueKeys:
     """The keys of [spin_torque], which are arguments of `SpinTorque`."""
@@ -246,4 +278,7 @@ class SpinTorqueKeys:
         unit="m",
         usual=(1e-11, 1e-3),
         range=POSITIVE,
+    )
+    sublattice: str | None = key(
+        "With `[sublattices]`: the one that it acts on. By default it acts on each in full.", None, kind=sublattice_name
     )

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import firedrake as fd
 from ufl.core.expr import Expr
@@ -19,7 +19,8 @@ from .gyromagnetic import warn_of_gamma
 from .heat import Temperatures
 from .interfaces import Interfaces
 from .jumps import Jumps
-from .keys import EXPONENTS, LARGEST_STRAIN, MaterialKeys, check_material
+from .keys import EXPONENTS, LARGEST_STRAIN, MaterialKeys, check_alone, check_material
+from .lookups import Lookup, Schedules
 from .magnetoelastic import check_strain
 from .model import Model
 from .noise import Noise
@@ -28,7 +29,7 @@ from .terms import Operator
 from .thermal import Curves
 from .torques import Source, SpinTorque
 from .vanishing import NOT_MAGNETIC, check_magnetic
-from .variants import GARANIN, VARIANTS, Variant
+from .variants import GARANIN, VARIANTS, Relaxation, Variant
 
 #: Where a constant scales with a power of mₑ, mₑ² counts as at least this, so that it outlasts the Curie point.
 SMALLEST_MU = 0.01
@@ -76,7 +77,7 @@ class Material(MaterialKeys):
         D_interfacial, D_bulk: The Dzyaloshinskii–Moriya constants, in J/m².
         chi: The longitudinal susceptibility, which "llbar" needs. For "llb" it may be a table against temperature.
         exchange_damping: Baryakhtar's damping, in m², for "llbar".
-        Tc: The Curie temperature, in K, for "llb".
+        Tc: The Curie temperature, in K, for "llb". It may be 0 only for a sublattice of a `MaterialPair`.
         atomic_moment: The atomic moment, in μB, for "llb" with no table `chi`.
         temperature: The temperature in K, or a table against time. "llbar" has one only with noise or heat.
         K_exponent, A_exponent, D_exponent: The powers of the equilibrium magnetisation as which these scale in "llb".
@@ -122,66 +123,122 @@ class Material(MaterialKeys):
             grains: The grains that the mesh was made from, which give their spreads and their coupling.
             pinned: Subdomain numbers. At all nodes of their cells u stays as it starts, in time and in relaxing.
         """
-        if time is None:
-            time = fd.Constant(0.0)
-        variant = VARIANTS[self.equation]
-        spread = grains.on(space) if grains else None
-        jumps = Jumps(time)
-        materials = ByRegion(space.mesh, self, regions or {}, spread=spread, jumps=jumps)
-        if grains:
-            interfaces = _between_grains(grains, interfaces, space)
-        _check_sample(materials, interfaces, heat)
-
-        Ms = materials("Ms")
-        check_magnetic(Ms, space)
-        a = materials("damping")
-        g = materials("gamma") / (1 + a**2)
-        temperature = _temperature(materials, variant, space, time, noise, heat)
-        if noise:
-            noise = _thermal_noise(noise, temperature.spins, space)
-        relaxation = variant.relaxation(materials, space, Ms, g, a, temperature.spins)
-        energies = _energies(materials, Ms, relaxation.mu)
-        current = _current(materials, space.dim, Ms, a)
-
-        torques: list[Source] = []
+        for number, material in (regions or {}).items():
+            if not isinstance(material, Material):
+                raise InputError(
+                    f"regions: {number} must have a Material. If it has two sublattices, make the rest of the sample a "
+                    "MaterialPair too, with None for the one that it lacks"
+                )
+        setting = Setting(space, time, grains, interfaces)
+        materials = setting.by_region(self, regions or {})
+        for material in materials.all:
+            check_alone(material)
+        magnet = Magnet(materials, setting, heat)
         if spin_torque:
-            torques = spin_torque.torques(space, materials.schedules, Ms, g, a, variant.has_unit_torques, jumps)
+            spin_torque.check_sublattices([])
+
+        temperature = magnet.temperature(noise, heat)
+        relaxation = magnet.variant.relaxation(magnet, space, temperature.spins)
+        arguments = magnet.arguments(relaxation, spin_torque)
         operators: list[Operator] = []
         if self.demag:
             from .demag.operator import Demag  # Here, since it is slow to import.
 
-            operators.append(Demag(space, Ms, materials("A")))
-        if interfaces:
-            operators.append(interfaces)
+            operators.append(Demag(space, magnet.Ms, materials("A")))
+        if setting.interfaces:
+            operators.append(setting.interfaces)
+        whole = setting.arguments(temperature, noise, relaxation.updates)
+        return Model(**arguments, **whole, operators=operators, pinned=pinned)
 
-        # Every key has now been read. Each update may use what those before it have written.
-        updates: list[Callable[[float], None]] = [*jumps.updates, *materials.schedules.updates]
+
+class Setting:
+    """What all the Materials of one sample share. The arguments are those of `Material.model`.
+
+    Attributes:
+        interfaces: Those that are given, or else the grains' own.
+        spread, schedules, jumps: As in `ByRegion`.
+    """
+
+    def __init__(
+        self, space: Space, time: fd.Constant | None, grains: Grains | None, interfaces: Interfaces | None
+    ) -> None:
+        self.space = space
+        self.time = fd.Constant(0.0) if time is None else time
+        self.spread = grains.on(space) if grains else None
+        self.schedules = Schedules()
+        self.jumps = Jumps(self.time)
+        self.interfaces = _between_grains(grains, interfaces, space) if grains else interfaces
+
+    def by_region(self, default: Any, regions: Mapping[int, Any], sublattice: str = "") -> ByRegion:
+        """Returns the coefficients of a default and of the regions that differ from it, as those of a sublattice."""
+        return ByRegion(self.space.mesh, default, regions, self.schedules, self.spread, self.jumps, sublattice)
+
+    def arguments(self, temperature: "Temperature", noise: Noise | None, lookups: Sequence[Lookup]) -> dict[str, Any]:
+        """Returns those of a Model or a Pair that belong to the whole. Every key must have been read by now."""
+        # Each update may use what those before it have written.
+        updates: list[Callable[[float], None]] = [*self.jumps.updates, *self.schedules.updates]
         if temperature.solution:
             updates.append(temperature.solution)
-        updates += relaxation.updates
-        if spread:
-            spread.check_used()
+        if self.spread:
+            self.spread.check_used()
+        return {
+            "noise": _thermal_noise(noise, temperature.spins, self.space) if noise else None,
+            "heat": temperature.solution,
+            "grains": self.spread,
+            "time": self.time,
+            "updates": [*updates, *lookups],
+            "observables": temperature.observables(),
+        }
 
-        return Model(
-            weight=MU_0 * Ms,
-            gamma=g,
-            lambda_r=relaxation.lambda_r,
-            lambda_e=relaxation.lambda_e,
-            kappa=relaxation.kappa,
-            mu=relaxation.mu,
-            **energies,
-            **current,
-            garanin=variant is GARANIN,
-            torques=torques,
-            operators=operators,
-            noise=noise,
-            heat=temperature.solution,
-            grains=spread,
-            pinned=pinned,
-            time=time,
-            updates=updates,
-            observables=temperature.observables(),
-        )
+
+class Magnet:
+    """The Materials of a sample, or of one of its two sublattices, on their way to a Model.
+
+    Attributes:
+        name: That of the sublattice, or "" if it is the only one.
+        Ms: The saturation magnetisation, in A/m.
+        a: The Gilbert constant.
+        g: gamma/(1 + a²), in m/(A s).
+    """
+
+    def __init__(self, materials: ByRegion, setting: Setting, heat: HeatFlow | None, name: str = "") -> None:
+        _check_sample(materials, setting.interfaces, heat)
+        self.materials = materials
+        self.setting = setting
+        self.name = name
+        self.variant = VARIANTS[materials.default.equation]
+        self.Ms = materials("Ms")
+        check_magnetic(self.Ms, setting.space)
+        self.a = materials("damping")
+        self.g = materials("gamma") / (1 + self.a**2)
+
+    def temperature(self, noise: Noise | None, heat: HeatFlow | None) -> "Temperature":
+        """Returns the materials' own temperature, or that of the heat equation which starts from it."""
+        return _temperature(self.materials, self.variant, self.setting.space, self.setting.time, noise, heat)
+
+    def arguments(self, relaxation: Relaxation, spin_torque: SpinTorque | None) -> dict[str, Any]:
+        """Returns those of a Model that each sublattice has for itself."""
+        setting = self.setting
+        square = relaxation.mu if relaxation.square is None else relaxation.square
+        torques: list[Source] = []
+        if spin_torque:
+            unit = self.variant.has_unit_torques
+            torques = spin_torque.torques(
+                setting.space, setting.schedules, self.Ms, self.g, self.a, unit, setting.jumps, self.name
+            )
+        return {
+            "weight": MU_0 * self.Ms,
+            "gamma": self.g,
+            "lambda_r": relaxation.lambda_r,
+            "lambda_e": relaxation.lambda_e,
+            "kappa": relaxation.kappa,
+            "mu": relaxation.mu,
+            "equilibrium_square": relaxation.square,
+            **_energies(self.materials, self.Ms, square),
+            **_current(self.materials, setting.space.dim, self.Ms, self.a),
+            "garanin": self.variant is GARANIN,
+            "torques": torques,
+        }
 
 
 class Temperature(NamedTuple):
@@ -224,7 +281,7 @@ def _between_grains(grains: Grains, given: Interfaces | None, space: Space) -> I
         warnings.warn(
             "grains.J has no effect, since `interfaces` take the place of the grains' own. Give the coupling to those.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return given
 

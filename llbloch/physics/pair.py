@@ -1,6 +1,5 @@
 """Two sublattices in one magnet: a Model for each, and what couples them (docs/sublattices.md)."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -18,7 +17,8 @@ from ..support.keys import Key
 from ..support.ranges import POSITIVE
 from .jumps import Jumps
 from .model import Model
-from .pair_keys import NEEL, PairKeys
+from .ordering import Ordering
+from .pair_keys import PairKeys, check_name
 from .placing import Place, joined
 from .terms import Term
 from .whole import Whole
@@ -78,6 +78,8 @@ class Pair(PairKeys, Whole):
         gyromagnetic: γ_a and γ_b in the exchange relaxation. By default they are the Models' `gamma`.
         presence: For a sublattice that only some cells have, by its name, a Function that is 1 in those and 0 in the
             others. Its u is zero at the nodes that belong to none of them.
+        orderings: What a run reports of a MaterialPair: the `Ordering` of the default under None, and that of each
+            region which differs from it under its subdomain number.
         terms, operators: Further parts of the energy, which see all six components. The weight of such a term is the
             sum of the two.
         noise, heat, grains, pinned, updates, observables: As for a Model. They belong here, and not to either one.
@@ -87,6 +89,7 @@ class Pair(PairKeys, Whole):
     sublattices: Mapping[str, Model]
     gyromagnetic: Sequence[Coefficient] | None = None
     presence: Mapping[str, fd.Function] = field(default_factory=dict)
+    orderings: Mapping[int | None, Ordering] = field(default_factory=dict)
     time: fd.Constant = None
 
     @property
@@ -201,11 +204,7 @@ class Pair(PairKeys, Whole):
         if len({model.garanin for model in models.values()}) > 1:
             raise InputError("garanin: the two sublattices must share one value")
         for name, model in models.items():
-            if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]{,60}", name) or name == NEEL:
-                raise InputError(
-                    f"sublattices: {name!r} names columns, so it may hold only letters, digits, - and _, and cannot be "
-                    f"{NEEL!r}"
-                )
+            check_name(name)
             for key in OF_THE_PAIR:
                 if getattr(model, key):
                     raise InputError(f"sublattices.{name}.{key}: belongs to both sublattices; give it to the Pair")

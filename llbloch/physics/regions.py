@@ -66,6 +66,7 @@ class ByRegion:
         schedules: Turns the tables against time into Constants, and collects their updates.
         spread: Gives each grain its own value of a key.
         jumps: Puts the jumps of formulas between cells.
+        sublattice: The name of the one that the objects describe, if there are two. `spread` keeps their values apart.
 
     Attributes:
         all: The default, and then the regions' objects.
@@ -79,6 +80,7 @@ class ByRegion:
         schedules: Schedules | None = None,
         spread: Spread | None = None,
         jumps: Jumps | None = None,
+        sublattice: str = "",
     ) -> None:
         self.mesh = mesh
         self.default = default
@@ -86,6 +88,7 @@ class ByRegion:
         self.schedules = schedules or Schedules()
         self.spread = spread
         self.jumps = jumps
+        self.sublattice = sublattice
         self.all = [default, *regions.values()]
 
     def __call__(self, get: str | Callable[[Any], Coefficient], missing: Coefficient = None) -> Coefficient:
@@ -98,7 +101,7 @@ class ByRegion:
         default, *others = (self._read(owner, get, missing) for owner in self.all)
         value = piecewise(self.mesh, default, dict(zip(self.regions, others)))
         if self.spread and isinstance(get, str) and not is_zero(value):
-            value = self.spread(get, value)
+            value = self.spread(get, value, self.sublattice)
         array = numbers(value)
         if array is not None:
             return array if array.ndim else float(array)

@@ -12,7 +12,7 @@ of two finite numbers.
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -23,8 +23,9 @@ from ..space import Space
 from ..support.coefficients import Coefficient, as_ufl
 from ..support.constants import BOLTZMANN, MU_0, MU_B
 from ..support.errors import InputError
-from .keys import MaterialKeys
+from .keys import NO_CURIE_POINT, MaterialKeys
 from .lookups import Lookup
+from .mean_field import check_temperatures
 from .regions import ByRegion
 
 #: Temperatures in K, and the values there.
@@ -84,11 +85,10 @@ class Curves:
             S: The molecular field, in A/m. A table `chi` takes its place.
             Ms: The magnetisation at 0 K, in A/m.
         """
+        if not np.greater(Tc, 0).all():
+            raise InputError(NO_CURIE_POINT)
+        check_temperatures(T)
         theta = T / Tc
-        is_valid = (theta > 0) & (theta < np.inf)
-        if not is_valid.all():
-            invalid = np.extract(~is_valid, np.broadcast_to(T, np.shape(theta)))
-            raise InputError(f"temperature: is {invalid[0]:g}, but must be above 0 K")
         mu_slope, relative_slope = mean_field_slopes(theta)
         kappa_mu_slope = S * relative_slope
 
@@ -108,6 +108,13 @@ class Curves:
 
 def longitudinal_lookup(materials: ByRegion, space: Space, T: Expr, Tc: Expr, Ms: Coefficient) -> Lookup:
     """Returns the Lookup whose outputs are κ and μ, for a sample's Materials and their T and Tc in K and Ms in A/m."""
+    return Lookup(space, *longitudinal_function(materials, T, Tc, Ms), outputs=2)
+
+
+def longitudinal_function(
+    materials: ByRegion, T: Expr, Tc: Expr, Ms: Coefficient
+) -> tuple[Callable[..., tuple], list[Expr]]:
+    """Returns the function of that Lookup, and its inputs."""
     # Regions with the same tables share their curves, which are numbered from 0.
     numbers: dict[tuple[int, int], int] = {}
 
@@ -123,8 +130,7 @@ def longitudinal_lookup(materials: ByRegion, space: Space, T: Expr, Tc: Expr, Ms
         nominal_Tc = as_ufl(materials(lambda material: material.Tc))
         T = T / Tc * nominal_Tc
         Tc = nominal_Tc
-    inputs = [which, T, Tc, S, as_ufl(Ms)]
-    return Lookup(space, functools.partial(coefficients, curves), inputs, outputs=2)
+    return functools.partial(coefficients, curves), [which, T, Tc, S, as_ufl(Ms)]
 
 
 def coefficients(curves: Mapping[int, Curves], which: np.ndarray, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -3,7 +3,7 @@
 Both are in the Landau–Lifshitz form, so the Gilbert constant a mixes their two parts.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -16,7 +16,7 @@ from ..support.coefficients import Coefficient, as_ufl, is_zero, unit_vector, va
 from ..support.constants import CHARGE, HBAR, MU_0
 from ..support.errors import InputError
 from .jumps import Jumps
-from .keys import SpinTorqueKeys
+from .keys import SpinTorqueKeys, check_sublattice
 from .lookups import Schedules
 from .regions import ByRegion
 from .vanishing import check_direction
@@ -66,6 +66,7 @@ class SpinTorque(SpinTorqueKeys):
         asymmetry: Slonczewski's Λ. It is 1 for a spin–orbit torque.
         fieldlike: The field-like efficiency ε′.
         thickness: That of the layer which absorbs the spins, d, in m. By default it is the thickness of a 2D Space.
+        sublattice: The name of the one of two that it acts on. By default it acts on each, with that one's Ms.
         regions: Other torques for the cells with these subdomain numbers.
     """
 
@@ -73,6 +74,11 @@ class SpinTorque(SpinTorqueKeys):
 
     def __post_init__(self) -> None:
         validate_keys(self)
+
+    def check_sublattices(self, names: Sequence[str]) -> None:
+        """Raises an InputError if it names a sublattice that is not among these."""
+        for layer in (self, *self.regions.values()):
+            check_sublattice("spin_torque.sublattice", layer.sublattice, names)
 
     def torques(
         self,
@@ -83,6 +89,7 @@ class SpinTorque(SpinTorqueKeys):
         a: Coefficient,
         unit: bool,
         jumps: Jumps | None = None,
+        sublattice: str = "",
     ) -> list[Source]:
         """Returns a Model's `torques`: this one, or none if no current flows.
 
@@ -94,10 +101,11 @@ class SpinTorque(SpinTorqueKeys):
             a: The Gilbert constant.
             unit: Whether the torque has the direction û in the place of u.
             jumps: Puts the jumps of the coefficients between cells.
+            sublattice: The name of the one that the Model describes, if there are two.
         """
         layers = ByRegion(space.mesh, self, self.regions, schedules, jumps=jumps)
         thickness = _thickness(layers, space)
-        current = layers("current")
+        current = layers(lambda layer: layer.current if layer.sublattice in (None, sublattice) else 0.0)
         if is_zero(current):
             return []
         rate = as_ufl(g * HBAR / (CHARGE * MU_0 * Ms * thickness)) * as_ufl(current)

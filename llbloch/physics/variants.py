@@ -4,8 +4,8 @@ Both have the form that `Model` states. All that tells them apart is in this fil
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import ufl
 from ufl.core.expr import Expr
@@ -24,6 +24,7 @@ from .anisotropy import (
 from .damping import AxialDamping, garanin_damping
 from .lookups import Lookup
 from .magnetoelastic import GaraninMagnetoelastic, Magnetoelastic
+from .pair_thermal import pair_lookup
 from .regions import ByRegion
 from .terms import Term
 from .thermal import longitudinal_lookup
@@ -38,6 +39,17 @@ class Relaxation(NamedTuple):
     mu: Coefficient
     #: What keeps them in step with the temperature.
     updates: list[Lookup]
+    #: The square of the equilibrium length, if it is not μ.
+    square: Coefficient = None
+
+
+class Constants(Protocol):
+    """What a Variant needs of a `Magnet`, which documents them."""
+
+    materials: ByRegion
+    Ms: Coefficient
+    g: Coefficient
+    a: Coefficient
 
 
 class Variant(ABC):
@@ -70,19 +82,20 @@ class Variant(ABC):
         """Returns a damping that is a function of u in the form that noise can balance, or refuses it."""
 
     @abstractmethod
-    def relaxation(
-        self, materials: ByRegion, space: Space, Ms: Coefficient, g: Coefficient, a: Coefficient, T: Expr
-    ) -> Relaxation:
+    def relaxation(self, magnet: Constants, space: Space, T: Expr) -> Relaxation:
         """Returns the dampings and the longitudinal term of a sample in SI units.
 
         Args:
-            materials: The Material of each region.
+            magnet: Its Materials.
             space: The space that the model is for.
-            Ms: The saturation magnetisation, in A/m.
-            g: gamma/(1 + a²), in m/(A s).
-            a: The Gilbert constant.
             T: The temperature that the spins see, in K. It may be None unless the variant `needs_temperature`.
         """
+
+    def pair_relaxations(
+        self, pairs: ByRegion, magnets: Sequence[Constants], space: Space, T: Expr
+    ) -> list[Relaxation]:
+        """Returns the same for two sublattices, which share their updates. `pairs` has each region's MaterialPair."""
+        return [self.relaxation(magnet, space, T) for magnet in magnets]
 
 
 class Baryakhtar(Variant):
@@ -106,13 +119,11 @@ class Baryakhtar(Variant):
     def damping_for_noise(self, damping: Callable[[Expr], Expr]) -> AxialDamping:
         raise InputError("noise: cannot balance this model, since it has a damping of your own that depends on u")
 
-    def relaxation(
-        self, materials: ByRegion, space: Space, Ms: Coefficient, g: Coefficient, a: Coefficient, T: Expr
-    ) -> Relaxation:
+    def relaxation(self, magnet: Constants, space: Space, T: Expr) -> Relaxation:
         return Relaxation(
-            lambda_r=as_ufl(g * a),
-            lambda_e=scaled(materials("exchange_damping"), g),
-            kappa=Ms / (2 * materials("chi")),
+            lambda_r=as_ufl(magnet.g * magnet.a),
+            lambda_e=scaled(magnet.materials("exchange_damping"), magnet.g),
+            kappa=magnet.Ms / (2 * magnet.materials("chi")),
             mu=1.0,
             updates=[],
         )
@@ -122,7 +133,8 @@ class Garanin(Variant):
     """Garanin's Landau–Lifshitz–Bloch equation, `llb`, in which |u| follows the temperature through the Curie point.
 
     Its anisotropies leave the length along an easy axis alone. Its torques have û for u, so that a wall keeps its speed
-    as |u| falls. A Material has the λr of `garanin_damping`, no λe, and the κ and μ of thermal.py.
+    as |u| falls. A Material has the λr of `garanin_damping`, no λe, and the κ and μ of thermal.py. A
+    MaterialPair has those of mean_field.py.
     """
 
     anisotropy2 = GaraninAnisotropy2
@@ -142,19 +154,30 @@ class Garanin(Variant):
         along_x = as_matrix(damping(ufl.as_vector([1, 0, 0])))
         return AxialDamping(along=along_x[0, 0], across=along_x[1, 1])
 
-    def relaxation(
-        self, materials: ByRegion, space: Space, Ms: Coefficient, g: Coefficient, a: Coefficient, T: Expr
-    ) -> Relaxation:
-        Tc = as_ufl(materials("Tc"))
-        lookup = longitudinal_lookup(materials, space, T, Tc, Ms)
+    def relaxation(self, magnet: Constants, space: Space, T: Expr) -> Relaxation:
+        Tc = as_ufl(magnet.materials("Tc"))
+        lookup = longitudinal_lookup(magnet.materials, space, T, Tc, magnet.Ms)
         kappa, mu = lookup.outputs
+        return self._from_lookup(magnet, lookup, kappa, mu, theta=T / Tc)
+
+    def pair_relaxations(
+        self, pairs: ByRegion, magnets: Sequence[Constants], space: Space, T: Expr
+    ) -> list[Relaxation]:
+        lookup = pair_lookup(pairs, [magnet.materials for magnet in magnets], space, T)
+        # The outputs belong to the two sublattices by turns.
+        return [self._from_lookup(magnet, lookup, *lookup.outputs[place::2]) for place, magnet in enumerate(magnets)]
+
+    def _from_lookup(
+        self, magnet: Constants, lookup: Lookup, kappa: Expr, mu: Expr, theta: Expr, square: Expr | None = None
+    ) -> Relaxation:
         return Relaxation(
-            lambda_r=garanin_damping(as_ufl(g * a), theta=T / Tc),
+            lambda_r=garanin_damping(as_ufl(magnet.g * magnet.a), theta),
             lambda_e=0.0,
             # A polynomial through positive values may dip below zero between the nodes.
             kappa=ufl.max_value(kappa, 0),
             mu=mu,
             updates=[lookup],
+            square=square,
         )
 
 
