@@ -1,7 +1,7 @@
 """The energy near a state, in the variables and with the preconditioner that the descent and the curvature share.
 
-A straight line leaves the curved valley |u|² = μ at once. So a *polar* node has two variables, a direction and a
-length, whose product is u. Any other node has u itself for its direction, and a length that stays 1. A pinned node is
+A straight line leaves the curved valley |u|² = μ at once. So a *polar* spin has two variables, a direction and a
+length, whose product is u. Any other spin has u itself for its direction, and a length that stays 1. A pinned spin is
 of the second kind, and no step moves it. arrays.py gives the layout of the variables, which steps and gradients share.
 """
 
@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import DIRECTION, EPSILON, LENGTH, across, by_component, by_node, column_dots, column_norms
+from .arrays import AXES, DIRECTION, EPSILON, LENGTH, across, by_component, by_node, column_dots, column_norms
 from .landscape import Landscape
 from .stiffness import SHORT, resisting_fields
 
-#: A node is polar if it is longer than LONG, or longer than SHORT with a length STIFF times as stiff as its direction.
+#: A spin is polar if it is longer than LONG, or longer than SHORT with a length STIFF times as stiff as its direction.
 LONG = 0.05
 STIFF = 5.0
 #: The soft modes, which are the slow ones to converge, feel about this much of the field that resists large turns.
 SOFTNESS = 0.3
-#: A node's stiffness counts as at least these fractions of its exchange and of its coupling across cuts, whose rounding
+#: A node's stiffness counts as at least these fractions of its exchange and of its other couplings, whose rounding
 #: would hide any less. That of exchange cancels between neighbours.
 EXCHANGE_RESOLUTION = 1e-9
 COUPLING_RESOLUTION = 1e-5
@@ -56,8 +56,8 @@ class Chart:
 
     Attributes:
         origin: The point of u itself.
-        polar: Whether each node is polar.
-        masses: Each node's share of the weighted volume.
+        polar: Whether each spin is polar.
+        masses: Each spin's share of the weighted volume.
         stiffness: For each variable, the size of the energy's curvature without exchange. Divided by the masses, it
             does not depend on the mesh.
     """
@@ -67,8 +67,8 @@ class Chart:
         self.t = t
         landscape.exchange.update(t)
         state = by_component(u)
-        resisting = resisting_fields(landscape, state, t)
         self.masses = landscape.masses()
+        resisting = resisting_fields(landscape, state, self.masses, t)
         self._first_lengths = column_norms(state)
         self._longest = max(landscape.largest(self._first_lengths), LONG)
         self._first_texture = self._texture(state)
@@ -79,22 +79,22 @@ class Chart:
         self._pinned = landscape.problem.pinned
         self.polar = (has_stiff_length | (self._first_lengths > LONG)) & self._pinned.is_free
 
+        self._turning, _ = self._positive_stiffness(self.masses * resisting.turning_together, stretching)
         turning, stretching = self._positive_stiffness(turning, stretching)
-        landscape.turning_solver.update(turning)
+        landscape.turning_solver.update(self._turning)
         landscape.stretching_solver.update(stretching)
-        self._turning = turning
 
         length = np.where(self.polar, self._first_lengths, 1.0)
         self.stiffness = self.for_each_variable(direction=turning * length**2, length=stretching)
         # The energy is a sum of parts of this size, however small it is itself.
-        parts = landscape.inner(turning + landscape.exchange.diagonal, self._first_lengths**2)
+        couplings = landscape.exchange.diagonal + landscape.exchange.bonds.strength
+        parts = landscape.inner(turning + couplings, self._first_lengths**2)
         self._rounding = 4 * EPSILON * parts
         self.origin = self._point(np.vstack([state / length, length]))
 
     def for_each_variable(self, direction: np.ndarray, length: np.ndarray) -> np.ndarray:
-        """Returns an array laid out as the variables are, from two numbers for each node."""
-        components = self.landscape.problem.components
-        return np.vstack([np.tile(direction, (components, 1)), length])
+        """Returns an array laid out as the variables are, from two numbers for each spin."""
+        return np.vstack([np.tile(direction, (AXES, 1)), length])
 
     def suits(self, point: Point) -> bool:
         """Returns whether the lengths are still near enough to those that the variables were chosen for."""
@@ -106,7 +106,7 @@ class Chart:
         """Returns whether the stiffness must be measured anew, since u has moved far or has become much smoother."""
         if self.landscape.largest(point.u - self.origin.u) > FAR:
             return True
-        lost = np.maximum(self._first_texture - self._texture(point.u.T), 0)
+        lost = np.maximum(self._first_texture - self._texture(by_component(point.u)), 0)
         return self.landscape.largest(lost / self._turning) > SMOOTHED
 
     def energy(self, point: Point) -> Energy:
@@ -116,7 +116,7 @@ class Chart:
         return Energy(integrals["energy"], SUM_ROUNDING * size + self._rounding)
 
     def moved(self, point: Point, step: np.ndarray) -> Point:
-        """Returns the point that a step leads to. The direction of a polar node stays on its sphere."""
+        """Returns the point that a step leads to. The direction of a polar spin stays on its sphere."""
         x = point.x + step
         x[DIRECTION] /= np.where(self.polar, column_norms(x[DIRECTION]), 1.0)
         return self._point(x)
@@ -168,7 +168,7 @@ class Chart:
         return step
 
     def _point(self, x: np.ndarray) -> Point:
-        u = by_node(x[DIRECTION] * x[LENGTH])
+        u = by_node(x[DIRECTION] * x[LENGTH], self.landscape.problem.components)
         gradient = self.landscape.gradient(u, self.t)
         return Point(x, u, self.in_variables(x, gradient))
 
@@ -176,7 +176,7 @@ class Chart:
         """Returns the stiffness of the direction and of the length, from the measured ones, which may be zero."""
         exchange = self.landscape.exchange
         least = self._first_texture + EXCHANGE_RESOLUTION * exchange.diagonal
-        least += COUPLING_RESOLUTION * exchange.across_cuts
+        least += COUPLING_RESOLUTION * (exchange.across_cuts + exchange.bonds.strength)
         turning = np.where(self.polar, SOFTNESS * turning, stretching) + least
         stretching = np.maximum(stretching + least, turning)
 

@@ -9,7 +9,7 @@ shows nothing of the kind.
 import numpy as np
 
 from ..support.errors import RunError
-from .arrays import DIRECTION, EPSILON, LENGTH
+from .arrays import DIRECTION, EPSILON, LENGTH, interleaved
 from .chart import Chart, Point
 from .conjugate_gradients import Outcome, conjugate_gradients
 
@@ -21,6 +21,8 @@ FLAT = 1e-9
 LAG = 10.0
 #: The curvature that the rounding of a stiff length can feign in the differences, as a fraction of its stiffness.
 LENGTH_ROUNDING = (30 * EPSILON / DIFFERENCE) ** 2
+#: The same for the coupling of two sublattices, whose field may cancel against the longitudinal one.
+BOND_ROUNDING = 5 * EPSILON / DIFFERENCE
 #: The residual at which conjugate gradients stop. A random right side has far more than this along any mode.
 CERTAINTY = 1e-7
 #: Inverse iteration ends when its mode changes by less than this, or after so many solves.
@@ -50,6 +52,7 @@ class Curvature:
         # The square of the change of u that a unit step in each variable makes.
         metric = chart.for_each_variable(direction=point.x[LENGTH] ** 2, length=chart.polar)
         rounding = LENGTH_ROUNDING * chart.stiffness[LENGTH] * metric
+        rounding += BOND_ROUNDING * self.landscape.exchange.bonds.strength * metric
         self._margin = (FLAT + LAG * distance) * chart.stiffness + rounding
         self._masses = chart.masses * metric
 
@@ -118,12 +121,15 @@ class Curvature:
     def _random_load(self) -> np.ndarray:
         """Returns a load that gives each part of the sample the same weight, on any number of ranks."""
         rows = len(self.point.x)
+        count = len(self.landscape.problem.sublattices)
         draws: list[np.ndarray] = []
         seed = 0
-        while len(draws) < rows:
+        while len(draws) < rows * count:
             draws.extend(self.landscape.space.scatter(seed).T)
             seed += 1
-        pattern = np.resize(UNIFORM_PART, (rows, 1)) + RANDOM_PART * np.array(draws[:rows])
+        random = np.array([interleaved(draws[row * count : (row + 1) * count]) for row in range(rows)])
+        pattern = np.resize(UNIFORM_PART, (rows, 1)) + RANDOM_PART * random
+        pattern[DIRECTION] *= self.landscape.exchange.bonds.order
         weights = np.sqrt(self.chart.stiffness * self._masses)
         return self.chart.tangent(self.point, weights * pattern)
 

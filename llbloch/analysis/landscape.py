@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..problem.problem import Problem
-from .arrays import by_component, by_node
+from .arrays import by_component, by_node, interleaved
 from .screening import ExchangeOperator, ScreenedSolver
 
 
@@ -15,7 +15,7 @@ class Landscape:
     """What the charts of one Problem share. Every method is collective.
 
     Attributes:
-        exchange: The part of the energy's curvature that couples neighbouring nodes.
+        exchange: The part of the energy's curvature that couples neighbouring nodes, and the sublattices.
         turning_solver: Inverts exchange plus the stiffness of the direction. It is costly to set up.
         stretching_solver: Does the same for the stiffness of the length.
         evaluations: How often the energy's gradient, or the field, has been evaluated.
@@ -38,15 +38,15 @@ class Landscape:
     def field(self, state: np.ndarray, t: float) -> np.ndarray:
         """Returns the effective field. Both it and the state have a row for each component."""
         self.evaluations += 1
-        return by_component(self.problem.field(by_node(state), t))
+        return by_component(self.problem.field(by_node(state, self.problem.components), t))
 
     def masses(self) -> np.ndarray:
-        """Returns a positive share of the weighted volume for each node."""
+        """Returns a positive share of the weighted volume for each spin."""
         if self.space.quadrature == "nodal":
             ones = np.ones((self.space.owned, self.problem.components))
-            return self.problem.mass(ones)[:, 0]
+            return self.problem.spins(self.problem.mass(ones))[:, 0]
         # From degree 2 on, the mass matrix has rows whose sums are not positive.
-        return fd.assemble(self._mass_form, diagonal=True).dat.data_ro.copy()
+        return interleaved([fd.assemble(form, diagonal=True).dat.data_ro for form in self._mass_forms])
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
         """Returns the scalar product over all ranks."""
@@ -61,6 +61,6 @@ class Landscape:
         return local if self.comm.size == 1 else self.comm.allreduce(local, op=MPI.MAX)
 
     @functools.cached_property
-    def _mass_form(self) -> fd.Form:
-        scalar = self.space.scalar
-        return self.problem.inner(fd.TrialFunction(scalar), fd.TestFunction(scalar))
+    def _mass_forms(self) -> list[fd.Form]:
+        product = fd.TrialFunction(self.space.scalar) * fd.TestFunction(self.space.scalar)
+        return [each.weight * product * self.space.dx for each in self.problem.sublattices]

@@ -1,13 +1,14 @@
 """The exchange operator, and solvers for it with a local stiffness added, which precondition the search for equilibria.
 
 Exchange is the only part of the energy's curvature that grows as the mesh is refined. All components share one scalar
-matrix. Arrays have a row for each component, and a column for each of this rank's own nodes.
+matrix. Arrays have a row for each component, and a column for each spin.
 """
 
 from collections.abc import Mapping
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake import PETSc
 from mpi4py import MPI
 
@@ -15,6 +16,8 @@ from ..problem.problem import Problem
 from ..support.changes import Dependencies
 from ..support.parallel import everywhere
 from ..support.petsc_options import inserted
+from ..support.sparse import from_own_rows, own_rows
+from .bonds import Bonds, coupling_coefficient
 
 #: Up to this many nodes, by dimension, Cholesky's factors are cheaper than multigrid.
 FACTORISE_UP_TO = {1: np.inf, 2: 30_000, 3: 1_500}
@@ -38,7 +41,7 @@ PREFIX = "screening_"
 
 
 class ExchangeOperator:
-    """The matrix K of ⟨α ∇v, ∇φ⟩, with the sparse operators that couple the two sides of a cut.
+    """The matrix K of ⟨α ∇v, ∇φ⟩ on the spins, with the sparse operators that couple the two sides of a cut.
 
     `update` must come before any other use. Every method is collective.
 
@@ -47,21 +50,24 @@ class ExchangeOperator:
         matrix: K, which is a new object whenever a coefficient has changed.
         diagonal: Its diagonal.
         across_cuts: The part of that which comes from the cuts.
+        bonds: The coupling of two sublattices, which is no part of K.
     """
 
     matrix: PETSc.Mat
     diagonal: np.ndarray
     across_cuts: np.ndarray
+    bonds: Bonds
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.couplings = problem.operators.sparse
         space = problem.space
-        coefficient = problem.weight * problem.alpha
+        coefficients = [each.weight * each.alpha for each in problem.sublattices]
         v = fd.TrialFunction(space.scalar)
         phi = fd.TestFunction(space.scalar)
-        self._form = coefficient * fd.inner(fd.grad(v), fd.grad(phi)) * space.dx_gradient
-        self._dependencies = Dependencies([coefficient], space.comm)
+        self._forms = [each * fd.inner(fd.grad(v), fd.grad(phi)) * space.dx_gradient for each in coefficients]
+        J = coupling_coefficient(problem)
+        self._dependencies = Dependencies(coefficients if J is None else [*coefficients, J], space.comm)
         self._dependencies.forget()
 
     def update(self, t: float) -> None:
@@ -69,14 +75,16 @@ class ExchangeOperator:
         self.problem.set_time(t)
         if not self._dependencies.have_changed():
             return
-        matrix = fd.assemble(self._form).petscmat.copy()
+        matrix = _on_spins([fd.assemble(form).petscmat for form in self._forms])
         within_cells = matrix.getDiagonal().array
         if self.couplings:
-            matrix.axpy(1.0, self.couplings.matrix(components=1), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            across_cuts = self.couplings.matrix(components=len(self._forms))
+            matrix.axpy(1.0, across_cuts, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.matrix = matrix
         self._vectors = matrix.createVecs()
         self.diagonal = matrix.getDiagonal().array
         self.across_cuts = self.diagonal - within_cells
+        self.bonds = Bonds(self.problem)
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
         """Returns K v."""
@@ -89,10 +97,20 @@ class ExchangeOperator:
         return result
 
 
-class ScreenedSolver:
-    """An approximate inverse of K + diag(shift), for a positive shift. It is linear, symmetric and positive.
+def _on_spins(matrices: list[PETSc.Mat]) -> PETSc.Mat:
+    """Returns a new matrix on the spins, from each sublattice's on the nodes."""
+    if len(matrices) == 1:
+        return matrices[0].copy()
+    places = np.eye(len(matrices))
+    parts = [scipy.sparse.kron(own_rows(each), np.diag(place), format="csr") for each, place in zip(matrices, places)]
+    rows = sum(parts[1:], parts[0])
+    return from_own_rows(matrices[0].comm, rows, owned_columns=rows.shape[0])
 
-    Pinned nodes are cut off from the others in it, so its result there means nothing.
+
+class ScreenedSolver:
+    """An approximate inverse of K + bonds + diag(shift), for a positive shift. It is linear, symmetric and positive.
+
+    Pinned spins are cut off from the others in it, so its result there means nothing.
 
     `update` must come before any other use. Every method is collective.
     """
@@ -107,7 +125,7 @@ class ScreenedSolver:
         self._petsc_objects: list[PETSc.Object] = []
 
     def update(self, shift: np.ndarray) -> None:
-        """Takes a new shift, which has a number for each node, unless the last one is near enough to serve."""
+        """Takes a new shift, which has a number for each spin, unless the last one is near enough to serve."""
         if self._built_from is self.exchange.matrix:
             is_near = (shift < STALE * self._shift) & (self._shift < STALE * shift)
             if everywhere(self.comm, is_near.all()):
@@ -117,7 +135,7 @@ class ScreenedSolver:
         self._build()
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
-        """Returns the v for which (K + diag(shift)) v is about `load`."""
+        """Returns the v for which (K + bonds + diag(shift)) v is about `load`."""
         result = np.empty(load.shape)
         for row, component in zip(result, load):
             np.multiply(component, self._scale, out=self._load.array_w)
@@ -131,14 +149,19 @@ class ScreenedSolver:
             petsc_object.destroy()
 
         # In SI units the entries are so small that a factorisation would take them for zeros.
-        diagonal = self.exchange.diagonal + self._shift
+        bonds = self.exchange.bonds
+        diagonal = self.exchange.diagonal + bonds.strength + self._shift
         self._scale = 1 / self.comm.allreduce(diagonal.max(initial=0), op=MPI.MAX)
         matrix = self.exchange.matrix.copy()
         self._load, self._solution = matrix.createVecs()
+        if bonds:
+            self._add_bonds(matrix)
         self._load.array_w[:] = self._shift
         matrix.setDiagonal(self._load, PETSc.InsertMode.ADD_VALUES)
         matrix.scale(self._scale)
-        self.exchange.problem.pinned.decouple(matrix, components=1)
+        # An absent sublattice's own diagonal is so small that it too would count as zero.
+        problem = self.exchange.problem
+        problem.pinned.decouple(matrix, components=len(problem.sublattices), diagonal=1.0)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
 
         self._pc = PETSc.PC().create(self.comm)
@@ -150,8 +173,19 @@ class ScreenedSolver:
             self._pc.setFromOptions()
             self._pc.setUp()
 
+    def _add_bonds(self, matrix: PETSc.Mat) -> None:
+        bonds = self.exchange.bonds
+        of_bonds = bonds.matrix()
+        matrix.axpy(1.0, of_bonds, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        of_bonds.destroy()
+        # Multigrid's coarse levels must hold the change that costs least, which is no longer a constant.
+        softest = matrix.createVecRight()
+        softest.array_w[:] = bonds.order
+        softest.normalize()
+        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[softest], comm=self.comm))
+
     def _cheapest_method(self) -> Mapping[str, object]:
-        shift_prevails = (self._shift > self.exchange.diagonal).all()
+        shift_prevails = (self._shift > self.exchange.diagonal + self.exchange.bonds.strength).all()
         if everywhere(self.comm, shift_prevails):
             return JACOBI
         if self.space.scalar.dim() > FACTORISE_UP_TO[self.space.dim]:

@@ -14,7 +14,8 @@ import numpy as np
 
 from ..problem.problem import Problem
 from ..support.errors import AccuracyWarning
-from .arrays import by_node
+from .arrays import AXES, by_node
+from .bonds import coupling_coefficient
 from .chart import Chart
 from .curvature import Curvature
 from .growth import is_damped, pumping
@@ -56,14 +57,16 @@ class StabilityMonitor:
         end: The time at which the run ends.
 
     Attributes:
-        used: Whether each component of u has ever been other than zero. One that has not is never tipped.
+        used: Whether each component of u has ever been other than zero. One that has not is never tipped, unless
+            two sublattices are coupled.
     """
 
     def __init__(self, problem: Problem, t: float, u: np.ndarray, end: float) -> None:
         self.problem = problem
         self.comm = problem.space.comm
         self.used = self._nonzero_components(u)
-        self._has_torques = bool(problem.model.torques)
+        self._has_torques = any(each.model.torques for each in problem.sublattices)
+        self._is_coupled = coupling_coefficient(problem) is not None
         self._interval = end / CHECKS
         self._precision = PRECISION * end
         self._next_check = t + self._interval
@@ -120,11 +123,20 @@ class StabilityMonitor:
 
     def _is_long(self, k: float, t: float, u: np.ndarray) -> bool:
         """Returns whether a step k is far longer than a precession, judged by a turn that exchange does not resist."""
-        turn = PROBE_ANGLE * np.cross(PROBE_AXIS, u)
+        turn = PROBE_ANGLE * np.cross(PROBE_AXIS, self.problem.spins(u)).reshape(u.shape)
+        speed = self._speed(t, u, turn)
+        if self._is_coupled:
+            # An antiferromagnet resonates at the geometric mean of the speeds of a joint turn and of a canting.
+            turn[:, AXES:] *= -1
+            speed = max(speed, math.sqrt(speed * self._speed(t, u, turn)))
+        return k * speed > LONG_TURN
+
+    def _speed(self, t: float, u: np.ndarray, turn: np.ndarray) -> float:
+        """Returns by how much ∂t u differs between u ± turn, over the size of the turn."""
         response = self.problem.rate(u + turn, t) - self.problem.rate(u - turn, t)
         own_largest = np.array([np.abs(response).max(initial=0), np.abs(turn).max(initial=0)])
         largest_response, largest_turn = self.comm.allreduce(own_largest, op=np.maximum)
-        return bool(k * largest_response > LONG_TURN * largest_turn)
+        return float(largest_response / largest_turn) if largest_turn else 0.0
 
     def _growing_mode(self, t: float, u: np.ndarray) -> np.ndarray | None:
         """Returns a disturbance of u that would grow, or None if there is none or it has been dealt with."""
@@ -155,7 +167,7 @@ class StabilityMonitor:
         """Returns the mode of lowest curvature as a change of u, with a row for each node and a largest entry of 1."""
         self._lowest_step = curvature.lowest_mode(guess)
         change = curvature.chart.displacement(curvature.point, self._lowest_step)
-        return by_node(change) / self._landscape.largest(change)
+        return by_node(change, self.problem.components) / self._landscape.largest(change)
 
     def _foresee(self, name: str, reserve: Reserve) -> None:
         """Brings the next check forward to halfway to where a falling reserve would run out.
@@ -171,7 +183,9 @@ class StabilityMonitor:
 
     def _tipped(self, t: float, u: np.ndarray, mode: np.ndarray) -> np.ndarray:
         """Returns u tipped along a mode, or u itself if that would break an exact symmetry. It warns either way."""
-        if self._landscape.largest(mode[:, self.used]) < LEAST_USED_PART:
+        # A spin flop starts from a collinear state, which has used only one axis.
+        may_change = self.used | self._is_coupled
+        if self._landscape.largest(mode[:, may_change]) < LEAST_USED_PART:
             warnings.warn(
                 f"u is on an unstable equilibrium from t = {t:.4g}, and stays there only because it is exactly "
                 "symmetric. A real magnet would leave it: tilt the field or the initial u a little.",
@@ -186,12 +200,14 @@ class StabilityMonitor:
             AccuracyWarning,
             stacklevel=2,
         )
-        lengths = np.linalg.norm(u, axis=1, keepdims=True)
-        tipped = u + TIP * lengths * mode * self.used
-        # Each node keeps its length, which may be very stiff.
-        old_squares = (u * u).sum(axis=1)
+        spins = self.problem.spins(u)
+        # The spins of a node share one factor, or the tip would cant them.
+        lengths = np.linalg.norm(spins, axis=1).reshape(-1, len(self.problem.sublattices)).max(axis=1, keepdims=True)
+        tipped = self.problem.spins(u + TIP * lengths * mode * may_change)
+        # Each spin keeps its length, which may be very stiff.
+        old_squares = (spins * spins).sum(axis=1)
         new_squares = np.maximum((tipped * tipped).sum(axis=1), SMALLEST)
-        return tipped * np.sqrt(old_squares / new_squares)[:, None]
+        return (tipped * np.sqrt(old_squares / new_squares)[:, None]).reshape(u.shape)
 
     def _nonzero_components(self, u: np.ndarray) -> np.ndarray:
         return self.comm.allreduce(u.any(axis=0), op=np.logical_or)

@@ -1,7 +1,8 @@
-"""Measures how strongly the fields other than exchange resist a change of u at each node.
+"""Measures how strongly the fields other than exchange resist a change of each spin.
 
 It changes the whole sample alike, which exchange does not resist, and looks at how the field answers. So it needs to
-know no term of the energy, and what it finds does not depend on the mesh.
+know no term of the energy, and what it finds does not depend on the mesh. Two sublattices are changed together, in the
+way that their coupling does not resist.
 """
 
 import functools
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.errors import RunError
-from .arrays import across, column_dots, column_norms
+from .arrays import AXES, across, column_dots, column_norms
 from .landscape import Landscape
 
 #: The direction of a node shorter than this means little.
@@ -20,39 +21,55 @@ SHIFT = 1e-4
 
 
 class ResistingFields(NamedTuple):
-    """The size of the field that resists a change at each node, per unit of that change of u."""
+    """The size of the field that resists a change of each spin, per unit of that change."""
 
     turning: np.ndarray
+    #: What is left of `turning` when a node's spins turn as one. An applied field pulls opposite spins opposite ways.
+    turning_together: np.ndarray
     stretching: np.ndarray
 
 
-def resisting_fields(landscape: Landscape, state: np.ndarray, t: float) -> ResistingFields:
+def resisting_fields(landscape: Landscape, state: np.ndarray, masses: np.ndarray, t: float) -> ResistingFields:
     """Returns the fields that resist turns of a state, and uniform changes of it. It is collective."""
     field = landscape.field(state, t)
     if landscape.largest(field) == np.inf:
         raise RunError(f"The field is not finite at t = {t:g}. Check u and the coefficients.")
-    return ResistingFields(
-        turning=_against_turns(landscape, state, field, t),
-        stretching=_against_shifts(landscape, state, field, t),
-    )
+    # Whatever part of the field turns along with u does not resist.
+    changes = [turn.T @ landscape.field(turn @ state, t) - field for turn in _turns()]
+    turning = together = _against_turns(state, changes)
+    bonds = landscape.exchange.bonds
+    if bonds:
+        # A bond holds its two spins together as far as it outweighs what pulls on each.
+        held = bonds.strength / np.maximum(bonds.strength + masses * turning, np.finfo(float).tiny)
+        together = held * _against_joint_turns(state, masses, changes) + (1 - held) * turning
+    return ResistingFields(turning, together, stretching=_against_shifts(landscape, state, field, t))
 
 
-def _against_turns(landscape: Landscape, state: np.ndarray, field: np.ndarray, t: float) -> np.ndarray:
+def _against_turns(state: np.ndarray, changes: list[np.ndarray]) -> np.ndarray:
     lengths = np.maximum(column_norms(state), SHORT)
     unit = state / lengths
     squares = np.zeros(len(lengths))
-    for turn in _turns():
-        # Whatever part of the field turns along with u does not resist.
-        turned_back = turn.T @ landscape.field(turn @ state, t)
-        change = across(turned_back - field, unit)
-        squares += column_dots(change, change)
+    for change in changes:
+        resisting = across(change, unit)
+        squares += column_dots(resisting, resisting)
     return np.sqrt(squares) / lengths
+
+
+def _against_joint_turns(state: np.ndarray, masses: np.ndarray, changes: list[np.ndarray]) -> np.ndarray:
+    """Returns the same from the sum of the torques on the two spins of each node."""
+    inertia = masses * np.maximum(column_norms(state), SHORT) ** 2
+    squares = np.zeros(len(masses) // 2)
+    for change in changes:
+        torques = masses * np.cross(state, change, axis=0)
+        total = (torques[:, ::2] + torques[:, 1::2]) / (inertia[::2] + inertia[1::2])
+        squares += column_dots(total, total)
+    return np.repeat(np.sqrt(squares), 2)
 
 
 def _against_shifts(landscape: Landscape, state: np.ndarray, field: np.ndarray, t: float) -> np.ndarray:
     squares = np.zeros(state.shape[1])
-    for axis in np.eye(landscape.problem.components):
-        change = landscape.field(state + SHIFT * axis[:, None], t) - field
+    for axis in np.eye(AXES):
+        change = landscape.field(state + SHIFT * np.outer(axis, landscape.exchange.bonds.order), t) - field
         squares += column_dots(change, change)
     return np.sqrt(squares) / SHIFT
 

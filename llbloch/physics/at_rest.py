@@ -14,7 +14,8 @@ from ..support.phrases import listed
 from .jumps import SidedCoefficient
 from .keys import ModelKeys
 from .lookups import Lookup, Schedule
-from .model import Model
+from .pair import AnyModel, Pair
+from .terms import Term
 
 #: The keys of a Model that are no part of its energy.
 MOTION_KEYS = ("lambda_r", "lambda_e", "gamma", "current", "zhang_li")
@@ -24,7 +25,7 @@ class LeftOutWarning(AccuracyWarning):
     """A part of a Model is left out. A case silences it, since it knows better what follows, and by which names."""
 
 
-def warn_of_left_out(model: Model, space: Space, function: str) -> None:
+def warn_of_left_out(model: AnyModel, space: Space, function: str) -> None:
     """Warns of the parts of `model` that act only in time, and of the coefficients that are taken at t = 0.
 
     Args:
@@ -32,12 +33,13 @@ def warn_of_left_out(model: Model, space: Space, function: str) -> None:
         space: The space that it is used on.
         function: The public function that does so, by which the warning begins.
     """
+    sublattices = model.sublattices.values()
     present = {
         "noise": model.noise is not None,
         "heat": model.heat is not None,
-        "current": not is_zero(model.current) and not is_zero(model.zhang_li),
-        "torques": bool(model.torques),
-        "sources": bool(model.sources),
+        "current": any(not is_zero(each.current) and not is_zero(each.zhang_li) for each in sublattices),
+        "torques": any(each.torques for each in sublattices),
+        "sources": any(each.sources for each in sublattices),
     }
     left_out = [name for name, is_present in present.items() if is_present]
     frozen = _varying_in_time(model, space)
@@ -51,15 +53,23 @@ def warn_of_left_out(model: Model, space: Space, function: str) -> None:
         warnings.warn(message, LeftOutWarning, stacklevel=3)
 
 
-def _varying_in_time(model: Model, space: Space) -> list[str]:
+def _varying_in_time(model: AnyModel, space: Space) -> list[str]:
     """Returns the names of the coefficients and the terms of the energy that depend on the time."""
 
     def varies(expressions: Iterable[object]) -> bool:
         return Dependencies(map(as_ufl, expressions), space.comm).involve(model.clocks)
 
-    names = [name for name in keys(ModelKeys) if name not in MOTION_KEYS and varies([getattr(model, name)])]
-    u = fd.Function(space.V)
-    names += [f"the term {term.name}" for term in model.terms if varies([term.density(u, fd.grad(u))])]
+    def varying_terms(terms: Iterable[Term], u: fd.Function) -> list[str]:
+        return [f"the term {term.name}" for term in terms if varies([term.density(u, fd.grad(u))])]
+
+    names = []
+    for each in model.sublattices.values():
+        names += [name for name in keys(ModelKeys) if name not in MOTION_KEYS and varies([getattr(each, name)])]
+        names += varying_terms(each.terms, fd.Function(space.single.V))
+    if isinstance(model, Pair):
+        if varies([model.sublattice_coupling]):
+            names.append("sublattice_coupling")
+        names += varying_terms(model.terms, fd.Function(space.V))
     for update in model.updates:
         if isinstance(update, Lookup):
             if varies(update.inputs):

@@ -10,6 +10,8 @@ import pandas as pd
 
 from ..analysis.descent import Descent
 from ..physics.at_rest import warn_of_left_out
+from ..physics.model import Model
+from ..physics.pair import AnyModel, Pair
 from ..problem.problem import Problem
 from ..simulation import Simulation
 from ..support.coefficients import as_ufl, validate
@@ -19,12 +21,15 @@ from ..support.ranges import DIRECTION
 from .loop_findings import FALLING, MOMENT_COLUMNS, RISING, VIRGIN, Found, Row
 from .loop_frames import FramesInMemory
 
-#: A change of the mean or of the moment by this much from one field to the next may be a jump.
+#: A change of the mean or of the moment by this much from one field to the next may be a jump. So may a mean
+#: distance of this much between two states of a Pair.
 JUMP = 0.1
 #: Jumps and zeros are located to this fraction of their field.
 PRECISION = 1e-4
 #: For that, a field counts as at least this fraction of the largest one. Else a jump at zero would never be located.
 LEAST_FIELD = 0.01
+#: Two sublattices cancel if they leave less than this, which is ten times the error of an equilibrium.
+COMPENSATED = 1e-9
 #: The two components along the swept field that make a loop: that of the mean of u, and that of the moment.
 CURVES = ("along", "moment")
 MEAN_COLUMNS = ("ux", "uy", "uz")
@@ -56,6 +61,9 @@ def loop(
             remanence   half the difference between the two branches at zero field
 
         Those of the moment are `moment_zeros`, `moment_coercivity` and `moment_remanence`.
+
+        The swept field acts on both sublattices of a Pair. u is then the net moment over the sum of the two Ms, and
+        the table also has the history's columns for each sublattice and for the Néel vector.
     """
     equilibria = Loop(simulation, field, points, virgin)
     warn_of_left_out(simulation.model, simulation.space, "llbloch.loop")
@@ -103,11 +111,12 @@ class Loop:
         self.branches = [VIRGIN] * len(from_zero) + [FALLING] * points + [RISING] * points
 
         self._swept = fd.Constant(np.zeros_like(self.direction))
-        applied_field = as_ufl(simulation.model.applied_field) + self._swept
-        model = dataclasses.replace(simulation.model, applied_field=applied_field)
+        model = _with_added_field(simulation.model, self._swept)
         self.problem = Problem(model, simulation.space, simulation.problem.backend_name)
         self._descent = Descent(self.problem)
         self._readings = simulation.readings
+        self._is_pair = isinstance(model, Pair)
+        self._sublattice_columns = list(self.problem.means_of_sublattices(fd.Coefficient(simulation.space.V)))
 
     def follow(self, u: np.ndarray, found: Found) -> Iterator[np.ndarray]:
         """Adds the remaining rows to `found`, and yields the equilibrium's u after each.
@@ -145,7 +154,7 @@ class Loop:
     def _bisect(self, last: Equilibrium, now: Equilibrium, branch: int, found: Found) -> None:
         """Adds the jumps and the zeros of either curve between the two, by halving every interval that may hold one."""
         changes = {curve: now.row[curve] - last.row[curve] for curve in CURVES}
-        may_jump = any(abs(change) >= JUMP for change in changes.values())
+        may_jump = self._are_apart(last, now)
         crossing_zero = [curve for curve in CURVES if (last.row[curve] > 0) != (now.row[curve] > 0)]
         if branch == VIRGIN:
             crossing_zero = []  # It has no coercivity, and may well start at zero.
@@ -164,9 +173,23 @@ class Loop:
             zero = last.field - interval * last.row[curve] / changes[curve]
             zeros = found.zeros if curve == "along" else found.moment_zeros
             zeros.append([zero, branch])
+        if may_jump and self._is_pair:
+            # Flopped sublattices can often lie any way around the field, and `now` came from further back than `last`.
+            now = self._equilibrium(now.field, start=last.u)
+            may_jump = self._are_apart(last, now)
         if may_jump:
             found.jumps.append([midway, branch])
             found.beside_jumps += [side.row | {"branch": branch} for side in (last, now)]
+
+    def _are_apart(self, last: Equilibrium, now: Equilibrium) -> bool:
+        """Returns whether two equilibria differ by as much as a jump."""
+        if any(abs(now.row[curve] - last.row[curve]) >= JUMP for curve in CURVES):
+            return True
+        if not self._is_pair:
+            return False
+        # Two sublattices can turn far with next to no change of their net moment, as in a spin flop.
+        distances = np.linalg.norm(self.problem.spins(now.u - last.u), axis=1, keepdims=True)
+        return self._weighted_mean(distances).item() >= JUMP
 
     def _equilibrium(self, field: float, start: np.ndarray) -> Equilibrium:
         """Returns the equilibrium at a swept field that the descent reaches from `start`."""
@@ -177,19 +200,37 @@ class Loop:
             raise RunError(f"At a swept field of {field:g}: {error}") from None
         integrals = self.problem.integrals(u)
         mean = [integrals[name] for name in MEAN_COLUMNS]
-        moment = self._moment(u)
+        moment = self._weighted_mean(self.problem.spins(u))
 
         row = {"field": field}
         row.update(zip(MEAN_COLUMNS, mean))
         row["energy"] = integrals["energy"]
         row["along"] = float(self.direction @ mean)
         row.update(zip(MOMENT_COLUMNS, [float(self.direction @ moment), *moment.tolist()]))
+        if self._is_pair:
+            # The sign of an antiferromagnet's rounding must not count as a reversal.
+            row.update({curve: 0.0 for curve in CURVES if abs(row[curve]) < COMPENSATED})
+        row.update({name: integrals[name] for name in self._sublattice_columns})
         row.update(self._readings(u))
         return Equilibrium(field, u, row)
 
-    def _moment(self, u: np.ndarray) -> np.ndarray:
-        """Returns ∫Ms u / ∫Ms. The mass matrix is weighted with Ms, by the same rule as the Zeeman energy."""
-        weights = self.problem.mass(np.ones_like(u))
-        own_sums = np.array([(weights * u).sum(axis=0), weights.sum(axis=0)])
-        moment, saturated_moment = self.problem.space.comm.allreduce(own_sums)
-        return moment / saturated_moment
+    def _weighted_mean(self, v: np.ndarray) -> np.ndarray:
+        """Returns ∫Ms v / ∫Ms, each summed over the sublattices, for a v that has a row for each spin."""
+        problem = self.problem
+        # The mass matrix is weighted with Ms, by the same rule as the Zeeman energy.
+        ones = np.ones((problem.space.owned, problem.components))
+        weights = problem.spins(problem.mass(ones))[:, : v.shape[1]]
+        own_sums = np.array([(weights * v).sum(axis=0), weights.sum(axis=0)])
+        integral, total_weight = problem.space.comm.allreduce(own_sums)
+        return integral / total_weight
+
+
+def _with_added_field(model: AnyModel, field: fd.Constant) -> AnyModel:
+    """Returns the model with a field added to the applied one of each sublattice."""
+
+    def added(own: Model) -> Model:
+        return dataclasses.replace(own, applied_field=as_ufl(own.applied_field) + field)
+
+    if isinstance(model, Pair):
+        return dataclasses.replace(model, sublattices={name: added(own) for name, own in model.sublattices.items()})
+    return added(model)

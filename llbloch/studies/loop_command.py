@@ -178,7 +178,8 @@ class _StoredLoop:
 
 def _moment_is_of_interest(simulation: Simulation, found: Found) -> bool:
     """Returns whether Ms varies within the magnet. If it does not, the moment only repeats the mean of u."""
-    if numbers(simulation.model.weight) is not None:
+    sublattices = simulation.problem.sublattices
+    if all(each.presence is None and numbers(each.model.weight) is not None for each in sublattices):
         return False
     # A formula for Ms that only cuts out a shape has one value in all that is left.
     return not all("moment" in row and abs(row["moment"] - row["along"]) < ROUNDING for row in found.rows)

@@ -96,6 +96,9 @@ def _figures(zeros: list[Place], remanences: list[float]) -> Figures:
     def first_zero(wanted: int) -> float:
         return next((field for field, branch in zeros if branch == wanted), math.nan)
 
+    if remanences == [0, 0]:
+        # An antiferromagnet's curve may be zero over a whole range of fields, whose ends are no coercive fields.
+        return Figures(coercivity=0.0, remanence=0.0, zeros=[0.0, 0.0])
     falling = first_zero(FALLING)
     rising = first_zero(RISING)
     remanence = math.nan
