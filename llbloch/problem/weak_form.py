@@ -7,7 +7,7 @@ sublattices it is the sum of two such integrals, each with its own weight.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +16,7 @@ from ufl import Form, dot, grad
 from ufl.core.expr import Expr
 
 from ..physics.lookups import Lookup, Schedule
-from ..physics.pair import AnyModel, Pair
+from ..physics.pair import AnyModel, Pair, SublatticeCoupling
 from ..physics.pair_keys import NEEL
 from ..physics.placing import joined, placed_operator, placed_term
 from ..physics.terms import Operator, Term
@@ -40,6 +40,20 @@ class LengthPull(NamedTuple):
     linear: Expr
     cubic: Expr
     damping: Expr
+
+
+Value = TypeVar("Value")
+
+
+class Links(NamedTuple, Generic[Value]):
+    """What ties a sublattice to the other one, as the noise needs to know it. Each is UFL, or its values at spins."""
+
+    #: J over its own weight, and the factor of −u that the coupling adds to its own field if it keeps the lengths.
+    coupling: Value
+    restoring: Value
+    #: kT times its row of the `exchange_dampings`: the factors of its own field and of the other's.
+    own_relaxation: Value
+    mutual_relaxation: Value
 
 
 class WeakForm:
@@ -273,11 +287,33 @@ class WeakForm:
         return LengthPull(longitudinal.kappa * longitudinal.mu, longitudinal.kappa, finite_damping)
 
     def node_coefficients(self, sublattice: Sublattice) -> list[Expr]:
-        """Returns a sublattice's pull, and with noise its strengths. The explicit path needs their nodal means."""
+        """Returns what the explicit path needs the nodal means of. Both sublattices have equally many.
+
+        They are a sublattice's pull, then with noise its `Model.noise_strengths`, and last a Pair's `Links`.
+        """
         coefficients = list(self.length_pull(sublattice))
-        if self.model.noise:
-            coefficients += sublattice.model.noise_strengths(self.space.single, self.model.noise)
+        noise = self.model.noise
+        if not noise:
+            return coefficients
+        strengths = [each.model.noise_strengths(self.space.single, noise) for each in self.sublattices]
+        own = strengths[sublattice.place.number]
+        coefficients += own + [ufl.zero()] * (max(map(len, strengths)) - len(own))
+        if len(self.sublattices) > 1:
+            coefficients += self._links(sublattice, as_ufl(noise.kT))
         return coefficients
+
+    def _links(self, sublattice: Sublattice, kT: Expr) -> Links[Expr]:
+        coupling = restoring = own = mutual = ufl.zero()
+        for term in self.terms:
+            if isinstance(term, SublatticeCoupling):
+                coupling = term.strength / self.share(sublattice)
+                if term.keeps_lengths:
+                    restoring = abs(coupling)
+        if self.exchange_dampings is not None:
+            number = sublattice.place.number
+            own = kT * self.exchange_dampings[number, number]
+            mutual = kT * self.exchange_dampings[number, 1 - number]
+        return Links(coupling, restoring, own, mutual)
 
     # The coefficients.
 

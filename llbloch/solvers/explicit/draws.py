@@ -13,6 +13,8 @@ from ...support.halo import HaloExchange
 RUN = 4096
 #: Each random number has 16 bits, so a 64-bit word of the generator holds four.
 LEVELS, PER_WORD = 2**16, 4
+#: The streams of one seed: for λr, for the λe of each sublattice, and for exchange relaxation.
+DAMPING_STREAM, FLUX_STREAMS, EXCHANGE_STREAM = 0, (1, 2), 3
 
 
 @functools.cache

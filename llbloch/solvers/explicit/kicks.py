@@ -1,8 +1,10 @@
 """Half a step's thermal noise at each node, which balances the damping λr (docs/noise.md).
 
-A kick in a step k has the covariance k Θ λr, where Θ is kT over the node's mass.
+A kick in a step k has the covariance k Θ λr, where Θ is kT over the node's mass. Each sublattice has a kick of its own,
+and exchange relaxation adds one that the two share.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +12,29 @@ import ufl
 from ufl import conditional, dot, sqrt
 from ufl.core.expr import Expr
 
+from ...physics.pair import FIRST, SECOND
+from ...physics.placing import joined
 from ...problem.problem import Problem
 from ...problem.reference import NodeCoefficients
-from .draws import Draws
+from ...problem.weak_form import Links
+from ...space import COMPONENTS
+from .draws import DAMPING_STREAM, EXCHANGE_STREAM, Draws
 from .stages import SMALLEST
+from .wells import Wells, of_partner
 
 #: A length is linear while Θ cubic/linear², which is its relative variance times two, stays below this.
 LINEAR_LENGTH = 0.004
 #: In one step, the most that a length which is not linear may decay, and the most of an extra random turn's variance.
 MAX_DECAY, MAX_TURN = 0.2, 0.005
+#: The most of its own change that the other sublattice may pass on to a linear length in one step. Their correlation
+#: is then off by less than half of this.
+MAX_DRAG = 0.05
+#: A variance that is this small beside the one that it is left of counts as zero.
+ROUNDING = 1e-12
 
 
 class Spreads(NamedTuple):
-    """The sizes of a kick at each node."""
+    """The sizes of one sublattice's kick at each node."""
 
     #: What the kick's formula takes.
     parameters: np.ndarray
@@ -58,22 +70,33 @@ def matrix_kick(u: Expr, xi: Expr, factor: Expr) -> Expr:
     return u + dot(root, xi)
 
 
+def exchange_kick(u: Expr, xi: Expr, factor: Expr) -> Expr:
+    """Returns a Pair's u after a kick that is alike in all directions, where `factor` lists the rows of a 2×2 root."""
+    first = factor[0] * FIRST.of(xi)
+    second = factor[2] * FIRST.of(xi) + factor[3] * SECOND.of(xi)
+    return u + joined([first, second])
+
+
 class Kicks:
     """Kicks u at this rank's own nodes.
 
     Attributes:
-        spreads: Those of the last kick.
+        along, across: About the standard deviations of the last kick, at each of `WeakForm.spins`.
+        needed: The inverse of the longest step that samples the local terms well, at any of this rank's nodes.
     """
 
     def __init__(self, problem: Problem, seed: int) -> None:
         space, width = problem.space, problem.components
         self.problem = problem
-        self._is_axial = problem.model.axial_damping(space) is not None
-        self._draws = Draws(space.comm, seed, space.labels, space.scalar.dim(), words=1, stream=0)
-        if self._is_axial:
-            self._kick = problem.backend.node_map(axial_kick, [width, width, 2])
-        else:
-            self._kick = problem.backend.node_map(matrix_kick, [width, width, width**2])
+        self._is_axial = [each.model.axial_damping(space.single) is not None for each in problem.sublattices]
+        draws = functools.partial(Draws, space.comm, seed, space.labels, space.scalar.dim(), words=space.sublattices)
+        self._draws = draws(stream=DAMPING_STREAM)
+        widths = [2 if is_axial else COMPONENTS**2 for is_axial in self._is_axial]
+        self._kick = problem.backend.node_map(self._formula, [width, width, *widths])
+        self._has_exchange = problem.exchange_dampings is not None
+        if self._has_exchange:
+            self._exchange_draws = draws(stream=EXCHANGE_STREAM)
+            self._exchange_kick = problem.backend.node_map(exchange_kick, [width, width, space.sublattices**2])
         #: What the spreads were found for.
         self._coefficients: NodeCoefficients | None = None
         self._k = 0.0
@@ -85,63 +108,97 @@ class Kicks:
             self._coefficients = coefficients
             self._k = k
             with np.errstate(all="ignore"):
-                self.spreads = self._axial(coefficients, k) if self._is_axial else self._matrix(coefficients, k)
-        xi = self._draws.normal(number, self.problem.components)[:, 0]
-        return self._kick(u, xi, self.spreads.parameters)
+                self._measure(coefficients, k)
+        xi = self._draws.normal(number, COMPONENTS).reshape(u.shape)
+        kicked = self._kick(u, xi, *self._parameters)
+        if self._has_exchange:
+            xi = self._exchange_draws.normal(number, COMPONENTS).reshape(u.shape)
+            kicked = self._exchange_kick(kicked, xi, self._exchange_root)
+        return kicked
 
-    def _axial(self, node: NodeCoefficients, k: float) -> Spreads:
-        """Returns the spreads for a damping with one value along u and one across it.
+    def _formula(self, u: Expr, xi: Expr, *parameters: Expr) -> Expr:
+        """Returns u after each sublattice has had the kick that balances its own damping."""
+        kicked = []
+        for each, is_axial, own in zip(self.problem.sublattices, self._is_axial, parameters):
+            kick = axial_kick if is_axial else matrix_kick
+            kicked.append(kick(each.place.of(u), each.place.of(xi), own))
+        return joined(kicked)
 
-        A length that fluctuates only a little is linear: an Ornstein-Uhlenbeck process. With tanh(x)/x of the variance,
-        two kicks around its decay by exp(−x) sample it exactly, at any step. Any other length must be resolved.
-        """
-        kT, kT_along, kT_across = node.noise
-        damping = kT_along / np.maximum(kT, SMALLEST)
-        is_linear = node.cubic * kT / node.mass < LINEAR_LENGTH * node.linear**2
-        if self.problem.has_lambda_e:  # It couples the lengths of the nodes.
-            is_linear[:] = False
-        share = _tanh_over_x(is_linear * damping * _curvature(node) * k)
-        radial = kT_along / node.mass * share
-        # Above the Curie point u stays near zero, where every direction decays as the length does.
-        turning = kT_across / node.mass * np.where(node.linear < 0, share, 1)
-
-        for_length = np.where(is_linear, 0, _decay_rate(node, damping) / MAX_DECAY)
-        for_turn = (turning - radial) / _typical_square(node) / MAX_TURN
-        deviations = np.sqrt(k * np.column_stack([radial, turning]))
-        needed = np.maximum(for_length, for_turn).max(initial=0)
-        return Spreads(deviations, along=deviations[:, 0], across=deviations[:, 1], needed=needed)
-
-    def _matrix(self, node: NodeCoefficients, k: float) -> Spreads:
-        """Returns the spreads for a matrix of damping, which does not depend on u."""
-        width = self.problem.components
-        kT = node.noise[0]
-        kT_damping = node.noise[1:].T.reshape(-1, width, width)
-        root = _cholesky(k * kT_damping / node.mass[:, None, None])
-        largest_damping = np.trace(kT_damping, axis1=1, axis2=2) / np.maximum(kT, SMALLEST)
-        needed = (_decay_rate(node, largest_damping) / MAX_DECAY).max(initial=0)
-        return Spreads(root.reshape(-1, width**2), along=root[:, 0, 0], across=root[:, 0, 0], needed=needed)
-
-
-def _curvature(node: NodeCoefficients) -> np.ndarray:
-    """Returns that of the energy with respect to the length, at its equilibrium."""
-    return np.where(node.linear > 0, 2 * node.linear, -node.linear)
+    def _measure(self, node: NodeCoefficients, k: float) -> None:
+        """Finds the sizes of the kicks in a step k."""
+        count = self.problem.space.sublattices
+        links = Links(*node.noise[-len(Links._fields) :]) if count > 1 else None
+        wells = Wells.of_pair(node, links) if links else Wells.of_one(node)
+        spreads = []
+        for each, is_axial in zip(self.problem.sublattices, self._is_axial):
+            spins = slice(each.place.number, None, count)
+            own = Wells(*(values[spins] for values in wells))
+            strengths = node.noise[1:, spins]
+            spreads.append(_axial(own, strengths, k, each.has_lambda_e) if is_axial else _matrix(own, strengths, k))
+        self._parameters = [each.parameters for each in spreads]
+        self.along = np.column_stack([each.along for each in spreads]).ravel()
+        self.across = np.column_stack([each.across for each in spreads]).ravel()
+        self.needed = max(each.needed for each in spreads)
+        if links and self._has_exchange:
+            self._exchange_root, deviation = _exchange(node.mass, links, k)
+            self.along += deviation
+            self.across += deviation
 
 
-def _critical_curvature(node: NodeCoefficients) -> np.ndarray:
-    """Returns √(Θ cubic), the curvature that the fluctuations themselves give the energy at the Curie point."""
-    return np.sqrt(node.cubic * node.noise[0] / node.mass)
+def _axial(wells: Wells, strengths: np.ndarray, k: float, has_lambda_e: bool) -> Spreads:
+    """Returns the spreads for a damping with one value along u and one across it, from kT times those.
+
+    A length that fluctuates only a little is linear: an Ornstein-Uhlenbeck process. With tanh(x)/x of the variance,
+    two kicks around its decay by exp(−x) sample it exactly, at any step. Any other length must be resolved.
+    """
+    kT_along, kT_across = strengths[:2]
+    damping = wells.damping(kT_along)
+    is_linear = _is_linear(wells)
+    if has_lambda_e:  # It couples the lengths of the nodes.
+        is_linear[:] = False
+    share = _tanh_over_x(is_linear * damping * wells.curvature * k)
+    radial = kT_along / wells.mass * share
+    # Above the Curie point u stays near zero, where every direction decays as the length does.
+    turning = kT_across / wells.mass * np.where(wells.linear < 0, share, 1)
+
+    for_length = np.where(is_linear, damping * wells.coupling / MAX_DRAG, wells.decay_rate(damping) / MAX_DECAY)
+    for_turn = (turning - radial) / wells.typical_square / MAX_TURN
+    for_canting = wells.canting_rate(wells.damping(kT_across)) / MAX_DECAY
+    deviations = np.sqrt(k * np.column_stack([radial, turning]))
+    needed = np.max([for_length, for_turn, for_canting], initial=0)
+    return Spreads(deviations, along=deviations[:, 0], across=deviations[:, 1], needed=needed)
 
 
-def _decay_rate(node: NodeCoefficients, damping: np.ndarray) -> np.ndarray:
-    """Returns the rate at which a fluctuation of the length decays."""
-    return damping * (_curvature(node) + 3 * _critical_curvature(node))
+def _is_linear(wells: Wells) -> np.ndarray:
+    """Returns whether each length fluctuates only a little, and nearly by itself."""
+    is_narrow = wells.cubic * wells.kT / wells.mass < LINEAR_LENGTH * wells.linear**2
+    # With a stronger coupling, to resolve the length takes fewer steps than to keep within MAX_DRAG.
+    is_weakly_coupled = (wells.linear > 0) & (wells.coupling / MAX_DRAG < wells.curvature / MAX_DECAY)
+    return is_narrow & (is_weakly_coupled | (wells.coupling == 0)) & (wells.relaxation_rate == 0)
 
 
-def _typical_square(node: NodeCoefficients) -> np.ndarray:
-    """Returns about the mean of |u|²: its equilibrium value, and what the fluctuations of three components add."""
-    ordered = np.maximum(node.linear, 0) / np.maximum(node.cubic, SMALLEST)
-    stiffness = np.abs(node.linear) + 2 * _critical_curvature(node) + SMALLEST
-    return ordered + 3 * node.noise[0] / node.mass / stiffness + SMALLEST
+def _matrix(wells: Wells, strengths: np.ndarray, k: float) -> Spreads:
+    """Returns the spreads for a matrix of damping, which does not depend on u, from kT times its entries."""
+    kT_damping = strengths[: COMPONENTS**2].T.reshape(-1, COMPONENTS, COMPONENTS)
+    root = _cholesky(k * kT_damping / wells.mass[:, None, None])
+    largest_damping = wells.damping(np.trace(kT_damping, axis1=1, axis2=2))
+    needed = (wells.decay_rate(largest_damping) / MAX_DECAY).max(initial=0)
+    return Spreads(root.reshape(-1, COMPONENTS**2), along=root[:, 0, 0], across=root[:, 0, 0], needed=needed)
+
+
+def _exchange(mass: np.ndarray, links: Links[np.ndarray], k: float) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the root of each node's 2×2 covariance for exchange relaxation, and each spin's standard deviation.
+
+    The covariance has rank 1, so that the kick conserves the angular momentum, unless the node joins regions that
+    differ in the ratio of their two γ.
+    """
+    variance = k * links.own_relaxation / mass
+    covariance = (k * links.mutual_relaxation / of_partner(mass))[0::2]
+    first, second = variance[0::2], variance[1::2]
+    root = _cholesky(np.column_stack([first, covariance, covariance, second]).reshape(-1, 2, 2))
+    # The root of a rounding error would be far more than rounding.
+    root[root[:, 1, 1] ** 2 < ROUNDING * second, 1, 1] = 0
+    return root.reshape(-1, 4), np.sqrt(variance)
 
 
 def _tanh_over_x(x: np.ndarray) -> np.ndarray:

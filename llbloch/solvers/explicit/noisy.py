@@ -76,7 +76,7 @@ class NoisyStepper:
         self.tolerance = tolerance
         self.limits = StepLimits()
         self._kicks = Kicks(problem, seed)
-        self._flux = RandomFlux(problem, seed) if problem.has_lambda_e else None
+        self._fluxes = [RandomFlux(problem, each, seed) for each in problem.sublattices if each.has_lambda_e]
         self._quiet = ExplicitStepper(problem, tolerance)
 
     def start(self, memory: Mapping[str, float]) -> None:
@@ -101,11 +101,11 @@ class NoisyStepper:
             k, lands = window.fit(t, min(limits.mode, limits.local, limits.error))
             end = window.stop if lands else t + k
             kicked = self._kick(u, window.clamp(t), k, 2 * index)
-            first_needed = self._kicks.spreads.needed
+            first_needed = self._kicks.needed
             attempt = self._quiet.attempt(t, end, k, kicked, window)
             own_error = self._error(attempt)
             new = frozen(self._kick(attempt.u, window.clamp(end), k, 2 * index + 1))
-            own_needed = max(first_needed, self._kicks.spreads.needed)
+            own_needed = max(first_needed, self._kicks.needed)
 
             by_rank = gathered(self.comm, [own_needed, own_error, attempt.dissipation])
             needed, error, _ = by_rank.max(axis=0).tolist()
@@ -119,8 +119,8 @@ class NoisyStepper:
 
     def _kick(self, u: np.ndarray, t: float, k: float, number: int) -> np.ndarray:
         kicked = self._kicks(u, t, k, number)
-        if self._flux:
-            kicked = self._flux(kicked, t, k, number)
+        for flux in self._fluxes:
+            kicked = flux(kicked, t, k, number)
         self.problem.pinned.restore(kicked, u)
         return kicked
 
@@ -128,11 +128,11 @@ class NoisyStepper:
         """Returns this rank's largest error over its bound. The error must be small beside the last kick."""
         if not math.isfinite(attempt.extremes.checksum):
             return math.inf
-        along = self._kicks.spreads.along
-        across = self._kicks.spreads.across
-        if self._flux:
-            along = along + self._flux.spread
-            across = across + self._flux.spread
+        along = self._kicks.along
+        across = self._kicks.across
+        for flux in self._fluxes:
+            along = along + flux.spread
+            across = across + flux.spread
         turning_bound = 2 * self.tolerance + ERROR_ACROSS * across
         bound = np.maximum(2 * self.tolerance + ERROR_ALONG * along, turning_bound)
         error, turning_error = self._quiet.stages.errors.T
@@ -155,10 +155,10 @@ class NoisyStepper:
         coefficients = problem.backend.node_coefficients(t)
 
         def explicit_rate(state: np.ndarray) -> np.ndarray:
-            return problem.rate(state, t) - coefficients.pull(state)
+            return problem.rate(state, t) - coefficients.pull(problem.spins(state)).reshape(state.shape)
 
         undisturbed = explicit_rate(u)
-        v = problem.space.scatter()
+        v = np.hstack([problem.space.scatter(each.place.number) for each in problem.sublattices])
         sizes = []
         dampings = []
         for _ in range(ROUNDS):
