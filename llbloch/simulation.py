@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -42,8 +42,8 @@ class State(Level):
     thermal: dict[str, float] = field(default_factory=dict)
     #: The number of its stage, from 1, or 0 in a run that has no stages.
     stage: int = 0
-    #: With two sublattices, the names of those among the `integrals` that are their means.
-    of_sublattices: Sequence[str] = ()
+    #: With two sublattices, the names of the `integrals` and the `readings` that one sublattice does not have.
+    of_sublattices: Collection[str] = ()
 
     @property
     def energy(self) -> float:
@@ -60,9 +60,9 @@ class State(Level):
         row["linear_iterations"] = self.linear_iterations
         row["retries"] = self.retries
         row |= {name: self.integrals[name] for name in LATER if name in self.integrals}
-        row |= self.readings
+        row |= {name: value for name, value in self.readings.items() if name not in elsewhere}
         last: dict[str, float] = {"stage": self.stage} if self.stage else {}
-        last |= {name: self.integrals[name] for name in self.of_sublattices}
+        last |= {name: value for name, value in (self.integrals | self.readings).items() if name in self.of_sublattices}
         last |= self.thermal
         if taken := (row | last).keys() & self.columns.keys():
             raise InputError(f"scheme: the history already has the column {taken.pop()!r}; rename the one or the other")
@@ -121,8 +121,8 @@ class Simulation:
         self.solver = solver or Solver()
         self.problem = Problem(model, space, self.solver.backend)
         self.initial = self.problem.without_absent(model.initial(space, initial))
-        self._of_sublattices = list(self.problem.means_of_sublattices(self.initial))
         self.readings = Readings(self.problem, probes or {}, regions or {}, stray_probes)
+        self._of_sublattices = {*self.problem.means_of_sublattices(self.initial), *self.readings.of_sublattices}
         self._regions = regions or {}
         self._stepper = scheme.stepper(self.problem, self.solver, end)
 

@@ -14,6 +14,7 @@ from ..support.simplices import components
 from ..support.sparse import Product, from_entries
 from .planes import anticlockwise_parts, is_clockwise, plane_triangles
 from .problem import Problem
+from .sublattice import Sublattice
 
 #: Added to |u|², so that a u of zero has a direction of zero, which spans no angle.
 TINY = 1e-300
@@ -34,16 +35,23 @@ class Charge:
 
     Args:
         problem: An equation on a 2D or a 3D mesh.
+        sublattice: The one whose u is meant. Only the cells that have it count.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, sublattice: Sublattice) -> None:
         self._space = space = problem.space
-        self._directions = problem.backend.node_map(direction, [problem.components])
+        place = sublattice.place
+        cells = cells_with(sublattice, space)
+
+        def own_angle(*corners: Expr) -> Expr:
+            return solid_angle(*map(place.of, corners))
+
+        self._directions = problem.backend.node_map(lambda u: place.alone(direction(place.of(u))), [problem.components])
         if space.dim == 2:
-            self._total_angle = problem.backend.corner_sum(solid_angle, _anticlockwise_triangles(space))
+            self._total_angle = problem.backend.corner_sum(own_angle, _anticlockwise_triangles(space, cells))
         else:
-            self._total_angle = _weighted_angles(problem)
-        interfaces = interfaces_of(problem.model)
+            self._total_angle = _weighted_angles(problem, own_angle, cells)
+        interfaces = interfaces_of(sublattice.model)
         cuts = interfaces.aligned_facets if interfaces else None
         self._other_copies = None
         if cuts is not None:
@@ -55,6 +63,13 @@ class Charge:
         if self._other_copies:
             u = u + self._other_copies(u)
         return self._total_angle(self._space.with_halo(self._directions(u))) / (4 * np.pi)
+
+
+def cells_with(sublattice: Sublattice, space: Space) -> np.ndarray:
+    """Returns whether each of this rank's own cells has a sublattice."""
+    if sublattice.presence is None:
+        return np.ones(len(space.cells), dtype=bool)
+    return sublattice.presence.dat.data_ro[: len(space.cells)] > 0
 
 
 def direction(u: Expr) -> Expr:
@@ -76,16 +91,16 @@ def solid_angle(a: Expr, b: Expr, c: Expr) -> Expr:
     return 2 * conditional(abs(triple) < SMALL_TANGENT * divisor, series, large)
 
 
-def _anticlockwise_triangles(space: Space) -> np.ndarray:
-    """Returns the nodes [triangle, corner] of triangles that fill this rank's own cells."""
+def _anticlockwise_triangles(space: Space, cells: np.ndarray) -> np.ndarray:
+    """Returns the nodes [triangle, corner] of triangles that fill some of this rank's own cells."""
     # In these coordinates the cell's own vertices turn anticlockwise.
     triangles = space.cells[:, anticlockwise_parts(space.inside[:, 1:])]
     is_mirrored = is_clockwise(space.vertices)
     triangles[is_mirrored] = triangles[is_mirrored][..., ::-1]
-    return triangles.reshape(-1, 3)
+    return triangles[cells].reshape(-1, 3)
 
 
-def _weighted_angles(problem: Problem) -> Callable[[np.ndarray], float]:
+def _weighted_angles(problem: Problem, angle: Callable[..., Expr], cells: np.ndarray) -> Callable[[np.ndarray], float]:
     """Returns what maps the directions at the nodes of a 3D mesh to this rank's share of the planes' mean angle."""
     triangles, weights = plane_triangles(problem.space)
     node_count = len(problem.space.nodes)
@@ -94,7 +109,7 @@ def _weighted_angles(problem: Problem) -> Callable[[np.ndarray], float]:
     rows = np.zeros((node_count + len(distinct_weights), problem.components))
     rows[node_count:, 0] = distinct_weights
     corners = np.column_stack([triangles, node_count + places])
-    total = problem.backend.corner_sum(lambda a, b, c, weight: weight[0] * solid_angle(a, b, c), corners)
+    total = problem.backend.corner_sum(lambda a, b, c, weight: weight[0] * angle(a, b, c), corners)
 
     def mean_angle(directions: np.ndarray) -> float:
         rows[:node_count] = directions

@@ -46,7 +46,8 @@ class Frame(Snapshot):
         listed = given.reshape(-1, 3)
         magnet = self._magnet()
         refuse_inside("points", listed, magnet.holds(listed), self.thickness)
-        return magnet.field(self.fields["u"][self.cells], listed).reshape(given.shape)
+        u = sum(shares[:, None, None] * self.fields[name][self.cells] for name, shares in self.summands("u").items())
+        return magnet.field(np.asarray(u), listed).reshape(given.shape)
 
     def _magnet(self) -> Magnet:
         if "u" not in self.fields:
@@ -72,6 +73,8 @@ class Frame(Snapshot):
 
     def to_xarray(self, cells: Sequence[int] | None = None) -> "xarray.Dataset":
         """Returns every field at the centres of a regular grid's cells, with NaN outside the mesh. It needs xarray.
+
+        A sublattice's fields are NaN where it is absent, and the Néel vector is NaN where either one is.
 
         Args:
             cells: The number of cells along each axis. By default they are about as large as the mesh's.
@@ -111,7 +114,7 @@ class Frame(Snapshot):
     def _sampled(self, name: str, points: np.ndarray) -> np.ndarray:
         """Returns a field at some points. A material's u keeps its length, and a grain's number stays whole."""
         is_material = self.units.length != NO_UNIT
-        values = self.evaluate(points, name, keep_length=name == "u" and is_material)
+        values = self.evaluate(points, name, keep_length=name in self.magnetisations and is_material, blank=True)
         return values.round() if name == "grain" else values
 
     def __repr__(self) -> str:

@@ -4,12 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 
 from ..case.case import Case
 from ..formats import vtk
 from ..formats.ovf import write_ovf
-from ..physics.stray.live import saturation_by_cell
-from ..problem.operators import Operators
 from ..simulation import Simulation, State
 from ..solvers.heat.temperatures import Solution
 from ..storage.files import write_atomically
@@ -18,6 +17,7 @@ from ..storage.snapshot import Snapshot
 from ..support.coefficients import from_values
 from ..support.parallel import on_root, together
 from .case_layers import layers_on
+from .frame_fields import grain_columns, operator_fields, own_snapshot, vector_fields
 from .ovf_grid import OvfGrid
 
 #: A frame has the part "fields" on the magnet, and may have the part "heat" on the whole mesh. Under these keys its
@@ -57,7 +57,6 @@ class FrameWriter:
             start: The time of the run from which the state's own is counted, which is that at which its stage began.
         """
         parts = {part: replace(snapshot, t=start + state.t) for part, snapshot in self._snapshots(state).items()}
-        parts["fields"].Ms = saturation_by_cell(self.simulation.model, self.space)
         meta: dict[str, object] = {"index": state.index}
         if self.stage:
             meta["stage"] = self.stage
@@ -81,16 +80,17 @@ class FrameWriter:
     def _snapshots(self, state: State) -> dict[str, Snapshot]:
         """Returns this rank's share of each part of the frame."""
         fields = self._magnetic_fields(state)
-        heat = self.simulation.model.heat
+        model = self.simulation.model
+        heat = model.heat
         if not isinstance(heat, Solution):
-            return {"fields": Snapshot.of(self.space, state.t, **fields)}
+            return {"fields": own_snapshot(model, self.space, state.t, fields)}
 
         heat(state.t)
         for name in ("temperature", "lattice_temperature"):
-            temperature = self.simulation.model.observables[name]
+            temperature = model.observables[name]
             # A node between regions takes the larger value, so that the order of the cells does not matter.
-            fields[name] = fd.assemble(fd.interpolate(temperature, self.space.scalar, access=fd.MAX))
-        parts = {"fields": Snapshot.of(self.space, state.t, **fields)}
+            fields[name] = fd.assemble(fd.interpolate(temperature, self.space.scalar, access=fd.MAX)).dat.data_ro
+        parts = {"fields": own_snapshot(model, self.space, state.t, fields)}
         if heat.has_substrate:
             on_whole_mesh = {
                 name: from_values(heat.space.scalar, values) for name, values in heat.fields(state.t).items()
@@ -98,14 +98,14 @@ class FrameWriter:
             parts["heat"] = Snapshot.of(heat.space, state.t, **on_whole_mesh)
         return parts
 
-    def _magnetic_fields(self, state: State) -> dict[str, fd.Function]:
+    def _magnetic_fields(self, state: State) -> dict[str, np.ndarray]:
         """Returns u, H, the field of each of the model's nonlocal operators, and the number of each node's grain."""
         simulation = self.simulation
-        fields = {"u": state.u, "H": simulation.effective_field(state.u, state.t)}
-        for operator in Operators(simulation.model.operators).dense:
-            fields[f"H_{operator.name}"] = simulation.effective_field(state.u, state.t, operator.name)
+        u = state.u.dat.data_ro
+        fields = vector_fields(simulation.model, self.space, u, simulation.problem.field(u, state.t))
+        fields |= operator_fields(simulation.problem, u)
         if simulation.model.grains:
-            fields["grain"] = simulation.model.grains.at_nodes()
+            fields["grain"] = simulation.model.grains.at_nodes().dat.data_ro
         return fields
 
     def _vtk_name(self, part: str) -> str:
@@ -126,9 +126,10 @@ class FrameWriter:
                 vtk.write_pvtu(folder / self._vtk_name(part), pieces, snapshot.fields)
 
     def _write_ovf(self, entry: Entry) -> None:
-        """Writes u.ovf on one rank, which reads back what all ranks have stored."""
+        """Writes u.ovf, and any files of two sublattices, on one rank, which reads back what all ranks have stored."""
         snapshot = entry.snapshot()
-        write_ovf(entry.folder / "u.ovf", self.ovf_grid.sampled(snapshot), time=snapshot.t)
+        for name in snapshot.magnetisations:
+            write_ovf(entry.folder / f"{name}.ovf", self.ovf_grid.sampled(snapshot, name), time=snapshot.t)
 
     def _write_collections(self) -> None:
         """Writes fields.pvd and heat.pvd, which list the VTK files with their times."""
@@ -144,7 +145,7 @@ class FrameWriter:
         grains = self.simulation.model.grains
         if not grains:
             return
-        columns = grains.table(state.u)
+        columns = grain_columns(self.simulation.problem, grains, state.u)
         rows = zip(*(column.tolist() for column in columns.values()))
         lines = [",".join(columns)]
         lines += [",".join(map(str, row)) for row in rows]

@@ -36,8 +36,8 @@ class OvfGrid:
         #: The largest cell in which each layer, and each side of an interface, still has cells of its own.
         self.largest_cell = _thinnest_subdomain(space) if case.tables.interfaces or mesh.layers else np.inf
 
-    def sampled(self, snapshot: Snapshot) -> Grid:
-        """Returns u at the centres of the cells. It is zero outside the sample, and a flat mesh is one cell thick."""
+    def sampled(self, snapshot: Snapshot, field: str = "u") -> Grid:
+        """Returns a field at the centres of the cells, and zero where there is none. A flat mesh is one cell thick."""
         dim = snapshot.points.shape[1]
         low = snapshot.points.min(axis=0)
         extent = np.ptp(snapshot.points, axis=0)
@@ -48,11 +48,11 @@ class OvfGrid:
         origin = np.append(low, [0] * missing_axes)
         step = np.append(cell_size, [self.thickness or cell_size.min()] * missing_axes)
         shape = [*counts] + [1] * missing_axes
-        components = snapshot.fields["u"].shape[-1]
+        components = snapshot.fields[field].shape[-1]
         grid = Grid(origin, step, np.zeros((*shape, components)))
 
         centres = grid.centres().reshape(-1, AXES)[:, :dim]
-        values = snapshot.evaluate(centres, keep_length=self.keep_length)
+        values = snapshot.evaluate(centres, field, keep_length=self.keep_length, blank=True)
         grid.values[:] = np.nan_to_num(values).reshape(grid.values.shape)
         return grid
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..physics.pair_keys import NEEL
 from ..support.errors import InputError
 from .files import read_json, write_json
 from .layers import StoredLayer
-from .snapshot import Snapshot
+from .snapshot import Snapshot, stored_sublattices
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -120,6 +121,12 @@ def _remove_own_files(folder: Path) -> None:
     """Removes llbloch's files from a folder, and then the folder if that has emptied it."""
     if not folder.is_dir():
         return
+    # These go first, since only the snapshot tells them from a user's own files.
+    if names := stored_sublattices(folder):
+        own = {f"{NEEL}.ovf", *(f"u_{name}.ovf" for name in names)}
+        for file in folder.glob("*.ovf"):
+            if file.name in own:
+                file.unlink()
     for file in folder.iterdir():
         if OWN_FILES.fullmatch(file.name):
             file.unlink()

@@ -4,6 +4,7 @@ Frames and checkpoints are stored in this form. It needs neither Firedrake nor t
 Firedrake's own checkpoints it unpickles nothing.
 """
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..physics.pair_keys import NEEL
 from ..support import simplices
 from ..support.errors import InputError
 
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 #: The arrays that a file holds besides the fields, whose names there have a prefix.
 MESH_ARRAYS = ("points", "cells", "corners", "exponents", "basis")
 FIELD_PREFIX = "field_"
+SHARE_PREFIX = "share_"
 #: The error that rounding may leave in a barycentric coordinate, or in a shape function.
 ROUNDING = 1e-9
 #: How far outside a cell a hint may lie, in barycentric coordinates.
@@ -47,7 +50,9 @@ class Snapshot:
         exponents: The powers [i, vertex] of the barycentric coordinates λ in each monomial Π λ^exponents[i].
         basis: The shape function of a cell's j-th node is Σᵢ basis[i, j] Π λ^exponents[i].
         fields: The values at the nodes, by name.
-        Ms: The saturation magnetisation of each cell, in A/m, which the frames of a material have.
+        Ms: The saturation magnetisation of each cell, in A/m, which the frames of a material have. With two
+            sublattices it is the sum of theirs.
+        shares: With two sublattices, each one's share of each cell's Ms, by its name. It is 0 where that one is absent.
     """
 
     t: float
@@ -59,6 +64,7 @@ class Snapshot:
     fields: dict[str, np.ndarray]
     _: KW_ONLY
     Ms: np.ndarray | None = None
+    shares: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, space: "Space", t: float, **functions: "fd.Function") -> "Snapshot":
@@ -78,6 +84,8 @@ class Snapshot:
             arrays["Ms"] = self.Ms
         for name, values in self.fields.items():
             arrays[FIELD_PREFIX + name] = values
+        for name, values in self.shares.items():
+            arrays[SHARE_PREFIX + name] = values
         with open(_part_file(folder, rank), "wb") as file:
             np.savez(file, **arrays)
             file.flush()
@@ -92,19 +100,45 @@ class Snapshot:
             first_nodes = np.cumsum([0] + [len(part["points"]) for part in parts])
             cells = np.concatenate([part["cells"] + first_node for part, first_node in zip(parts, first_nodes)])
             points = np.concatenate([part["points"] for part in parts])
-            fields = {}
-            for key in first:
-                if key.startswith(FIELD_PREFIX):
-                    fields[key.removeprefix(FIELD_PREFIX)] = np.concatenate([part[key] for part in parts])
+            fields = _joined(parts, FIELD_PREFIX)
+            shares = _joined(parts, SHARE_PREFIX)
             Ms = np.concatenate([part["Ms"] for part in parts]) if "Ms" in first else None
-            return cls(t, points, cells, first["corners"], first["exponents"], first["basis"], fields, Ms=Ms)
+            element = first["corners"], first["exponents"], first["basis"]
+            return cls(t, points, cells, *element, fields, Ms=Ms, shares=shares)
         except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"{folder}: is damaged ({error}); restore it from a copy, or start the run again"
             ) from None
 
+    @property
+    def magnetisations(self) -> list[str]:
+        """The names of the fields that show the magnetic state: u, and with two sublattices each one's and `neel`."""
+        return ["u", *(f"u_{name}" for name in self.shares), NEEL] if self.shares else ["u"]
+
+    def summands(self, field: str) -> dict[str, np.ndarray]:
+        """Returns the stored fields of which a field is the sum, each with its factor in each cell.
+
+        The net moment and the Néel vector jump between regions, which their own values at the nodes cannot show.
+        """
+        if self.shares and field == "u":
+            return {f"u_{name}": share for name, share in self.shares.items()}
+        if self.shares and field == NEEL:
+            return {f"u_{name}": half * self.cells_with(NEEL) for name, half in zip(self.shares, (0.5, -0.5))}
+        return {field: np.ones(len(self.cells))}
+
+    def cells_with(self, field: str) -> np.ndarray:
+        """Returns whether each cell has a field. Those of a sublattice that is absent there are missing."""
+        needed = [share > 0 for name, share in self.shares.items() if field in (f"u_{name}", f"H_{name}", NEEL)]
+        return np.logical_and.reduce([np.ones(len(self.cells), dtype=bool), *needed])
+
     def evaluate(
-        self, points: ArrayLike, field: str = "u", *, hints: np.ndarray | None = None, keep_length: bool = False
+        self,
+        points: ArrayLike,
+        field: str = "u",
+        *,
+        hints: np.ndarray | None = None,
+        keep_length: bool = False,
+        blank: bool = False,
     ) -> np.ndarray:
         """Returns a field's value at each point, which is NaN outside the mesh.
 
@@ -114,7 +148,8 @@ class Snapshot:
             hints: A point near each, which picks its cell. With them, points up to half a cell outside count as on the
                 boundary, since two meshes of one curved shape differ.
             keep_length: Whether a vector's length is interpolated by itself, so that it does not shrink where the
-                direction turns.
+                direction turns. With two sublattices, that is done for each.
+            blank: Whether a sublattice's fields are NaN too in the cells from which it is absent.
         """
         points = np.asarray(points, dtype=float)
         dim = self.points.shape[1]
@@ -126,17 +161,16 @@ class Snapshot:
         else:
             cells, depths = self._locator(hints)
             is_inside = depths >= -HINT_REACH
+        if blank:
+            is_inside &= self.cells_with(field)[cells]
         cells = cells[is_inside]
 
         weights = self.weights(points[is_inside], cells)
-        at_nodes = self.fields[field][self.cells[cells]]
-        values = _weighted_sum(weights, at_nodes)
-        if keep_length:
-            wanted_lengths = (weights * np.linalg.norm(at_nodes, axis=2)).sum(axis=1)
-            lengths = np.linalg.norm(values, axis=1)
-            has_direction = lengths > CANCELLATION * wanted_lengths
-            stretch = np.divide(wanted_lengths, lengths, out=np.ones(len(values)), where=has_direction)
-            values *= stretch[:, None]
+        terms = []
+        for name, factors in self.summands(field).items():
+            interpolated = _interpolated(weights, self.fields[name][self.cells[cells]], keep_length)
+            terms.append((factors[cells] * interpolated.T).T)
+        values = functools.reduce(np.add, terms)
 
         result = np.full((len(points), *values.shape[1:]), np.nan)
         result[is_inside] = values
@@ -209,6 +243,34 @@ def _monomials(barycentric: np.ndarray, exponents: np.ndarray) -> np.ndarray:
 def _weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Returns the sum over the nodes of weights [point, node] times values [point, node, ...]."""
     return np.einsum("pn,pn...->p...", weights, values)
+
+
+def _interpolated(weights: np.ndarray, at_nodes: np.ndarray, keep_length: bool) -> np.ndarray:
+    """Returns the `_weighted_sum`. With `keep_length`, the length of a vector is that sum of the nodes' lengths."""
+    values = _weighted_sum(weights, at_nodes)
+    if keep_length:
+        wanted_lengths = (weights * np.linalg.norm(at_nodes, axis=2)).sum(axis=1)
+        lengths = np.linalg.norm(values, axis=1)
+        has_direction = lengths > CANCELLATION * wanted_lengths
+        stretch = np.divide(wanted_lengths, lengths, out=np.ones(len(values)), where=has_direction)
+        values *= stretch[:, None]
+    return values
+
+
+def stored_sublattices(folder: Path) -> list[str]:
+    """Returns the names of the sublattices of the snapshot in a folder, or none if it has one or cannot be read."""
+    try:
+        with zipfile.ZipFile(_part_file(folder, 0)) as archive:
+            keys = [Path(name).stem for name in archive.namelist()]
+    except (OSError, zipfile.BadZipFile):
+        return []
+    return [key.removeprefix(SHARE_PREFIX) for key in keys if key.startswith(SHARE_PREFIX)]
+
+
+def _joined(parts: list[dict[str, np.ndarray]], prefix: str) -> dict[str, np.ndarray]:
+    """Returns the ranks' arrays whose keys have a prefix, one after another, by their keys without it."""
+    keys = [key for key in parts[0] if key.startswith(prefix)]
+    return {key.removeprefix(prefix): np.concatenate([part[key] for part in parts]) for key in keys}
 
 
 def _part_file(folder: Path, rank: int) -> Path:

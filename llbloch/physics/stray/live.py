@@ -7,21 +7,23 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from ...space import Space
+from ...space import COMPONENTS, Space
 from ...support.changes import Dependencies
 from ...support.coefficients import Coefficient, numbers
 from ...support.constants import MU_0
 from ...support.errors import InputError
 from ..demag.sites import sum_by
-from ..model import Model
+from ..pair import AnyModel
+from ..shares import shares_by_cell, weights_by_cell
 from .images import PeriodicMagnet, Repetition
 from .magnet import NEEDS_MS, Magnet, check_sample, checked_points, refuse_inside
 
 
-def stray_field(model: Model, space: Space, u: Coefficient, points: ArrayLike) -> np.ndarray:
+def stray_field(model: AnyModel, space: Space, u: Coefficient, points: ArrayLike) -> np.ndarray:
     """Computes the field that the magnet makes outside itself, H = −∇ ∫ M·r/(4π|r|³) with M = Ms u.
 
-    It does not need `demag`, and leaves out the applied field. Under MPI every rank gives the same points.
+    With two sublattices M = Ms_a u_a + Ms_b u_b. It does not need `demag`, and leaves out the applied field. Under MPI
+    every rank gives the same points.
 
     Args:
         model: That of a Material, which gives Ms.
@@ -37,7 +39,9 @@ def stray_field(model: Model, space: Space, u: Coefficient, points: ArrayLike) -
     magnet = _own_cells("stray_field", model, space)
     _check_outside("points", listed, magnet, space)
     function = u if isinstance(u, fd.Function) and space.holds(u) else space.project(u)
-    own_share = magnet.field(function.dat.data_ro_with_halos[space.cells], listed)
+    spins = function.dat.data_ro_with_halos[space.cells].reshape(*space.cells.shape, space.sublattices, COMPONENTS)
+    net = np.einsum("cs,cnsi->cni", shares_by_cell(model, space), spins)
+    own_share = magnet.field(net, listed)
     return space.comm.allreduce(own_share).reshape(given.shape)
 
 
@@ -50,7 +54,7 @@ class StrayProbes:
         probes: The points, by their names.
     """
 
-    def __init__(self, model: Model, space: Space, probes: Mapping[str, Sequence[float]]) -> None:
+    def __init__(self, model: AnyModel, space: Space, probes: Mapping[str, Sequence[float]]) -> None:
         self._model = model
         self._space = space
         self._points = []
@@ -61,7 +65,7 @@ class StrayProbes:
                 raise InputError(f"stray_probes.{name}: must be one point; give each a name of its own")
             _check_outside(f"stray_probes.{name}", point[None], magnet, space)
             self._points.append(point)
-        self._dependencies = Dependencies([model.weight], space.comm)
+        self._dependencies = Dependencies([own.weight for own in model.sublattices.values()], space.comm)
         self._matrix = self._assembled(magnet)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
@@ -72,27 +76,29 @@ class StrayProbes:
 
     def _assembled(self, magnet: Magnet) -> np.ndarray:
         space = self._space
+        shares = shares_by_cell(self._model, space)
+        width = COMPONENTS * space.sublattices
         rows = []
         for point in self._points:
-            by_cell = magnet.response(point).reshape(*space.cells.shape, 9)
+            response = np.einsum("cs,cnij->cnisj", shares, magnet.response(point))
+            by_cell = response.reshape(*space.cells.shape, 3 * width)
             by_node = space.to_owners(sum_by(space.cells, by_cell, len(space.nodes)), MPI.SUM)
-            rows.append(by_node.reshape(-1, 3, 3).swapaxes(0, 1).reshape(3, 3 * space.owned))
+            rows.append(by_node.reshape(-1, 3, width).swapaxes(0, 1).reshape(3, width * space.owned))
         return np.vstack(rows)
 
 
-def saturation_by_cell(model: Model, space: Space) -> np.ndarray | None:
+def saturation_by_cell(model: AnyModel, space: Space) -> np.ndarray | None:
     """Returns Ms at the centre of each own cell, or None if the model has no units. It is collective.
 
-    A Material's weight is μ0 Ms, and any other model has the weight 1 unless it is given that.
+    A Material's weight is μ0 Ms, and any other model has the weight 1 unless it is given that. With two sublattices it
+    returns Ms_a + Ms_b.
     """
-    number = numbers(model.weight)
-    if number is not None:
-        return None if number == 1 else np.full(len(space.cells), number / MU_0)
-    by_cell = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0)).interpolate(model.weight)
-    return by_cell.dat.data_ro / MU_0
+    if any(numbers(own.weight) == 1 for own in model.sublattices.values()):
+        return None
+    return weights_by_cell(model, space).sum(axis=1) / MU_0
 
 
-def _own_cells(name: str, model: Model, space: Space) -> Magnet:
+def _own_cells(name: str, model: AnyModel, space: Space) -> Magnet:
     """Returns this rank's part of the magnet. The message of an error begins with `name`."""
     Ms = saturation_by_cell(model, space)
     if Ms is None:
