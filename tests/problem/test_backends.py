@@ -26,11 +26,22 @@ from llbloch.support.keys import keys
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser:llbloch.AccuracyWarning")
 BACKENDS = "compiled", "reference"
+PAIRS = "pair", "pinned pair without a", "pair without b"
+PLAIN = dict(lambda_r=0.5, gamma=2, kappa=2, mu=1, alpha=0.1, beta=-0.4, applied_field=[0.1, 0, 0.2])
 
 
 class Ripple(llbloch.Term):
     def density(self, u, grad_u):
         return 0.3 * fd.cos(u[0] * u[1]) + 0.1 * u[2] ** 3
+
+
+class Lifshitz(llbloch.Term):
+    """Couples the slope of one sublattice to the other, and has a linear and a constant part."""
+
+    local = False
+
+    def density(self, u, grad_u):
+        return 0.1 * (grad_u[0, 0] + u[4] - 0.7) ** 2
 
 
 class MeanField(llbloch.Operator):
@@ -95,6 +106,42 @@ def hot_material(space, **parts):
     return material.model(space, spin_torque=torque, heat=heat, **parts)
 
 
+def pair_in_symbols(space, absent=None):
+    """Two unlike sublattices, whose weights differ by region. The cut stops the second's DMI and current."""
+    single, time = space.single, fd.Constant(0.0)
+    x, y = fd.SpatialCoordinate(space.mesh)
+    cells = fd.FunctionSpace(space.mesh, "DG", 0)
+    upper = fd.Function(cells).interpolate(fd.conditional(y > 0.5, 1, 0))
+    first = llbloch.Model(
+        **PLAIN | dict(D_bulk=0.3, current=[0.4, 0.2], zhang_li=[0.5, 0.2], lambda_e=1e-3, weight=1 + upper / 2),
+        time=time,
+        operators=[llbloch.Interfaces(single, 3.0, continuous=True)],
+    )
+    second = llbloch.Model(
+        **dict(
+            lambda_r=0.2,
+            gamma=3 + x,
+            kappa=4,
+            mu=0.8 - time,
+            alpha=0.3,
+            current=[0.3, 0],
+            zhang_li=[0.3, 0.1],
+            weight=0.6 - upper / 4,
+        ),
+        time=time,
+        terms=[Ripple()],
+        operators=[llbloch.Interfaces(single, -1.0, continuous=False), MeanField(single, 0.7)],
+    )
+    presence = {absent: fd.Function(cells).interpolate(fd.conditional(x > 0.25, 1, 0))} if absent else {}
+    return llbloch.Pair(
+        sublattices=dict(a=first, b=second),
+        sublattice_coupling=-1.5 - upper + time,
+        exchange_relaxation=0.2,
+        presence=presence,
+        terms=[Lifshitz()],
+    )
+
+
 @functools.cache
 def sample(name):
     """A model, its space, and a time in which something happens."""
@@ -104,6 +151,9 @@ def sample(name):
     if name.startswith("pinned "):
         model, space, t = sample(name.removeprefix("pinned "))
         return dataclasses.replace(model, pinned=[2]), space, t
+    if name.startswith("pair"):
+        space = llbloch.Space(cut_space(2).mesh, 1, "nodal", sublattices=2)
+        return pair_in_symbols(space, absent=name.partition(" without ")[2]), space, 0.004
     space = cut_space(1, 2, "exact") if name == "exact" else cut_space(2, 1, "nodal")
     return in_symbols(space), space, 0.004
 
@@ -113,7 +163,8 @@ def smooth(space, phase=0.0):
     x = ((space.nodes - low) / (high - low))[: space.owned]
     angle = 2 * x[:, 0] + x[:, -1] + phase
     values = np.column_stack([0.8 * np.cos(angle), np.sin(angle) * (x[:, 0] + 0.1), 0.3 - x[:, -1] / 2])
-    return fd.Function(V, val=values + 0.02 * space.scatter())
+    values += 0.02 * space.scatter()
+    return fd.Function(V, val=np.hstack([values, -0.9 * values[:, ::-1]][: space.sublattices]))
 
 
 def assert_close(found, expected, error=1e-10):
@@ -131,20 +182,20 @@ def test_the_models_have_every_term_and_every_operator():
     }
     terms = {cls for cls in classes if issubclass(cls, llbloch.Term) and cls.density is not llbloch.Term.density}
     operators = {cls for cls in classes if llbloch.Operator in cls.__mro__}
-    problems = [llbloch.Problem(*sample(name)[:2], "reference") for name in ("nodal", "hot")]
+    problems = [llbloch.Problem(*sample(name)[:2], "reference") for name in ("nodal", "hot", "pair")]
     present = {type(part) for problem in problems for part in (*problem.terms, *problem.operators)}
     assert len(terms) >= 9 and len(operators) >= 3
     assert (terms | operators) - present == set()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned nodal", "pinned exact"])
+@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned nodal", "pinned exact", *PAIRS])
 def test_every_evaluation_agrees(name):
     model, space, t = sample(name)
     backend = NodalBackend if space.is_nodal_ode else CellBackend
     compiled, reference = (llbloch.Problem(model, space, backend) for backend in BACKENDS)
     assert (type(compiled.backend), type(reference.backend)) == (backend, ReferenceBackend)
-    u, v = smooth(space), smooth(space, 1.0)
+    u, v = compiled.without_absent(smooth(space)), smooth(space, 1.0)
 
     found, expected = compiled.integrals(u, t), reference.integrals(u, t)
     assert found == pytest.approx(expected, rel=1e-10, abs=0) and list(found) == list(expected)
@@ -155,10 +206,13 @@ def test_every_evaluation_agrees(name):
     assert_close(compiled.mass(v), reference.mass(v))
     free = reference.pinned.cleared(v.dat.data_ro)
     assert_close(compiled.solve_mass(reference.mass(free)), free)
+    if space.is_nodal_ode:
+        for found, expected in zip(compiled.backend.node_coefficients(t), reference.backend.node_coefficients(t)):
+            assert found == pytest.approx(expected, rel=1e-10, abs=0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned exact"])
+@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned exact", "pair without b"])
 def test_each_derivative_is_that_of_the_evaluation_before_it(name):
     model, space, t = sample(name)
     problem = llbloch.Problem(model, space)
@@ -184,7 +238,7 @@ def assert_same_runs(model, space, u, end):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nodal", "hot"])
+@pytest.mark.parametrize("name", ["nodal", "hot", *PAIRS])
 def test_the_explicit_path_takes_the_same_steps(name):
     model, space, end = sample(name)
     assert_same_runs(model, space, smooth(space), end)

@@ -9,7 +9,7 @@ from .nodal.backend import NodalBackend
 
 def compiled_backend(form: WeakForm) -> CellBackend:
     """Returns the nodal backend if the equation is an ODE at each node that it can print, and else the cell backend."""
-    if form.space.is_nodal_ode and form.space.sublattices == 1:
+    if form.space.is_nodal_ode:
         try:
             return NodalBackend(form)
         except NotPointwise:

@@ -41,7 +41,7 @@ class NodalBackend(CellBackend):
 
     def gradient(self, u: np.ndarray, t: float) -> np.ndarray:
         self.kernel.evaluate(u, t)
-        return -self.kernel.inputs.mass[: len(u), None] * self.kernel.field
+        return (-self.kernel.inputs.spin_masses[:, None] * self.form.spins(self.kernel.field)).reshape(u.shape)
 
     def field(self, u: np.ndarray, t: float) -> np.ndarray:
         self.kernel.evaluate(u, t)
@@ -57,10 +57,10 @@ class NodalBackend(CellBackend):
         return dissipation
 
     def mass(self, v: np.ndarray) -> np.ndarray:
-        return self._masses()[:, None] * v
+        return (self._masses()[:, None] * self.form.spins(v)).reshape(v.shape)
 
     def solve_whole_mass(self, load: np.ndarray) -> np.ndarray:
-        return load / self._masses()[:, None]
+        return (self.form.spins(load) / self._masses()[:, None]).reshape(load.shape)
 
     def node_coefficients(self, t: float) -> NodeCoefficients:
         """Returns the same object as the last call did, unless a coefficient has changed."""
@@ -68,7 +68,7 @@ class NodalBackend(CellBackend):
         inputs.catch_up()
         inputs.set_time(t)
         if self._coefficients is None or self._coefficients_version != inputs.version:
-            mass = inputs.mass[: self.space.owned].copy()
+            mass = inputs.spin_masses.copy()
             self._coefficients = NodeCoefficients.from_rows(mass, self.kernel.node_coefficients(), self.pinned)
             self._coefficients_version = inputs.version
         return self._coefficients
@@ -81,7 +81,7 @@ class NodalBackend(CellBackend):
         inputs.catch_up()
         # The weight does not change in time, so the time may stay where it is.
         inputs.set_time(0.0 if math.isnan(inputs.t) else inputs.t)
-        return inputs.mass[: self.space.owned]
+        return inputs.spin_masses
 
     def _summed(self, shares: list[float]) -> list[float]:
         if self.space.comm.size == 1:

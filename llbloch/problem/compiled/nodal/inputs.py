@@ -18,7 +18,7 @@ from ...weak_form import WeakForm
 from . import matrices
 from .patch import BLOCK, Patch
 from .sites import Sites, may_jump
-from .source import NodalSource
+from .source import WIDTH, NodalSource
 
 CACHE_LINE = 64
 
@@ -26,7 +26,7 @@ CACHE_LINE = 64
 class MatrixStruct(ctypes.Structure):
     """The struct Matrix of blocks.c."""
 
-    _fields_ = [(name, ctypes.c_void_p) for name in ("starts", "columns", "values", "sums")]
+    _fields_ = [*((name, ctypes.c_void_p) for name in matrices.Matrix._fields), ("sublattice", ctypes.c_int64)]
 
 
 class EquationStruct(ctypes.Structure):
@@ -39,6 +39,7 @@ class EquationStruct(ctypes.Structure):
         ("numbers", ctypes.c_void_p),
         ("fields", ctypes.POINTER(ctypes.c_void_p)),
         ("mass", ctypes.c_void_p),
+        ("per_portion", ctypes.c_void_p),
         ("is_free", ctypes.c_void_p),
         ("share", ctypes.c_void_p),
         ("volume", ctypes.c_void_p),
@@ -72,6 +73,8 @@ class KernelInputs:
         t: The time that they are at, which is NaN until `set_time` is first called.
         version: A number that grows whenever a coefficient in them changes.
         mass: Each node's weighted volume.
+        spin_masses: That of each own spin.
+        per_portion: The first over the second, as [sublattice, node].
         u, H, operator_gradient: The arrays that are filled in for each state.
     """
 
@@ -83,12 +86,14 @@ class KernelInputs:
         self.t = math.nan
         self.version = 0
 
-        self.u = aligned_zeros(patch.size, source.width)
-        self.H = aligned_zeros(patch.size if ode.matrices["H"] else 0, source.width)
+        self.u = aligned_zeros(patch.size, ode.sublattices * WIDTH)
+        self.H = aligned_zeros(patch.size if ode.matrices["H"] else 0, ode.sublattices * WIDTH)
         self.operator_gradient = aligned_zeros(patch.padded if ode.has_operators else 0, ode.components)
         self.mass = aligned_zeros(patch.padded)
-        self._is_free = aligned_zeros(patch.padded)
-        self._is_free[: patch.owned] = form.pinned.is_free
+        self.spin_masses = np.zeros(ode.sublattices * patch.owned)
+        self.per_portion = aligned_zeros(ode.sublattices, patch.padded)
+        self._is_free = aligned_zeros(ode.sublattices, patch.padded)
+        self._is_free[:, : patch.owned] = form.pinned.is_free.reshape(-1, ode.sublattices).T
         self._numbers = np.zeros(len(source.numbers))
         self._matrix_forms = [*ode.matrices["u"], *ode.matrices["H"]]
         #: The struct holds only the addresses of the matrices' arrays, so they are kept alive here.
@@ -98,15 +103,17 @@ class KernelInputs:
             blocks=patch.padded // BLOCK,
             numbers=self._numbers.ctypes.data,
             mass=self.mass.ctypes.data,
+            per_portion=self.per_portion.ctypes.data,
             is_free=self._is_free.ctypes.data,
-            matrices=(MatrixStruct * (len(self._matrix_forms) + len(ode.directions)))(),
+            matrices=(MatrixStruct * (len(self._matrix_forms) + len(ode.slopes)))(),
             operator_gradient=self.operator_gradient.ctypes.data,
             u=self.u.ctypes.data,
             H=self.H.ctypes.data,
         )
 
-        self._site_nodes = [*source.numbers, *source.fields, ode.weight]
-        self._in_cells = Values([node for matrix in self._matrix_forms for _, node in matrix], patch.at_centres)
+        self._site_nodes = [*source.numbers, *source.fields, ode.weight, *ode.shares]
+        of_matrices = [node for matrix in self._matrix_forms for _, node in matrix.coefficients]
+        self._in_cells = Values(of_matrices, patch.at_centres)
         used = below([*self._site_nodes, *self._in_cells.nodes])
         terminals = [node.payload[0] for node in used if node.op in ("constant", "field")]
         self._dependencies = Dependencies(terminals, patch.comm, ignoring=[form.space.mesh.coordinates])
@@ -149,8 +156,8 @@ class KernelInputs:
         self.struct.volume = sites.volume.ctypes.data
         self.struct.share = self._share.ctypes.data
         self.struct.fields = (ctypes.c_void_p * len(self._fields))(*(field.ctypes.data for field in self._fields))
-        for number, direction in enumerate(self.source.ode.directions, start=len(self._matrix_forms)):
-            self._set_matrix(number, matrices.derivative(sites, direction))
+        for number, slope in enumerate(self.source.ode.slopes, start=len(self._matrix_forms)):
+            self._set_matrix(number, slope.sublattice, matrices.derivative(sites, slope.sublattice, slope.direction))
 
     def _evaluate(self, t: float, changed: frozenset | None) -> None:
         """Evaluates what depends on the changed sources, or with None everything."""
@@ -173,12 +180,13 @@ class KernelInputs:
         for array, place, node in outdated.inputs:
             array[place] = self._at_sites[node]
         if changed is None:
-            self._weigh(self._at_sites[weight])
+            self._weigh(self._at_sites[weight], [self._at_sites[share] for share in self.source.ode.shares])
         if outdated.matrices:
             self._in_cells.update(t, changed)
         for number in outdated.matrices:
-            coefficients = {derivatives: self._in_cells[node] for derivatives, node in self._matrix_forms[number]}
-            self._set_matrix(number, matrices.weak_form(self.patch, coefficients, self.mass))
+            matrix = self._matrix_forms[number]
+            coefficients = {derivatives: self._in_cells[node] for derivatives, node in matrix.coefficients}
+            self._set_matrix(number, matrix.sublattice, matrices.weak_form(self.patch, coefficients, self.mass))
 
     def _find_outdated(self, changed: frozenset | None) -> Outdated:
         def is_outdated(node: Node) -> bool:
@@ -189,17 +197,20 @@ class KernelInputs:
             inputs += [(array, place, node) for place, node in enumerate(nodes) if is_outdated(node)]
         numbers = []
         for number, matrix in enumerate(self._matrix_forms):
-            if any(is_outdated(node) for _, node in matrix):
+            if any(is_outdated(node) for _, node in matrix.coefficients):
                 numbers.append(number)
         return Outdated(inputs, numbers)
 
-    def _weigh(self, weight: Value) -> None:
-        """Finds each node's mass, and each site's share of it."""
+    def _weigh(self, weight: Value, shares: list[Value]) -> None:
+        """Finds each node's mass, each site's share of it, and each sublattice's portion, from its `shares`."""
         site_masses = self._sites.volume * weight
         self.mass[:] = np.bincount(self._sites.node, site_masses, len(self.mass))
         np.divide(site_masses, self.mass[self._sites.node], out=self._share, where=site_masses > 0)
+        masses = np.array([np.bincount(self._sites.node, site_masses * share, len(self.mass)) for share in shares])
+        np.divide(self.mass, masses, out=self.per_portion, where=masses > 0)
+        self.spin_masses[:] = masses[:, : self.patch.owned].T.ravel()
 
-    def _set_matrix(self, number: int, matrix: matrices.Matrix) -> None:
+    def _set_matrix(self, number: int, sublattice: int, matrix: matrices.Matrix) -> None:
         self._matrices[number] = matrix
         addresses = {name: array.ctypes.data for name, array in matrix._asdict().items()}
-        self.struct.matrices[number] = MatrixStruct(**addresses)
+        self.struct.matrices[number] = MatrixStruct(**addresses, sublattice=sublattice)

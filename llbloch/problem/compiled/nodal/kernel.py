@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ....space import COMPONENTS
 from ....support.arrays import is_frozen
 from ....support.internals import compile_c
 from ....support.parallel import everywhere
@@ -12,7 +13,7 @@ from ...weak_form import WeakForm
 from .inputs import EquationStruct, KernelInputs
 from .ode import NodalODE
 from .patch import Patch
-from .source import NodalSource
+from .source import WIDTH, NodalSource
 
 EQUATION = ctypes.POINTER(EquationStruct)
 ARRAY = ctypes.c_void_p
@@ -35,7 +36,7 @@ class NodalKernel:
         self.operators = form.operators
         self.ode = NodalODE(form)
         self.source = NodalSource(self.ode)
-        self.patch = Patch(form.space, form.jump.facets if form.jump else None)
+        self.patch = Patch(form.space, [each.jump.facets if each.jump else None for each in form.sublattices])
         self.inputs = KernelInputs(form, self.source, self.patch)
 
         self.library = compile_c(self.source.text, form.space.comm)
@@ -51,7 +52,7 @@ class NodalKernel:
         self.operator_energies: list[float] = []
         self.dissipation = math.nan
         self._outputs = self.field.ctypes.data, self.rate.ctypes.data, self.integrals.ctypes.data
-        self._own_u = self.inputs.u[: self.patch.owned, : form.components]
+        self._own_spins = self.inputs.u[: self.patch.owned].reshape(-1, WIDTH)[:, :COMPONENTS]
         #: The u that the results belong to, if it cannot change, and the time and the version of the inputs then.
         self._evaluated_u: np.ndarray | None = None
         self._evaluated_at = math.nan, 0
@@ -81,14 +82,16 @@ class NodalKernel:
     def prepare_stage(self) -> None:
         """Finds what the rate needs from beyond a node, for the u that a stage has written into the inputs."""
         if self.operators:
-            self.inputs.operator_gradient[: self.patch.owned] = self.operators.gradient(self._own_u)
+            u = self._own_spins.reshape(self.field.shape)
+            self.inputs.operator_gradient[: self.patch.owned] = self.operators.gradient(u)
         self._share_with_neighbours()
 
     def node_coefficients(self) -> np.ndarray:
-        """Returns the means [coefficient, node] of `WeakForm.node_coefficients`, at the inputs' time."""
-        means = np.zeros((len(self.ode.coefficients), self.patch.padded))
+        """Returns the means [coefficient, spin] of `WeakForm.node_coefficients`, at the inputs' time."""
+        means = np.zeros((len(self.ode.coefficients[0]), self.patch.padded, self.ode.sublattices))
         self.library.add_node_coefficients(self.inputs.struct, means.ctypes.data)
-        return means[:, : self.patch.owned]
+        means *= self.inputs.per_portion.T
+        return means.reshape(len(means), -1)[:, : self.patch.owned * self.ode.sublattices]
 
     def _share_with_neighbours(self) -> None:
         self.patch.exchange(self.inputs.u)

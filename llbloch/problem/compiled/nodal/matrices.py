@@ -1,4 +1,4 @@
-"""The sparse matrices of the terms with a gradient. Each is scalar, and is applied to all components at once.
+"""The sparse matrices of the terms with a gradient. Each is scalar, and is applied to a whole spin at once.
 
 NumPy assembles them, since compiling their forms would take Firedrake longer than most runs. The rule is the forms'
 own, which at degree 1 is the midpoint.
@@ -52,15 +52,16 @@ def weak_form(patch: Patch, coefficients: Mapping[tuple[int, int], Value], mass:
     return assembly.matrix()
 
 
-def derivative(sites: Sites, direction: int) -> Matrix:
-    """Returns the mean derivative over each site's cells, with half of the jump at each cut that the patch crosses."""
+def derivative(sites: Sites, sublattice: int, direction: int) -> Matrix:
+    """Returns the mean derivative over each site's cells, with half of the jump at a sublattice's cuts."""
     patch = sites.patch
     assembly = _Assembly(patch, sites.volume)
-    is_across_cut = (patch.across != patch.nodes[:, None]) & patch.is_owned[:, None]
+    across = patch.across[sublattice]
+    is_across_cut = (across != patch.nodes[:, None]) & patch.is_owned[:, None]
     cell, facet, vertex = np.nonzero(is_across_cut)
     # A vertex's share of a facet's area, times the normal, is minus the volume times the opposite hat's gradient.
     half_areas = -patch.volume[cell] * patch.slopes[direction, facet, cell] / 2
-    assembly.add(sites.of_vertex[cell, vertex], patch.across[cell, facet, vertex], half_areas)
+    assembly.add(sites.of_vertex[cell, vertex], across[cell, facet, vertex], half_areas)
 
     entries = patch.volume / (patch.dim + 1) * patch.slopes[direction]
     for own_vertex in range(patch.dim + 1):

@@ -1,43 +1,71 @@
 """The Galerkin equations under nodal quadrature at degree 1, as an ODE at each node. All of it comes from the UFL.
 
-Each result is a node of a `Graph`, in these symbols, which equation.c provides. a is a component and j a direction.
+Each result is a node of a `Graph`, in these symbols, which equation.c provides. a is a component of the whole u,
+and j a direction.
 
     ("u", a), ("H", a)            u and H at the node
     ("u", a, j)                   the mean derivative of u over a site
-    ("Ku", m, a), ("KH", m, a)    the product of the m-th matrix with u or with H
+    ("Ku", m, c), ("KH", m, c)    component c of the m-th matrix's product with one sublattice's u or H
 
-Both vectors have one more component than the problem has, which is always 1. It stands for a load that is constant.
+A sublattice has a fourth component in those products, which is always 1. It stands for a load that is constant.
 """
+
+from typing import NamedTuple
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from ....physics.placing import joined
 from ....physics.terms import Term
+from ....space import COMPONENTS
 from ...pointwise.graph import SYMBOL, UNKNOWN, Graph, Node, NotPointwise, below
 from ...weak_form import WeakForm
 from .matrices import VALUE
 
 #: The derivatives (i, j) that a matrix takes of the test function and of the vector. VALUE stands for none.
 Derivatives = tuple[int, int]
-#: A scalar matrix Σ ⟨c ∂j v, ∂i φ⟩, as each (i, j) with its coefficient c.
-MatrixForm = tuple[tuple[Derivatives, Node], ...]
+
+
+class MatrixForm(NamedTuple):
+    """A scalar matrix Σ ⟨c ∂j v, ∂i φ⟩, and the sublattice whose v it acts on."""
+
+    #: Each (i, j) with its coefficient c.
+    coefficients: tuple[tuple[Derivatives, Node], ...]
+    sublattice: int
+
+
+class Slope(NamedTuple):
+    """The derivative of one sublattice's u in one direction."""
+
+    sublattice: int
+    direction: int
+
+    @classmethod
+    def of(cls, symbol: Node) -> "Slope":
+        """Returns that of which a symbol is a component."""
+        _, component, direction = symbol.payload
+        return cls(component // COMPONENTS, direction)
 
 
 class NodalODE:
     """The equation in two parts: a `local` one, to be evaluated at each site, and a `linear` one, at each node.
 
+    All of it is per weight of the whole. So a sublattice's field, rate and coefficients have its share as a factor,
+    which the kernel takes out again after it has found their means at a node.
+
     Attributes:
         matrices: The matrices that act on "u" and on "H".
         weight: The weight of every integral.
+        shares: Each sublattice's share of it.
         local_field, linear_field: The components of H, without the operators.
         local_energies, linear_energies: Each term's energy per weighted volume.
         local_rate, linear_rate: The components of ∂t u. The linear part is the exchange damping.
         local_dissipation, linear_dissipation: The dissipation per weighted volume.
         means: The fields of `WeakForm.means`, and then 1, whose integral is the volume.
-        coefficients: Those of `WeakForm.node_coefficients`.
-        directions: Those in which the sources differentiate u.
+        coefficients: For each sublattice, those of `WeakForm.node_coefficients`.
+        slopes: The derivatives of u that the sources use.
 
     Raises:
         NotPointwise: If the equation is not linear in ∇u, or holds UFL that has no value at a point.
@@ -48,6 +76,7 @@ class NodalODE:
         self.graph = Graph(form.model, space.mesh)
         self.dim = space.dim
         self.components = form.components
+        self.sublattices = space.sublattices
         self.has_operators = bool(form.operators)
         self.has_pinned_nodes = bool(form.pinned)
         self.matrices: dict[str, list[MatrixForm]] = {"u": [], "H": []}
@@ -57,12 +86,16 @@ class NodalODE:
         self._symbols = {self._u: "u", self._H: "H", self._phi: "phi"}
 
         self.weight = self._scalar(form.weight)
+        self.shares = [self._scalar(form.share(each)) for each in form.sublattices]
         self._derive_field(form)
         self._derive_rate(form)
         self.means = [self._scalar(field) for field in (*form.means(self._u).values(), 1)]
-        self.coefficients = [self._scalar(coefficient) for coefficient in form.node_coefficients(form.sublattices[0])]
+        self.coefficients = [
+            [self._scalar(form.share(each) * coefficient) for coefficient in form.node_coefficients(each)]
+            for each in form.sublattices
+        ]
 
-        self.directions = sorted({symbol.payload[2] for symbol in _slopes_in(self.local_rate)})
+        self.slopes = sorted({Slope.of(symbol) for symbol in _slopes_in(self.local_rate)})
         # A site's mean derivative gives the Galerkin equations only if they are linear in it, which this checks.
         for component in self.local_rate:
             self.graph.affine(component, _slopes_in([component]))
@@ -88,10 +121,14 @@ class NodalODE:
 
     def _derive_rate(self, form: WeakForm) -> None:
         graph, u, H = self.graph, self._u, self._H
+
+        def shared(v: Expr) -> Expr:
+            return joined([form.share(each) * each.place.of(v) for each in form.sublattices])
+
         damped = form.damped(u, H)
         # Here the matrices of the derivatives cross the cuts, so the torque needs no lifted jump.
-        self.local_rate = self._scalars(damped + form.torque(u, H, across_cuts=False))
-        self.local_dissipation = self._scalar(fd.dot(damped, H))
+        self.local_rate = self._scalars(shared(damped + form.torque(u, H, across_cuts=False)))
+        self.local_dissipation = self._scalar(fd.dot(shared(damped), H))
         self.linear_rate = [graph.zero] * self.components
         if form.has_lambda_e:
             self.linear_rate = [graph.sum(row) for row in self._products(form.diffusion(H, self._phi), "H")]
@@ -112,7 +149,7 @@ class NodalODE:
             factors_of_u.append(graph.sum([half, constant]))
         density = expand_derivatives(weight * term.density(self._u, fd.grad(self._u)))
         at_zero = self._scalar(ufl.replace(density, {self._u: ufl.zero(self.components)}))
-        offset = self._product({(VALUE, VALUE): at_zero}, "u", self.components)
+        offset = self._product({(VALUE, VALUE): at_zero}, "u", 0, COMPONENTS)
         return graph.sum([graph.dot(self._vector("u"), factors_of_u), offset])
 
     def _products(self, integrand: Expr, name: str) -> list[list[Node]]:
@@ -131,9 +168,14 @@ class NodalODE:
             for trial, coefficient in self.graph.affine(factor, trials).items():
                 column, trial_derivative = trials_and_one[trial]
                 blocks[row][column][test_derivative, trial_derivative] = coefficient
-        return [[self._product(block, name, column) for column, block in enumerate(row)] for row in blocks]
 
-    def _product(self, coefficients: dict[Derivatives, Node], name: str, component: int) -> Node:
+        products = []
+        for row, (*of_vector, constant) in enumerate(blocks):
+            own = [self._product(block, name, *divmod(column, COMPONENTS)) for column, block in enumerate(of_vector)]
+            products.append([*own, self._product(constant, name, row // COMPONENTS, COMPONENTS)])
+        return products
+
+    def _product(self, coefficients: dict[Derivatives, Node], name: str, sublattice: int, component: int) -> Node:
         """Returns the symbol of one matrix's product with one component. Equal or opposite blocks share a matrix."""
         graph = self.graph
         matrix = tuple(sorted(item for item in coefficients.items() if item[1] is not graph.zero))
@@ -143,11 +185,12 @@ class NodalODE:
         _, first_coefficient = matrix[0]
         if first_coefficient.op == "negative":
             opposite = {derivatives: graph.make("negative", coefficient) for derivatives, coefficient in matrix}
-            return graph.make("negative", self._product(opposite, name, component))
+            return graph.make("negative", self._product(opposite, name, sublattice, component))
         known = self.matrices[name]
-        if matrix not in known:
-            known.append(matrix)
-        return graph.symbol(f"K{name}", known.index(matrix), component)
+        form = MatrixForm(matrix, sublattice)
+        if form not in known:
+            known.append(form)
+        return graph.symbol(f"K{name}", known.index(form), component)
 
     def _scalars(self, expression: Expr) -> list[Node]:
         nodes = self.graph.scalars(expression, self._symbols)

@@ -4,6 +4,7 @@ Firedrake's halo need not hold all of those cells, so each rank sends its own ce
 """
 
 import math
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
@@ -24,19 +25,19 @@ class Patch:
 
     Args:
         space: A space of degree 1.
-        cuts: Facets across which the patch holds the nodes on the other side too.
+        cuts: For each sublattice, any facets across which the patch holds the nodes on the other side too.
 
     Attributes:
         owned, padded, size: The number of nodes at the end of each of those three parts.
         nodes: Those [cell, vertex] of each cell.
         is_owned: Whether this rank owns each of these.
-        across: The node [cell, facet, vertex] across each facet, which is the vertex's own unless the facet is cut.
-            Without `cuts` it has no facets.
+        across: For each sublattice, the node [cell, facet, vertex] across each facet, which is the vertex's own unless
+            the facet is cut. Without `cuts` it has no facets.
         volume: Each cell's.
         slopes: The derivatives [direction, vertex, cell] of the hat functions.
     """
 
-    def __init__(self, space: Space, cuts: CutFacets | None = None) -> None:
+    def __init__(self, space: Space, cuts: Sequence[CutFacets | None]) -> None:
         self.comm = space.comm
         self.dim = space.dim
         self.owned = space.owned
@@ -48,7 +49,8 @@ class Patch:
         #: For each rank, those of this rank's own cells that it needs.
         self._wanted = [np.flatnonzero((owners == rank).any(axis=1)) for rank in range(self.comm.size)]
 
-        numbers = self._share(_with_other_sides(space, of_own_cells, cuts))
+        sides = [of_own_cells[:, None], *(_other_sides(space, of_own_cells, facets) for facets in cuts)]
+        numbers = self._share(np.concatenate(sides, axis=1))
         local = (numbers - first_of_rank[self.comm.rank]).astype(np.int32)
         is_ghost = (local < 0) | (local >= self.owned)
         ghosts, place = np.unique(numbers[is_ghost], return_inverse=True)
@@ -57,7 +59,7 @@ class Patch:
         self._exchange = HaloExchange(self.comm, self.owned, ghosts)
         self.nodes = np.ascontiguousarray(local[:, 0])
         self.is_owned = ~is_ghost[:, 0]
-        self.across = local[:, 1:]
+        _, *self.across = np.split(local, np.cumsum([each.shape[1] for each in sides[:-1]]), axis=1)
 
         vertices = self.at_vertices(space.mesh.coordinates)
         self.volume = volumes(vertices)
@@ -84,11 +86,11 @@ class Patch:
         return np.concatenate(self.comm.alltoall([of_own_cells[cells] for cells in self._wanted]))
 
 
-def _with_other_sides(space: Space, nodes: np.ndarray, cuts: CutFacets | None) -> np.ndarray:
-    """Returns [cell, side, vertex]. Side 0 is the cell's own `nodes`. With cuts, one side for each facet follows."""
+def _other_sides(space: Space, nodes: np.ndarray, cuts: CutFacets | None) -> np.ndarray:
+    """Returns [cell, facet, vertex], which are the cell's own `nodes` but on a cut. With None it has no facets."""
     if cuts is None:
-        return nodes[:, None]
-    sides = np.repeat(nodes[:, None], space.dim + 2, axis=1)
+        return nodes[:, None][:, :0]
+    sides = np.repeat(nodes[:, None], space.dim + 1, axis=1)
     vertices_on_cut = nodes_on_facets(space)[cuts.opposite]
-    sides[cuts.cell[:, None], 1 + cuts.opposite[:, None], vertices_on_cut] = cuts.across
+    sides[cuts.cell[:, None], cuts.opposite[:, None], vertices_on_cut] = cuts.across
     return sides

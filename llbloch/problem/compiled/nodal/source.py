@@ -7,15 +7,18 @@ import string
 from collections.abc import Sequence
 from importlib import resources
 
+from ....space import COMPONENTS
 from ...pointwise.graph import SYMBOL, Node, functions
 from ...weak_form import LengthPull
 from ..printing import place_among, statements
-from .ode import NodalODE, is_slope
+from .ode import NodalODE, Slope, is_slope
 from .patch import BLOCK
 
 FILES = "blocks.c", "equation.c", "stages.c"
 #: The number of stages that stages.c is compiled for.
 STAGES = 6
+#: The number of doubles in which the kernel stores a spin: its components, and then a 1.
+WIDTH = COMPONENTS + 1
 
 # A statement adds a value to a sum over a node's sites, or to a sum over all nodes, with one of these factors.
 SHARE = "share[SITE] * "
@@ -32,7 +35,6 @@ class NodalSource:
 
     Attributes:
         text: The whole source.
-        width: The number of doubles in which it stores a node's u, which is a power of two.
         numbers: Its inputs that are the same everywhere, in the order in which it expects them.
         fields: Those that have a value at each site.
     """
@@ -41,15 +43,15 @@ class NodalSource:
         self.ode = ode
         self.numbers: list[Node] = []
         self.fields: list[Node] = []
-        self.width = 2 ** ode.components.bit_length()
         sizes = {
             "block": BLOCK,
-            "components": ode.components,
-            "width": self.width,
+            "sublattices": ode.sublattices,
+            "components": COMPONENTS,
+            "width": WIDTH,
             "stages": STAGES,
             "matrices_on_u": len(ode.matrices["u"]),
             "matrices_on_H": len(ode.matrices["H"]),
-            "derivatives": len(ode.directions),
+            "derivatives": len(ode.slopes),
             "has_operators": int(ode.has_operators),
             "has_pinned_nodes": int(ode.has_pinned_nodes),
             "integrals": len(ode.local_energies) + len(ode.means),
@@ -60,22 +62,27 @@ class NodalSource:
 
     def _gaps(self) -> dict[str, Gap]:
         ode = self.ode
-        pull = {f"pull->{name}[l] += {SHARE}": node for name, node in zip(LengthPull._fields, ode.coefficients)}
-        linear_rate = _adding("rate[{}][l]", "", ode.linear_rate)
+        pull: Gap = {}
+        coefficients: Gap = {}
+        for s, nodes in enumerate(ode.coefficients):
+            for name, node in zip(LengthPull._fields, nodes):
+                pull[f"if (s == {s}) pull->{name}[l] += {SHARE}"] = node
+            coefficients |= _adding(f"means[SUBLATTICES * ({{}} * padded + NODE) + {s}]", SHARE, nodes)
+        linear_rate = _adding_to_vector("rate", "", ode.linear_rate)
         linear_rate |= _adding("dissipation[l]", NODE_MASS, [ode.linear_dissipation])
-        local_rate = _adding("rate[{}][l]", SHARE, ode.local_rate)
+        local_rate = _adding_to_vector("rate", SHARE, ode.local_rate)
         local_rate |= _adding("dissipation[l]", SITE_MASS, [ode.local_dissipation])
         local_integrals = _adding("sums[{}][l]", SITE_MASS, ode.local_energies)
         local_integrals |= _adding("sums[{}][l]", SITE_VOLUME, ode.means, first=len(ode.local_energies))
         return {
             "length_pull": pull,
-            "linear_field": _adding("H[{}][l]", "", ode.linear_field),
-            "local_field": _adding("H[{}][l]", SHARE, ode.local_field),
+            "linear_field": _adding_to_vector("H", "", ode.linear_field),
+            "local_field": _adding_to_vector("H", SHARE, ode.local_field),
             "linear_rate": linear_rate,
             "local_rate": local_rate,
             "linear_integrals": _adding("sums[{}][l]", NODE_MASS, ode.linear_energies),
             "local_integrals": local_integrals,
-            "node_coefficients": _adding("means[{} * padded + NODE]", SHARE, ode.coefficients),
+            "node_coefficients": coefficients,
         }
 
     def _leaf(self, node: Node) -> str | None:
@@ -88,9 +95,19 @@ class NodalSource:
             return None
         name, *indices = node.payload
         if is_slope(node):
-            component, direction = indices
-            return f"slopes[{self.ode.directions.index(direction)}][{component}][l]"
-        return name + "".join(f"[{index}]" for index in indices) + "[l]"
+            return _entry("slopes", self.ode.slopes.index(Slope.of(node)), indices[0] % COMPONENTS)
+        if name in ("u", "H"):
+            return _entry(name, *divmod(indices[0], COMPONENTS))
+        return _entry(name, *indices)
+
+
+def _entry(name: str, vector: int, component: int) -> str:
+    return f"{name}[{vector}][{component}][l]"
+
+
+def _adding_to_vector(name: str, factor: str, components: Sequence[Node]) -> Gap:
+    """Returns the statements that add the components of a whole vector, times the factor, to the one of this name."""
+    return {f"{_entry(name, *divmod(a, COMPONENTS))} += {factor}": node for a, node in enumerate(components)}
 
 
 def _adding(target: str, factor: str, nodes: Sequence[Node], first: int = 0) -> Gap:

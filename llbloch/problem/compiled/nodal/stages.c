@@ -3,8 +3,13 @@
 //
 // This is solvers/explicit/stages.py in C, function for function. Read that first: it explains the method and each
 // number. The rate is split into G, the stiff pull on the length of u, which is implicit, and F, the rest.
+//
+// Only the equation couples the sublattices. All else takes a *group* at a time, which is sublattice s of a block.
 enum { STAGES = $stages, MAX_ITERATIONS = 50 };
 static const double ORDERED = 0.01, LONG = 0.25;
+
+#define GROUP (SUBLATTICES * block + s)
+#define GROUPS (SUBLATTICES * equation->blocks)
 
 // A row of the tableau.
 typedef struct {
@@ -12,25 +17,25 @@ typedef struct {
     double of_G[STAGES];
 } Weights;
 
-// What is stepped: a vector, which is the direction at a polar node and u itself at any other, and a polar length.
+// What is stepped: a vector, which is the direction at a polar spin and u itself at any other, and a polar length.
 typedef struct {
     Lanes vector[COMPONENTS];
     Lanes length;
 } Variables;
 
-// A block at the start of the step. `polar` is 1 or 0.
+// A group at the start of the step. `polar` is 1 or 0.
 typedef struct {
     Variables variables;
     Lanes polar;
 } Start;
 
-// A block at the latest stage: the length of u, and that of the stepped vector.
+// A group at the latest stage: the length of u, and that of the stepped vector.
 typedef struct {
     Lanes length;
     Lanes size;
 } Latest;
 
-// A block's rates at one stage. G of the vector is apart, since a block of polar nodes never reads it.
+// A group's rates at one stage. G of the vector is apart, since a group of polar spins never reads it.
 typedef struct {
     Variables F;
     Lanes G_length;
@@ -42,14 +47,14 @@ typedef struct {
 
 // What a step keeps. Each kind lies in an array of its own, in which the processor can read ahead.
 typedef struct {
-    int64_t *all_polar;         // [block]
-    Start *start;               // [block]
-    Latest *latest;             // [block]
-    Rates *rates;               // [stage][block]
-    VectorRates *vector_rates;  // [stage][block]
+    int64_t *all_polar;         // [group]
+    Start *start;               // [group]
+    Latest *latest;             // [group]
+    Rates *rates;               // [stage][group]
+    VectorRates *vector_rates;  // [stage][group]
 } Step;
 
-// The largest of each over this rank's nodes. stages.py has the same struct, and solvers/explicit/stepper.py
+// The largest of each over this rank's spins. stages.py has the same struct, and solvers/explicit/stepper.py
 // the meaning.
 typedef struct {
     double longest;
@@ -66,12 +71,13 @@ typedef struct {
 static void *allocate(size_t bytes) { return aligned_alloc(64, 64 * (bytes / 64 + 1)); }
 
 Step *new_step(int64_t blocks) {
+    const int64_t groups = SUBLATTICES * blocks;
     Step *step = allocate(sizeof(Step));
-    step->all_polar = allocate(blocks * sizeof(int64_t));
-    step->start = allocate(blocks * sizeof(Start));
-    step->latest = allocate(blocks * sizeof(Latest));
-    step->rates = allocate(STAGES * blocks * sizeof(Rates));
-    step->vector_rates = allocate(STAGES * blocks * sizeof(VectorRates));
+    step->all_polar = allocate(groups * sizeof(int64_t));
+    step->start = allocate(groups * sizeof(Start));
+    step->latest = allocate(groups * sizeof(Latest));
+    step->rates = allocate(STAGES * groups * sizeof(Rates));
+    step->vector_rates = allocate(STAGES * groups * sizeof(VectorRates));
     return step;
 }
 
@@ -85,18 +91,18 @@ void free_step(Step *step) {
 }
 
 // Adds k times the weighted rates of the first `count` stages to y.
-INLINE void add_stages(const Equation *equation, const Step *step, int64_t block, const Weights *weights, int count,
+INLINE void add_stages(const Equation *equation, const Step *step, int64_t group, const Weights *weights, int count,
                        double k, Variables *restrict y) {
     for (int stage = 0; stage < count; stage++) {
         const double of_F = k * weights->of_F[stage];
         const double of_G = k * weights->of_G[stage];
-        const Rates *restrict rates = step->rates + stage * equation->blocks + block;
-        const VectorRates *restrict vector_rates = step->vector_rates + stage * equation->blocks + block;
+        const Rates *restrict rates = step->rates + stage * GROUPS + group;
+        const VectorRates *restrict vector_rates = step->vector_rates + stage * GROUPS + group;
         FOR_LANES {
             FOR_COMPONENTS y->vector[a][l] += of_F * rates->F.vector[a][l];
             y->length[l] += of_F * rates->F.length[l] + of_G * rates->G_length[l];
         }
-        if (step->all_polar[block]) continue;
+        if (step->all_polar[group]) continue;
         FOR_LANES {
             FOR_COMPONENTS y->vector[a][l] += of_G * vector_rates->G[a][l];
         }
@@ -104,11 +110,11 @@ INLINE void add_stages(const Equation *equation, const Step *step, int64_t block
 }
 
 // Takes the pull out of the rate of u, and stores the rest as F, in the stepped variables.
-INLINE void store_explicit_part(const Equation *equation, const Step *step, int64_t block, int stage,
+INLINE void store_explicit_part(const Equation *equation, const Step *step, int64_t group, int stage,
                                 const LengthPull *pull, const Lanes u[COMPONENTS], Lanes rate[COMPONENTS]) {
-    const Latest *restrict latest = step->latest + block;
-    const double *restrict polar = step->start[block].polar;
-    Variables *restrict F = &step->rates[stage * equation->blocks + block].F;
+    const Latest *restrict latest = step->latest + group;
+    const double *restrict polar = step->start[group].polar;
+    Variables *restrict F = &step->rates[stage * GROUPS + group].F;
     FOR_LANES {
         const double pulling = pull->damping[l] * (pull->linear[l] - pull->cubic[l] * dot(u, u, l));
         FOR_COMPONENTS rate[a][l] -= pulling * u[a][l];
@@ -124,15 +130,15 @@ INLINE void store_explicit_part(const Equation *equation, const Step *step, int6
 
 // Starts a step from u and its rate, each with a row for each node.
 void begin_step(const Equation *equation, const Step *step, const double *u_rows, const double *rate_rows) {
-    for (int64_t block = 0; block < equation->blocks; block++) {
-        Start *restrict start = step->start + block;
-        Latest *restrict latest = step->latest + block;
+    FOR_BLOCKS FOR_SUBLATTICES {
+        Start *restrict start = step->start + GROUP;
+        Latest *restrict latest = step->latest + GROUP;
         const Lanes *u = start->variables.vector;
         LengthPull pull;
         Lanes rate[COMPONENTS], pulling;
-        read_rows(u_rows, equation->nodes, block, start->variables.vector);
-        read_rows(rate_rows, equation->nodes, block, rate);
-        find_length_pull(equation, block, &pull);
+        read_rows(u_rows, equation->nodes, block, s, start->variables.vector);
+        read_rows(rate_rows, equation->nodes, block, s, rate);
+        find_length_pull(equation, block, s, &pull);
         // A spare lane has no mass, and so no rate at any later stage.
         for (int l = equation->nodes - BLOCK * block; l < BLOCK && block == equation->blocks - 1; l++) {
             FOR_COMPONENTS rate[a][l] = 0;
@@ -150,16 +156,16 @@ void begin_step(const Equation *equation, const Step *step, const double *u_rows
             start->variables.length[l] = sqrt(square);
             pulling[l] = pull.damping[l] * (pull.linear[l] - pull.cubic[l] * square);
         }
-        step->all_polar[block] = all_polar;
+        step->all_polar[GROUP] = all_polar;
 
         FOR_LANES {
             latest->length[l] = latest->size[l] = start->variables.length[l];
-            step->rates[block].G_length[l] = start->polar[l] * pulling[l] * start->variables.length[l];
+            step->rates[GROUP].G_length[l] = start->polar[l] * pulling[l] * start->variables.length[l];
         }
         if (!all_polar) FOR_LANES {
-            FOR_COMPONENTS step->vector_rates[block].G[a][l] = (1 - start->polar[l]) * pulling[l] * u[a][l];
+            FOR_COMPONENTS step->vector_rates[GROUP].G[a][l] = (1 - start->polar[l]) * pulling[l] * u[a][l];
         }
-        store_explicit_part(equation, step, block, 0, &pull, u, rate);
+        store_explicit_part(equation, step, GROUP, 0, &pull, u, rate);
     }
 }
 
@@ -189,21 +195,21 @@ INLINE void solve_cubic(const Lanes known, const Lanes linear, const Lanes cubic
 void solve_stage(const Equation *equation, const Step *step, const Weights *weights, int stage, double k) {
     const double h = k * weights->of_G[stage];
     const double per_h = 1 / h;
-    for (int64_t block = 0; block < equation->blocks; block++) {
-        const Start *restrict start = step->start + block;
+    FOR_BLOCKS FOR_SUBLATTICES {
+        const Start *restrict start = step->start + GROUP;
         const double *restrict polar = start->polar;
-        Latest *restrict latest = step->latest + block;
-        Rates *restrict rates = step->rates + stage * equation->blocks + block;
-        VectorRates *restrict vector_rates = step->vector_rates + stage * equation->blocks + block;
+        Latest *restrict latest = step->latest + GROUP;
+        Rates *restrict rates = step->rates + stage * GROUPS + GROUP;
+        VectorRates *restrict vector_rates = step->vector_rates + stage * GROUPS + GROUP;
         LengthPull pull;
         Variables y;
         Lanes known, linear, cubic, length, pulling;
-        find_length_pull(equation, block, &pull);
+        find_length_pull(equation, block, s, &pull);
         FOR_LANES {
             FOR_COMPONENTS y.vector[a][l] = start->variables.vector[a][l];
             y.length[l] = start->variables.length[l];
         }
-        add_stages(equation, step, block, weights, stage, k, &y);
+        add_stages(equation, step, GROUP, weights, stage, k, &y);
 
         FOR_LANES {
             const double size = sqrt(dot(y.vector, y.vector, l));
@@ -222,7 +228,7 @@ void solve_stage(const Equation *equation, const Step *step, const Weights *weig
             rates->G_length[l] = polar[l] * pulling[l];
             latest->length[l] = length[l];
         }
-        if (!step->all_polar[block]) FOR_LANES {
+        if (!step->all_polar[GROUP]) FOR_LANES {
             const double scale = (1 - polar[l]) * pulling[l] / MAX(latest->size[l], SMALLEST);
             FOR_COMPONENTS vector_rates->G[a][l] = scale * y.vector[a][l];
         }
@@ -230,26 +236,29 @@ void solve_stage(const Equation *equation, const Step *step, const Weights *weig
             const double scale = length[l] / MAX(latest->size[l], SMALLEST);
             FOR_COMPONENTS y.vector[a][l] *= scale;
         }
-        pack(y.vector, equation->u + BLOCK * block);
+        pack(y.vector, block, s, equation->u);
     }
 }
 
 // Finds F at that stage, and returns this rank's share of the dissipation.
 double evaluate_stage(const Equation *equation, const Step *step, int stage) {
     Lanes dissipation = {0};
-    for (int64_t block = 0; block < equation->blocks; block++) {
-        Lanes u[COMPONENTS], Ku[MATRICES_ON_U + 1][WIDTH], H[COMPONENTS], rate[COMPONENTS];
-        LengthPull pull;
-        unpack(equation->u + BLOCK * block, u);
+    FOR_BLOCKS {
+        Vectors u, H, rate;
+        Lanes Ku[MATRICES_ON_U + 1][WIDTH];
+        FOR_SUBLATTICES unpack(equation->u, block, s, u[s]);
         find_field(equation, block, u, Ku, H);
         find_rate(equation, block, u, H, rate, dissipation);
-        find_length_pull(equation, block, &pull);
-        store_explicit_part(equation, step, block, stage, &pull, u, rate);
+        FOR_SUBLATTICES {
+            LengthPull pull;
+            find_length_pull(equation, block, s, &pull);
+            store_explicit_part(equation, step, GROUP, stage, &pull, u[s], rate[s]);
+        }
     }
     return sum_of(dissipation);
 }
 
-// Gives the new u, with a row for each node, each node's error and that of its direction, and the extremes of the step.
+// Gives the new u, with a row for each node, each spin's error and that of its direction, and the extremes of the step.
 // `h` is the implicit part of the last stage's step, and `slack` is the error that a length may have besides.
 void finish_step(const Equation *equation, const Step *step, const Weights *remainder_weights,
                  const Weights *error_weights, double k, double h, double slack, double *u_rows,
@@ -258,17 +267,18 @@ void finish_step(const Equation *equation, const Step *step, const Weights *rema
     Lanes largest_error = {0}, largest_turning_error = {0}, relative_error = {0}, checksum = {0};
     FOR_LANES minus_shortest[l] = -INFINITY;
 
-    for (int64_t block = 0; block < equation->blocks; block++) {
-        const Start *restrict start = step->start + block;
-        const Latest *restrict latest = step->latest + block;
-        const Variables *restrict last_F = &step->rates[(STAGES - 1) * equation->blocks + block].F;
+    FOR_BLOCKS FOR_SUBLATTICES {
+        const Start *restrict start = step->start + GROUP;
+        const Latest *restrict latest = step->latest + GROUP;
+        const Variables *restrict last_F = &step->rates[(STAGES - 1) * GROUPS + GROUP].F;
         Variables remainder = {0}, estimate = {0};
         LengthPull pull;
         Lanes last_u[COMPONENTS], u[COMPONENTS], change[COMPONENTS];
-        add_stages(equation, step, block, remainder_weights, STAGES, k, &remainder);
-        add_stages(equation, step, block, error_weights, STAGES, k, &estimate);
-        find_length_pull(equation, block, &pull);
-        unpack(equation->u + BLOCK * block, last_u);
+        add_stages(equation, step, GROUP, remainder_weights, STAGES, k, &remainder);
+        add_stages(equation, step, GROUP, error_weights, STAGES, k, &estimate);
+        find_length_pull(equation, block, s, &pull);
+        unpack(equation->u, block, s, last_u);
+        const double *restrict is_free = equation->is_free + s * BLOCK * equation->blocks;
 
         FOR_LANES {
             const double polar = start->polar[l];
@@ -291,8 +301,8 @@ void finish_step(const Equation *equation, const Step *step, const Weights *rema
             const double of_vector = largest_component(estimate.vector, l) - follows_field * MIN(slack, 0.01 * r);
             const double of_length = fabs(estimate.length[l]) / (1 - decay / 16) - (slack + 4 * DBL_EPSILON) * r;
             const double error = MAX(MAX(of_vector, 0), of_length);
-            errors[NODE][0] = error;
-            errors[NODE][1] = polar * of_vector;
+            errors[SUBLATTICES * NODE + s][0] = error;
+            errors[SUBLATTICES * NODE + s][1] = polar * of_vector;
 
             // The extremes.
             const double length = MAX(largest_component(u, l), largest_component(start->variables.vector, l));
@@ -303,7 +313,8 @@ void finish_step(const Equation *equation, const Step *step, const Weights *rema
             const double turned = largest_component(change, l);
             const double relative = error / MAX(length, SMALLEST);
             longest[l] = MAX(longest[l], length);
-            minus_shortest[l] = MAX(minus_shortest[l], -length);
+            const double minus_length = HAS_PINNED_NODES && is_free[NODE] == 0 ? -INFINITY : -length;
+            minus_shortest[l] = MAX(minus_shortest[l], minus_length);
             motion[l] = MAX(motion[l], moved);
             turn[l] = MAX(turn[l], turned);
             largest_error[l] = MAX(largest_error[l], error);
@@ -311,7 +322,7 @@ void finish_step(const Equation *equation, const Step *step, const Weights *rema
             relative_error[l] = MAX(relative_error[l], relative);
             checksum[l] += size * scale + moved + fabs(of_vector) + fabs(estimate.length[l]);
         }
-        write_rows(u, equation->nodes, block, u_rows);
+        write_rows(u, equation->nodes, block, s, u_rows);
     }
 
     *extremes = (Extremes){

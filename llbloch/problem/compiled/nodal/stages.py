@@ -49,8 +49,9 @@ class FusedStages:
         self._error = WeightsStruct.of(error)
         self._extremes = ExtremesStruct()
         self._equation = kernel.inputs.struct
-        padded_errors = aligned_zeros(kernel.patch.padded, 2)
-        self.errors = padded_errors[: kernel.patch.owned]
+        sublattices = kernel.ode.sublattices
+        padded_errors = aligned_zeros(sublattices * kernel.patch.padded, 2)
+        self.errors = padded_errors[: sublattices * kernel.patch.owned]
         self._errors_address = padded_errors.ctypes.data
         self._rate_address = kernel.rate.ctypes.data
 
