@@ -229,6 +229,15 @@ class WeakForm:
         """Returns the matrix λr − γ[u]×, which maps H to its local part of ∂t u."""
         return as_matrix(self.damping(u)) + self.precession(u)
 
+    def turning(self, u: Expr, H: Expr, change: Expr) -> Form:
+        """Returns the weighted integral of |u×H| |change|, the torque times the angle, over each sublattice."""
+        densities = []
+        for each in self.sublattices:
+            torque = ufl.cross(each.place.of(u), each.place.of(H))
+            own_change = each.place.of(change)
+            densities.append(each.weight * ufl.sqrt(dot(torque, torque) * dot(own_change, own_change)))
+        return _total(densities) * self.space.dx
+
     def lift_jump(self, u: np.ndarray) -> None:
         """Computes the `jump`, if there is one, from u at this rank's own nodes. It is collective."""
         if self.jump:
