@@ -99,6 +99,23 @@ def sublattices_of(model: AnyModel, space: Space) -> list[Sublattice]:
     return sublattices
 
 
+def total(summands: list[Expr]) -> Expr:
+    """Returns the sum of one expression for each sublattice, which may be vectors."""
+    return sum(summands[1:], summands[0])
+
+
+def share(sublattice: Sublattice, sublattices: list[Sublattice]) -> Expr:
+    """Returns a sublattice's weight over that of all."""
+    if len(sublattices) == 1:
+        return ufl.as_ufl(1)
+    return sublattice.weight / total([each.weight for each in sublattices])
+
+
+def weighted_mean(sublattices: list[Sublattice], values: list[Expr]) -> Expr:
+    """Returns the mean of one value for each sublattice, by their weights."""
+    return total([share(each, sublattices) * value for each, value in zip(sublattices, values)])
+
+
 class JoinedJumps:
     """The lifted jumps of two sublattices as one field, which is zero for a sublattice that has none."""
 

@@ -5,7 +5,6 @@ sublattices it is the sum of two such integrals, each with its own weight.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
@@ -17,19 +16,19 @@ from ufl.core.expr import Expr
 
 from ..physics.lookups import Lookup, Schedule
 from ..physics.pair import AnyModel, Pair, SublatticeCoupling
-from ..physics.pair_keys import NEEL
 from ..physics.placing import joined, placed_operator, placed_term
 from ..physics.terms import Operator, Term
 from ..physics.whole import Whole
 from ..space import COMPONENTS, Space
 from ..support.changes import Dependencies
-from ..support.coefficients import as_matrix, as_ufl, is_zero
+from ..support.coefficients import as_matrix, as_ufl
 from ..support.errors import InputError
+from .means import U_COLUMNS as U_COLUMNS
+from .means import Means
 from .operators import Operators
 from .pinning import PinnedNodes
-from .sublattice import Sublattice, joined_jumps, sublattices_of
+from .sublattice import Sublattice, joined_jumps, share, sublattices_of, total, weighted_mean
 
-U_COLUMNS = ("ux", "uy", "uz")
 #: Keep a quotient finite where its divisor is zero, and tell a finite number from one that is not.
 SMALLEST, LARGEST = 1e-300, 1e300
 
@@ -81,10 +80,11 @@ class WeakForm:
         self.sublattices = sublattices_of(model, space)
         self.components: int = space.V.value_size
         self.pinned = PinnedNodes(space, model.pinned, [each.presence for each in self.sublattices])
-        self.weight = _total([each.weight for each in self.sublattices])
+        self.weight = total([each.weight for each in self.sublattices])
         self.sources = [source for each in self.sublattices for source in each.sources]
         self.has_lambda_e = any(each.has_lambda_e for each in self.sublattices)
         self.jump = joined_jumps(self.sublattices)
+        self._means = Means(model, space, self.sublattices)
 
         self.terms: list[Term] = []
         operators: list[Operator] = []
@@ -102,7 +102,7 @@ class WeakForm:
 
     def share(self, sublattice: Sublattice) -> Expr:
         """Returns a sublattice's weight over the whole `weight`."""
-        return ufl.as_ufl(1) if len(self.sublattices) == 1 else sublattice.weight / self.weight
+        return share(sublattice, self.sublattices)
 
     def spins(self, v: np.ndarray) -> np.ndarray:
         """Returns an array that has a row for each node as one with a row of three for each node and sublattice.
@@ -115,27 +115,24 @@ class WeakForm:
 
     @functools.cached_property
     def alpha(self) -> Expr:
-        return self._mean([each.alpha for each in self.sublattices])
+        return weighted_mean(self.sublattices, [each.alpha for each in self.sublattices])
 
     @functools.cached_property
     def gamma(self) -> Expr:
-        return self._mean([each.gamma for each in self.sublattices])
+        return weighted_mean(self.sublattices, [each.gamma for each in self.sublattices])
 
     @functools.cached_property
     def lambda_e(self) -> Expr:
         dampings = [each.lambda_e for each in self.sublattices]
         has_matrix = any(damping.ufl_shape for damping in dampings)
-        return self._mean(list(map(as_matrix, dampings)) if has_matrix else dampings)
-
-    def _mean(self, values: list[Expr]) -> Expr:
-        return _total([self.share(each) * value for each, value in zip(self.sublattices, values)])
+        return weighted_mean(self.sublattices, list(map(as_matrix, dampings)) if has_matrix else dampings)
 
     # The field equation, ⟨H, φ⟩ + ⟨δE/δu, φ⟩ = 0.
 
     def inner(self, v: Expr, phi: Expr) -> Form:
         """Returns ⟨v, φ⟩."""
         products = [each.weight * dot(each.place.of(v), each.place.of(phi)) for each in self.sublattices]
-        return _total(products) * self.space.dx
+        return total(products) * self.space.dx
 
     def measure(self, term: Term) -> fd.Measure:
         """Returns a term's quadrature rule. The energy laws hold because its energy and its field share it."""
@@ -194,7 +191,7 @@ class WeakForm:
         rates = [each.model.damping(each.place.of(u)) * field for each, field in zip(self.sublattices, fields)]
         if self.exchange_dampings is not None:
             for row in range(len(rates)):
-                rates[row] += _total([self.exchange_dampings[row, column] * H for column, H in enumerate(fields)])
+                rates[row] += total([self.exchange_dampings[row, column] * H for column, H in enumerate(fields)])
         return joined(rates)
 
     def damping(self, u: Expr) -> Expr:
@@ -211,7 +208,7 @@ class WeakForm:
     def diffusion(self, H: Expr, chi: Expr) -> Expr:
         """Returns the integrand of ⟨λe ∇H, ∇χ⟩."""
         diffusing = [each for each in self.sublattices if each.has_lambda_e] or self.sublattices
-        return _total([each.diffusion(each.place.of(H), each.place.of(chi)) for each in diffusing])
+        return total([each.diffusion(each.place.of(H), each.place.of(chi)) for each in diffusing])
 
     def torque(self, u: Expr, H: Expr, across_cuts: bool = True) -> Expr:
         """Returns −γ u×H plus the sources. With `across_cuts`, the ∇u of the sources includes the `jump`."""
@@ -236,7 +233,7 @@ class WeakForm:
             torque = ufl.cross(each.place.of(u), each.place.of(H))
             own_change = each.place.of(change)
             densities.append(each.weight * ufl.sqrt(dot(torque, torque) * dot(own_change, own_change)))
-        return _total(densities) * self.space.dx
+        return total(densities) * self.space.dx
 
     def lift_jump(self, u: np.ndarray) -> None:
         """Computes the `jump`, if there is one, from u at this rank's own nodes. It is collective."""
@@ -246,41 +243,12 @@ class WeakForm:
     # What the history and the explicit path need besides.
 
     def means(self, u: Expr) -> dict[str, Expr]:
-        """Returns the scalar fields whose volume means the history records, by the names of their columns.
-
-        With two sublattices, u is the net moment over the sum of the two Ms, and its length the like mean of theirs.
-        """
-        vectors = [each.place.of(u) for each in self.sublattices]
-        means = dict(zip(U_COLUMNS, self._mean(vectors)))
-        means["u_length"] = self._mean([fd.sqrt(dot(vector, vector)) for vector in vectors])
-        means |= self.model.observables
-        applied_fields = [each.model.applied_field for each in self.sublattices]
-        if not is_zero(applied_fields):
-            means |= zip(("Hx", "Hy", "Hz"), self._mean(list(map(as_ufl, applied_fields))))
-        return means | self.means_of_sublattices(u)
+        """Returns the scalar fields whose volume means the history records, by the names of their columns."""
+        return self._means.of_whole(u) | self._means.of_sublattices(u)
 
     def means_of_sublattices(self, u: Expr) -> dict[str, Expr]:
-        """Returns those of the `means` that only a Pair has. Each is taken over the cells that have its sublattices."""
-        if len(self.sublattices) == 1:
-            return {}
-        *of_each, of_both = self._mean_weights
-        first, second = vectors = [each.place.of(u) for each in self.sublattices]
-        means: dict[str, Expr] = {}
-        for each, vector, weight in zip(self.sublattices, vectors, of_each):
-            means |= {f"{each.name}_{column}": weight * entry for column, entry in zip(U_COLUMNS, vector)}
-            means[f"{each.name}_u_length"] = weight * fd.sqrt(dot(vector, vector))
-        return means | {f"{NEEL}_{column}": of_both * entry for column, entry in zip(U_COLUMNS, (first - second) / 2)}
-
-    @functools.cached_property
-    def _mean_weights(self) -> list[Expr]:
-        """The factors that turn a mean over the magnet into one over the cells of each sublattice, and of both."""
-        present = [ufl.as_ufl(1) if each.presence is None else each.presence for each in self.sublattices]
-        if all(each.presence is None for each in self.sublattices):
-            return [*present, ufl.as_ufl(1)]
-        dx = self.space.dx
-        volume = fd.assemble(1 * dx)
-        indicators = [*present, math.prod(present)]
-        return [each * fd.Constant(volume / (fd.assemble(each * dx) or math.inf)) for each in indicators]
+        """Returns those of the `means` that only a Pair has."""
+        return self._means.of_sublattices(u)
 
     def length_pull(self, sublattice: Sublattice) -> LengthPull:
         """Returns the stiff part of a sublattice's ∂t u, which the explicit path takes implicitly.
@@ -402,10 +370,6 @@ class WeakForm:
             if isinstance(update, Lookup):
                 expressions += update.inputs
         return Dependencies(expressions, self.space.comm, ignoring=self.model.driven)
-
-
-def _total(summands: list[Expr]) -> Expr:
-    return sum(summands[1:], summands[0])
 
 
 def _block_diagonal(blocks: list[Expr]) -> Expr:
