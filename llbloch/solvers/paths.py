@@ -250,7 +250,7 @@ class Paths:
         space = self.problem.space
         if self.solver.preset == "direct" or not self.current.iteration_has_failed:
             return False
-        if not can_factorise(space.dim, space.scalar.dim(), space.comm):
+        if not can_factorise(space.dim, space.scalar.dim(), space.comm, space.sublattices):
             return False
         self.solver = Solver("direct", self.solver.options, self.solver.backend)
         del self.implicit

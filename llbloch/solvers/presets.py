@@ -34,12 +34,12 @@ FIELDSPLIT: Options = NEWTON | {
     "llbloch_blocks": "auto",
 }
 
-#: The prefixes of the solvers of its two blocks. Each gets one of the next four sets of options.
+#: The prefixes of the solvers of its two blocks. Each gets one of the following sets of options.
 Z_BLOCK = "fieldsplit_0_"
 U_BLOCK = "fieldsplit_1_"
 BLOCKS = Z_BLOCK, U_BLOCK
 
-#: What solves both blocks by default on the compiled backend. It does what the other three do, faster.
+#: What solves both blocks by default on the compiled backend. It does what the next three do, faster.
 FUSED: Options = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": FUSED_CYCLE}
 #: PETSc's own multigrid, on the grids of implicit/coarsening.py.
 MULTIGRID: Options = {
@@ -53,6 +53,9 @@ MULTIGRID: Options = {
 #: Without exchange damping the z block is a mass matrix, which needs no coarse grids.
 MASS: Options = {"ksp_type": "preonly", "pc_type": "sor"}
 LUMPED_MASS: Options = {"ksp_type": "preonly", "pc_type": "pbjacobi"}
+#: With two sublattices ILU takes the place of `sor`, which solves for at most five of a node's components together.
+PAIR_MULTIGRID: Options = MULTIGRID | {"mg_levels_pc_type": "bjacobi"}
+PAIR_MASS: Options = MASS | {"pc_type": "bjacobi"}
 
 #: Finds the coarse grids of a mesh that is no lattice.
 AGGREGATION: Options = {

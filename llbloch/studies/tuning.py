@@ -161,7 +161,7 @@ def _choices(simulation: Simulation, has_paths: bool, extra: Mapping[str, Solver
     if has_paths:
         choices |= PATHS
     space = simulation.space
-    factors_fit = can_factorise(space.dim, space.scalar.dim(), space.comm)
+    factors_fit = can_factorise(space.dim, space.scalar.dim(), space.comm, space.sublattices)
     return choices | {name: solver for name, solver in CHOICES.items() if factors_fit or solver.preset != "direct"}
 
 

@@ -12,7 +12,7 @@ from .errors import InputError
 
 #: The most that PETSc's 32-bit indices can number.
 MAX_UNKNOWNS = 2**31 - 1
-#: Three components each of u and H. A size is checked before there is a Problem to ask.
+#: Three components each of u and H, for each sublattice. A size is checked before there is a Problem to ask.
 UNKNOWNS_PER_NODE = 6
 #: An unknown takes a fixed number of bytes, and more for each node of a cell, since those lengthen its matrix row.
 BYTES_PER_UNKNOWN = 400
@@ -54,12 +54,12 @@ def cgroup_limits(root: Path) -> Iterator[int]:
                 yield int((tree / folder / file_name).read_text())
 
 
-def check_size(dim: int, cells: float, degree: int, comm: MPI.Comm) -> None:
+def check_size(dim: int, cells: float, degree: int, comm: MPI.Comm, sublattices: int = 1) -> None:
     """Raises an InputError if so many simplices, with elements of this degree, would not fit. It is collective."""
     # A box of dim! simplices has degree^dim nodes of its own.
-    unknowns = UNKNOWNS_PER_NODE * cells * degree**dim / math.factorial(dim)
+    unknowns = UNKNOWNS_PER_NODE * sublattices * cells * degree**dim / math.factorial(dim)
     nodes_per_cell = math.comb(degree + dim, dim)
-    needed = unknowns * (BYTES_PER_UNKNOWN + BYTES_PER_CELL_NODE * nodes_per_cell)
+    needed = unknowns * (BYTES_PER_UNKNOWN + BYTES_PER_CELL_NODE * sublattices * nodes_per_cell)
     available = memory(comm)
     if needed > available or unknowns > MAX_UNKNOWNS:
         raise InputError(
@@ -68,9 +68,9 @@ def check_size(dim: int, cells: float, degree: int, comm: MPI.Comm) -> None:
         )
 
 
-def can_factorise(dim: int, nodes: int, comm: MPI.Comm) -> bool:
+def can_factorise(dim: int, nodes: int, comm: MPI.Comm, sublattices: int = 1) -> bool:
     """Returns whether the LU factors for so many nodes take less than half of the memory. It is collective."""
-    return _bytes_of_factors(dim, nodes) < memory(comm) / 2
+    return sublattices**2 * _bytes_of_factors(dim, nodes) < memory(comm) / 2
 
 
 def _bytes_of_factors(dim: int, nodes: int) -> float:

@@ -8,10 +8,11 @@ fallback.py        solves a step of a given length, for the schemes with fixed s
 guess.py           its first guess
 
 integrator.py      takes steps with error control, for the adaptive scheme
-stages.py          hands the system to PETSc's TS
+ts_callbacks.py    hands the system to PETSc's TS
 lengths.py         keeps the length of u where nothing damps it
 
 preconditioner.py  the fieldsplit: which blocks it uses, and when it rebuilds them
 blocks.py          the blocks
+spins.py           their spaces and coefficients, for one sublattice or two
 coarsening.py      the coarse grids of their multigrid, from lattice.py where the mesh is a lattice
 """

@@ -139,7 +139,7 @@ class FallbackSolver:
             return False
         if not any(failure.startswith("DIVERGED_LINEAR_SOLVE") for failure in self._failures):
             return False
-        return can_factorise(space.dim, self.system.stages**2 * space.scalar.dim(), space.comm)
+        return can_factorise(space.dim, self.system.stages**2 * space.scalar.dim(), space.comm, space.sublattices)
 
     def _attempt(self, configured: ConfiguredNewton, start: np.ndarray, guess: np.ndarray) -> bool:
         """Runs Newton's method from the guess, leaves its result in the unknowns, and returns whether it converged."""

@@ -73,7 +73,7 @@ class Integrator:
         self._scratch = system.layout.duplicate()
         #: u where TS's last step ended.
         self._last_u = np.empty(0)
-        #: The nodes that the error control holds at their old u in the present step, if there are any.
+        #: The spins that the error control holds at their old u in the present step, if there are any.
         self._held: np.ndarray | None = None
         self._can_interpolate = True
 
@@ -89,7 +89,7 @@ class Integrator:
         self._given_first_step = ts.getTimeStep()
 
         # An option may have changed TS's two tolerances. Their mean goes to our own bounds, which replace them.
-        self.control = ErrorControl(system.space, sum(ts.getTolerances()) / 2, METHOD)
+        self.control = ErrorControl(system.space, sum(ts.getTolerances()) / 2, METHOD, self.problem.pinned)
         # The bounds on u follow each stage. H has no equation of motion, so it stays out of the error norm.
         self._bounds = system.layout.duplicate()
         self._bounds.set(UNBOUNDED)
@@ -128,7 +128,8 @@ class Integrator:
         self._last_u = new_u
         if self._held is not None:
             # This u is not the one that TS has, so the next step starts anew.
-            new_u = np.where(self._held[:, None], u, new_u)
+            spins = self.problem.spins
+            new_u = np.where(self._held[:, None], spins(u), spins(new_u)).reshape(u.shape)
         return StepResult(
             end,
             new_u,
@@ -230,7 +231,8 @@ class Integrator:
 
     def _bound_error(self, k: float, u: np.ndarray, H: np.ndarray) -> None:
         """Gives TS a bound on each component's error, for a step k that has come to u and H."""
-        old = self.newton.u_start
+        spins = self.problem.spins
+        old, u, H = spins(self.newton.u_start), spins(u), spins(H)
         sizes = self.control.measure(old, u)
         growth = dots(u, H)
         instant = INSTANT * math.ulp(self._start_time)
@@ -240,4 +242,4 @@ class Integrator:
         # TS bounds each component, so one gets the looser bound as far as it lies along u.
         length = largest_components(u)[:, None]
         along_u = np.where(length > SHORT_LENGTH, np.abs(u) / np.maximum(length, SHORT_LENGTH), 1)
-        self.system.parts(self._bounds.array)[U] = np.maximum(along_u * on_whole_error, on_turning_error)
+        spins(self.system.parts(self._bounds.array)[U])[:] = np.maximum(along_u * on_whole_error, on_turning_error)

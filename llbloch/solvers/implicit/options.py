@@ -23,6 +23,8 @@ from ..presets import (
     MULTIGRID,
     NEWTON,
     OWN_LU,
+    PAIR_MASS,
+    PAIR_MULTIGRID,
     REPEATED_LU,
     U_BLOCK,
     Z_BLOCK,
@@ -137,13 +139,14 @@ def _block_options(problem: Problem, given: Mapping[str, object]) -> Options:
 
 def _petscs_own(problem: Problem) -> Options:
     """Returns the options by which PETSc's own solvers do to the two blocks what the fused cycle does."""
+    multigrid, mass = (MULTIGRID, MASS) if len(problem.sublattices) == 1 else (PAIR_MULTIGRID, PAIR_MASS)
     if problem.has_lambda_e:
-        for_z = MULTIGRID
+        for_z = multigrid
     elif problem.space.quadrature == "nodal":
         for_z = LUMPED_MASS
     else:
-        for_z = MASS
-    return in_blocks(for_z, Z_BLOCK) | in_blocks(MULTIGRID, U_BLOCK)
+        for_z = mass
+    return in_blocks(for_z, Z_BLOCK) | in_blocks(multigrid, U_BLOCK)
 
 
 def _factorisation(ranks: int) -> Options:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import PETSc
 
+from ...space import COMPONENTS
 from ...support.arrays import dots
 from ...support.errors import InputError
 from ...support.petsc_options import only_watches
@@ -44,7 +45,7 @@ class TermSizes(NamedTuple):
 
     #: N
     local: float
-    #: The isotropic part of the mobility λr − γ[u]×, and the rest of it.
+    #: The isotropic part of the mobility λr − γ[u]×, and the rest of it, which includes any that links sublattices.
     damping: float
     gyroscopic: float
 
@@ -82,7 +83,7 @@ class StageSolver:
 
     def refresh(self) -> None:
         """Rebuilds the blocks if they no longer suit the stage. It is called at each new Jacobian."""
-        u = self.stage.u
+        u = self.stage.problem.spins(self.stage.u)
         if self.blocks and not self._stale and not self._is_outdated(self.blocks, u):
             return
         self.stage.update_carrier()
@@ -200,9 +201,10 @@ class StageSolver:
 
     def _measure(self) -> TermSizes:
         """Returns the sizes of the terms at the present unknowns."""
-        components = self.stage.problem.components
         mass, local, mobility = self.stage.terms_at_nodes()
-        isotropic = np.trace(mobility, axis1=1, axis2=2)[:, None, None] * np.eye(components) / components
+        diagonal = np.diagonal(mobility, axis1=1, axis2=2)
+        of_spins = self.stage.problem.spins(diagonal).sum(axis=1) / COMPONENTS
+        isotropic = np.repeat(of_spins, COMPONENTS).reshape(*diagonal.shape, 1) * np.eye(diagonal.shape[1])
         terms = mass, local, isotropic, mobility - isotropic
         on_rank = np.array([np.linalg.norm(term, axis=(1, 2)).sum() for term in terms])
         of_mass, of_local, of_damping, of_gyroscopic = self.comm.allreduce(on_rank)

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from ...problem.instant import Instants
 from ...problem.marks import without_marks
 from ...problem.reference import LinearForm
+from ...space import COMPONENTS
 from ...support.coefficients import as_matrix
 from .matrix import JacobianMatrix
 from .scalars import Scalars, assign
@@ -22,7 +23,7 @@ from .shape import H, Shape, Splitting, U, holds_part
 class Typical(NamedTuple):
     """Means over the mesh at the start of the run, by which the system and its preconditioner are scaled."""
 
-    #: The weighted volume of a node.
+    #: The weighted volume of a node, for one sublattice.
     mass: float
     #: The size of the matrix λr − γ[u]×.
     mobility: float
@@ -149,13 +150,14 @@ class System:
         size = fd.sqrt(fd.inner(mobility, mobility) / problem.components)
         # With no damping and u = 0 the mobility vanishes, and the rows still need a scale.
         nonzero_size = fd.conditional(size > 0, size, abs(problem.gamma))
-        lambda_e = fd.tr(as_matrix(problem.lambda_e)) / problem.components
+        lambda_e = fd.tr(as_matrix(problem.lambda_e)) / COMPONENTS
         smoothing = fd.sqrt(lambda_e / problem.alpha)
 
         dx = fd.dx(self.space.mesh, degree=1)
         forms = [problem.weight * density * dx for density in (1, nonzero_size, smoothing)]
         mass, total_size, total_smoothing = problem.backend.functionals(forms)()
-        return Typical(mass / self.space.scalar.dim(), total_size / mass, total_smoothing / mass)
+        spins = self.space.scalar.dim() * self.space.sublattices
+        return Typical(mass / spins, total_size / mass, total_smoothing / mass)
 
     def rescale(self) -> None:
         """Sets the scales of the rows, for the present step and unknowns."""
