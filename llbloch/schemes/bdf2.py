@@ -9,12 +9,12 @@ import warnings
 
 import firedrake as fd
 import numpy as np
-import ufl
 from ufl import Form, conditional
 from ufl.core.expr import Expr
 
 from ..physics.terms import Exchange, Term, is_convex
 from ..problem.instant import Part
+from ..space import COMPONENTS
 from ..support.errors import AccuracyWarning
 from .fixed import Scheme
 from .step import Step
@@ -125,7 +125,7 @@ class AuxiliaryVariable:
         """Chooses C, and returns the first r. C is above any change of R that is likely, even from a state of rest."""
         u = self._old_u()
         R = self.R(u)
-        across_lengths = abs(self.R(np.ones_like(u) / math.sqrt(u.shape[1])) - self.R(np.zeros_like(u)))
+        across_lengths = abs(self.R(np.ones_like(u) / math.sqrt(COMPONENTS)) - self.R(np.zeros_like(u)))
         C = self.Q(u) + 2 * abs(R) + across_lengths + self._weighted_volume()
         self.memory.update(C=C, square=R + C, older_square=R + C)
         return math.sqrt(R + C)
@@ -167,10 +167,8 @@ class GapMonitor:
         self.step = step
         self.r = r
         problem = step.at(1)
-        torque = ufl.cross(u, H)
         change = u - step.old
-        turning = step.problem.weight * ufl.sqrt(ufl.dot(torque, torque) * ufl.dot(change, change))
-        self._turnover = step.integral(step.k * problem.relaxation(u, H, H) + turning * step.problem.space.dx)
+        self._turnover = step.integral(step.k * problem.relaxation(u, H, H) + step.problem.turning(u, H, change))
         self._change = step.values(change)
         self._last_change = step.values(step.old - step.earlier("u", 2))
         self._warned: set[str] = set()
