@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..analysis.equilibrium import relax
 from ..physics.at_rest import LeftOutWarning
-from ..physics.model import Model
+from ..physics.pair import AnyModel
 from ..schemes.level import AnyScheme
 from ..schemes.registry import SCHEMES
 from ..simulation import Simulation
@@ -74,7 +74,7 @@ def build_sample(
 
 
 def simulation_of(
-    case: CheckedCase, geometry: Geometry, space: Space, model: Model, initial: fd.Function, folder: Path | None
+    case: CheckedCase, geometry: Geometry, space: Space, model: AnyModel, initial: fd.Function, folder: Path | None
 ) -> Simulation:
     """Returns the Simulation of a model, with the case's scheme, solver and probes."""
     tables = case.tables
@@ -91,14 +91,14 @@ def simulation_of(
     )
 
 
-def checked_model(on_space: CaseOnSpace, geometry: Geometry) -> Model:
+def checked_model(on_space: CaseOnSpace, geometry: Geometry) -> AnyModel:
     """Returns the case's Model, once its values have proved good all over the mesh."""
     check_values(on_space)
     warn_of_units(on_space)
     return build_model(on_space, geometry.whole)
 
 
-def initial_state(on_space: CaseOnSpace, geometry: Geometry, model: Model) -> fd.Function:
+def initial_state(on_space: CaseOnSpace, geometry: Geometry, model: AnyModel) -> fd.Function:
     """Returns the initial data, or with [relax] the equilibrium that they lead to."""
     case = on_space.case
     space = on_space.space

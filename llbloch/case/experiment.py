@@ -17,6 +17,7 @@ from ..storage.series import Entry
 from ..support.errors import AccuracyWarning, InputError
 from .build import build_sample, checked_model, initial_state, simulation_of
 from .checks import warn_of_coarse_mesh, warn_of_long_step
+from .composition import hidden_keys
 from .conditions import Condition
 from .fields import CaseOnSpace
 from .initial import initial_data, warn_of_lost_textures
@@ -111,16 +112,23 @@ def build_experiment(
 
 
 def _warn_of_hidden_changes(whole: CheckedCase, on_space: CaseOnSpace) -> None:
-    """Warns of the keys of [material] or [model] that a stage changes, but of which each region has its own."""
+    """Warns of the keys that a stage changes for the whole sample, but of which each region has its own."""
     case = on_space.case
-    for key in whole.stages[case.stage - 1].changes.get(case.kind, {}):
-        if all(key in case.given_in(part.name) for part in on_space.parts):
-            warnings.warn(
-                f"stages.{case.stage}.{case.kind}.{key} has no effect, since every region has its own {key}. "
-                f"Set regions.NAME.{key} instead.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+    changes = whole.stages[case.stage - 1].changes
+    tables = {f"sublattices.{name}": keys for name, keys in changes.get("sublattices", {}).items()}
+    tables[case.kind] = changes.get(case.kind, {})
+    in_parts = [own for part in on_space.parts for own in part.composition.present.values()]
+    # unused.py names those that would be hidden even in cells of no region.
+    named = set(hidden_keys(list(case.compositions.values()))) if case.sublattices else set()
+    for name, keys in tables.items():
+        for key in keys:
+            if (name, key) not in named and all(own.origin(key) != name for own in in_parts):
+                warnings.warn(
+                    f"stages.{case.stage}.{name}.{key} has no effect, since every region has its own {key}. "
+                    f"Set regions.NAME.{key} instead.",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
 
 
 @contextlib.contextmanager

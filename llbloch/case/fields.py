@@ -18,6 +18,7 @@ from ..physics.jumps import SampledCoordinates
 from ..space import Space
 from ..support.coefficients import Coefficient, from_values
 from ..support.parallel import everywhere
+from .composition import Composition
 from .formulas import Formula
 from .reader import CheckedCase
 from .schema.whole import PhysicsTable
@@ -35,10 +36,20 @@ class Part(NamedTuple):
     name: str | None
     #: Its subdomain number, or 0 for the cells of no region.
     number: int
-    #: [model] or [material] as it stands there.
-    table: PhysicsTable
+    #: What it is made of.
+    composition: Composition
     #: This rank's own cells in it.
     cells: np.ndarray
+
+    @property
+    def table(self) -> PhysicsTable:
+        """[model] or [material] as it stands there, for the first sublattice that it has."""
+        return self.composition.leading.table
+
+    @property
+    def tables(self) -> dict[str, PhysicsTable]:
+        """The same for each sublattice that it has, by name."""
+        return {name: own.table for name, own in self.composition.present.items()}
 
 
 def parts(case: CheckedCase, space: Space) -> list[Part]:
@@ -46,13 +57,13 @@ def parts(case: CheckedCase, space: Space) -> list[Part]:
     present = subdomains(space.mesh)
     is_in_no_region = np.ones(len(space.cells), dtype=bool)
     found = []
-    for number, (name, table) in enumerate(case.regions.items(), 1):
+    for number, name in enumerate(case.regions, 1):
         if number in present:
             cells = cells_in(space.mesh, number)
             is_in_no_region[cells] = False
-            found.append(Part(name, number, table, cells))
+            found.append(Part(name, number, case.compositions[name], cells))
     if not everywhere(space.comm, not is_in_no_region.any()):
-        found.append(Part(None, 0, case.physics, np.flatnonzero(is_in_no_region)))
+        found.append(Part(None, 0, case.compositions[None], np.flatnonzero(is_in_no_region)))
     return found
 
 

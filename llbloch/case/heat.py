@@ -125,7 +125,7 @@ def _check_sides(case: CheckedCase, name: str, table: InterfaceTable) -> None:
                     f"interfaces.{name}.electron_conductance: {region} has no electron_capacity; remove it"
                 )
     if name not in case.interfaces:
-        for key in ("J", "continuous"):
+        for key in ("J", "continuous", "sublattice"):
             if getattr(table, key):
                 raise InputError(f"interfaces.{name}.{key}: needs two magnets, but one side has Ms = 0; remove it")
     elif "J" not in table.model_fields_set:

@@ -1,25 +1,27 @@
 """A case's initial data: formulas, a texture, random directions, an OVF file or an earlier run, and regions' own."""
 
 import warnings
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from ..meshing.tiles import ROUNDING
-from ..physics.model import Model
-from ..space import Space
-from ..support.coefficients import from_values
+from ..physics.pair import AnyModel, Pair
+from ..space import COMPONENTS, Space
+from ..support.coefficients import Coefficient, from_values
 from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import keys
 from ..support.parallel import everywhere
+from .composition import GivenStart
 from .fields import CaseOnSpace, Part, evaluate, pointwise_coefficient
 from .formulas import Formula
 from .initial_files import from_file
 from .meshes import Bounds
-from .reader import CheckedCase
 from .schema.initial import METRES, NamedTexture
+from .textures.constants import at_equilibrium_length
 from .textures.part import TexturedPart
 from .textures.skyrmion import Skyrmion
 from .textures.texture import Texture
@@ -37,12 +39,14 @@ EXTRA_DEGREES = 2
 NUDGE = 1e3 * ROUNDING
 #: No texture is left if all of u is within 60° of its mean. DMI tilts an edge by less, up to 40°.
 UNIFORM_COSINE = 0.5
+#: The seeds of two "random" sublattices differ by this, so that neither repeats a run with the next seed.
+SEEDS_APART = 2**64
 #: The class of each texture, by its name in a case.
 TEXTURES: dict[str, type[Texture]] = {"vortex": Vortex, "skyrmion": Skyrmion, "wall": Wall}
 
 
-def initial_data(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> fd.Function:
-    """Returns u as [initial] and the regions give it. It is collective.
+def initial_data(on_space: CaseOnSpace, model: AnyModel, bounds: Bounds | None) -> fd.Function:
+    """Returns u as [initial], the sublattices and the regions give it. It is collective.
 
     Args:
         on_space: The case and the space of u.
@@ -50,9 +54,7 @@ def initial_data(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> 
         bounds: Those of the mesh with its non-magnetic cells, if it has any.
     """
     model.time.assign(0.0)
-    u = _from_initial_table(on_space, model, bounds)
-    if on_space.case.starts:
-        _start_regions(on_space, model, u.dat.data)
+    u = from_values(on_space.space.V, Starter(on_space, model, bounds).values(), "u")
     if on_space.case.tables.initial.normalise:
         return model.normalised(u)
     _warn_of_length(on_space, u)
@@ -60,52 +62,123 @@ def initial_data(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> 
     return u
 
 
-def _from_initial_table(on_space: CaseOnSpace, model: Model, bounds: Bounds | None) -> fd.Function:
-    """Returns u as [initial] gives it, which is zero if it leaves u to the regions."""
-    case = on_space.case
-    space = on_space.space
-    table = case.tables.initial
-    is_interpolated = table.projection == "interpolate"
-    if table.file and is_interpolated:
-        return from_file(on_space, table.file, bounds)
-    if table.file:
-        finer = Space(space.mesh, space.full_degree + EXTRA_DEGREES)
-        return space.project(from_file(CaseOnSpace(case, finer), table.file, bounds), table.projection)
-    if table.u is None:
-        return fd.Function(space.V, name="u")
-    if isinstance(table.u, dict):
-        return _from_texture(table.u, on_space, model)
-    if isinstance(table.u, list) and not is_interpolated:
-        return space.project(pointwise_coefficient(table.u, space.mesh, model.time), table.projection)
-    # With NumPy, so that nothing is compiled.
-    return from_values(space.V, _at_nodes(table.u, on_space))
+class Starter:
+    """Finds the initial u at this rank's own nodes, one sublattice after the other. All of it is collective.
 
+    It takes the arguments of `initial_data`.
+    """
 
-def _from_texture(named: NamedTexture, on_space: CaseOnSpace, model: Model) -> fd.Function:
-    """Returns the texture of [initial]. It is centred in the magnet, and sized for the regions that have no own u."""
-    case = on_space.case
-    space = on_space.space
-    everything = np.arange(len(space.cells))
-    parts = [part.cells for part in on_space.parts if part.name not in case.starts]
-    cells = np.concatenate(parts) if parts else everything
-    projection = case.tables.initial.projection
-    source = space if projection == "interpolate" else Space(space.mesh, space.full_degree + EXTRA_DEGREES)
-    u = from_values(source.V, _texture_at_nodes(named, "u", case, model, TexturedPart(source, cells, everything)))
-    return u if source is space else space.project(u, projection)
+    def __init__(self, on_space: CaseOnSpace, model: AnyModel, bounds: Bounds | None) -> None:
+        self.on_space = on_space
+        self.case = on_space.case
+        self.space = on_space.space.single
+        self.model = model
+        self.bounds = bounds
+        self.names = self.case.sublattices or [""]
 
+    def values(self) -> np.ndarray:
+        """Returns u as [node, component]. A sublattice is zero where it is absent."""
+        first = self._of_sublattice(self.names[0], None)
+        return np.hstack([first, *(self._of_sublattice(name, first) for name in self.names[1:])])
 
-def _texture_at_nodes(
-    named: NamedTexture, key: str, case: CheckedCase, model: Model, sample: TexturedPart
-) -> np.ndarray:
-    """Returns a texture at this rank's own nodes. `key` is the one that names it."""
-    ((name, given),) = named.items()
-    texture_class = TEXTURES[name]
-    arguments = dict(given)
-    for argument, declaration in keys(texture_class).items():
-        if declaration.unit and argument in given:
-            arguments[argument] = _scaled(given[argument], case.tables.mesh.scale)
-    with case.blame(f"{key}: {name}"):
-        return texture_class(**arguments).at_nodes(model, sample)
+    def _of_sublattice(self, name: str, first: np.ndarray | None) -> np.ndarray:
+        """Returns the u of one sublattice. `first` is that of the first, if this is the second.
+
+        A node between regions takes the last one's, as a mean could be short. A region with a u of its own wins over
+        one without, and a pinned region keeps all of its nodes.
+        """
+        space = self.space
+        starts = [(part, self._start(part, name)) for part in self.on_space.parts if name in part.tables]
+        # Parts are in the order of the regions, which sorting keeps.
+        starts.sort(key=lambda pair: (pair[0].name in self.case.pinned, pair[1].is_regional))
+        claims = np.zeros((len(space.nodes), 1))
+        for claim, (part, _) in enumerate(starts, start=1):
+            claims[space.cells[part.cells]] = claim
+        claims = space.to_owners(claims, MPI.MAX)[:, 0]
+
+        u = np.zeros((space.owned, COMPONENTS))
+        found: dict[tuple[str, bool], np.ndarray] = {}
+        for claim, (part, start) in enumerate(starts, start=1):
+            follows = first is not None and self._follows(part, start)
+            if (start.key, follows) not in found:
+                cells = np.concatenate([other.cells for other, its in starts if its.key == start.key])
+                found[start.key, follows] = (
+                    self._following(part, name, first) if follows else self._given(start, name, cells)
+                )
+            is_inside = claims == claim
+            u[is_inside] = found[start.key, follows][is_inside]
+        return u
+
+    def _start(self, part: Part, name: str) -> GivenStart:
+        """Returns the u that is given for a sublattice in a part. A second one that has none has the first one's."""
+        sublattices = part.composition.sublattices
+        start = sublattices[name].start or sublattices[self.names[0]].start
+        if start is None:
+            place = f"regions.{part.name}" if part.name else "a cell of no region"
+            raise InputError(f"u is missing; {f'{name} in ' if name else ''}{place} needs it")
+        return start
+
+    def _follows(self, part: Part, start: GivenStart) -> bool:
+        """Returns whether the second sublattice takes its direction from the first, in a part where it has `start`."""
+        has_own = start.is_own and start is part.composition.sublattices[self.names[1]].start
+        is_stored = start.u is None and len(self._stored) > 1
+        return len(part.tables) > 1 and not has_own and not is_stored
+
+    def _following(self, part: Part, name: str, first: np.ndarray | None) -> np.ndarray:
+        """Returns the second sublattice's u opposite to the first's where J < 0, and along it elsewhere."""
+        assert isinstance(self.model, Pair) and first is not None
+        u = self.model.order_at_nodes(self.space)[:, None] * first
+        has_texture = isinstance(self._start(part, self.names[0]).u, dict)
+        return at_equilibrium_length(u, self.model.sublattices[name], self.space) if has_texture else u
+
+    def _given(self, start: GivenStart, name: str, cells: np.ndarray) -> np.ndarray:
+        """Returns a given u at all nodes. `cells` are those that have it."""
+        space = self.space
+        projection = self.case.tables.initial.projection
+        is_projected = not start.is_regional and projection != "interpolate"
+        if start.u is None:
+            return self._stored[min(self.names.index(name), len(self._stored) - 1)]
+        if start.u == "random":
+            seed = self.case.tables.initial.seed + SEEDS_APART * self.names.index(name)
+            return space.random(seed).dat.data_ro
+        if isinstance(start.u, dict):
+            # That of the whole magnet is centred in all of it, and sized for the regions that have no own u.
+            frame = cells if start.is_regional else np.arange(len(space.cells))
+            source = self._finer if is_projected else space
+            values = self._texture(start.u, start.key, name, TexturedPart(source, cells, frame))
+            return self._projected(from_values(source.V, values)) if is_projected else values
+        if is_projected:
+            return self._projected(pointwise_coefficient(start.u, space.mesh, self.model.time))
+        # With NumPy, so that nothing is compiled.
+        return _at_nodes(start.u, self.on_space)
+
+    @cached_property
+    def _stored(self) -> list[np.ndarray]:
+        """The u of each sublattice that `initial.file` holds."""
+        table = self.case.tables.initial
+        assert table.file
+        if table.projection == "interpolate":
+            return from_file(self.on_space, table.file, self.bounds)
+        stored = from_file(CaseOnSpace(self.case, self._finer), table.file, self.bounds)
+        return [self._projected(from_values(self._finer.V, values)) for values in stored]
+
+    @cached_property
+    def _finer(self) -> Space:
+        return Space(self.space.mesh, self.space.full_degree + EXTRA_DEGREES)
+
+    def _projected(self, u: Coefficient) -> np.ndarray:
+        return self.space.project(u, self.case.tables.initial.projection).dat.data_ro.copy()
+
+    def _texture(self, named: NamedTexture, key: str, sublattice: str, sample: TexturedPart) -> np.ndarray:
+        """Returns a texture at this rank's own nodes. `key` is the one that names it."""
+        ((name, given),) = named.items()
+        texture_class = TEXTURES[name]
+        arguments = dict(given)
+        for argument, declaration in keys(texture_class).items():
+            if declaration.unit and argument in given:
+                arguments[argument] = _scaled(given[argument], self.case.tables.mesh.scale)
+        with self.case.blame(f"{key.removeprefix('initial.')}: {name}"):
+            return texture_class(**arguments).at_nodes(self.model, sample, sublattice)
 
 
 def _scaled(length: Any, scale: float) -> float | list:
@@ -122,17 +195,21 @@ def warn_of_lost_textures(on_space: CaseOnSpace, relaxed: fd.Function) -> None:
     case = on_space.case
     space = on_space.space
     cells: dict[str, list[np.ndarray]] = {}
-    for part in on_space.parts:
-        has_own = part.name in case.starts
-        start = case.starts[str(part.name)] if has_own else case.tables.initial.u
-        if isinstance(start, dict):
-            (name,) = start
-            key = f"regions.{part.name}.u" if has_own else "initial.u"
-            cells.setdefault(f"{name} of {key}", []).append(part.cells)
+    columns: dict[str, slice] = {}
+    for index, sublattice in enumerate(case.sublattices or [""]):
+        own_columns = slice(COMPONENTS * index, COMPONENTS * (index + 1))
+        for part in on_space.parts:
+            start = part.composition.present[sublattice].start if sublattice in part.tables else None
+            if start and isinstance(start.u, dict):
+                (name,) = start.u
+                texture = f"{name} of {start.key}"
+                # A texture that both sublattices have is judged by the first.
+                if columns.setdefault(texture, own_columns) == own_columns:
+                    cells.setdefault(texture, []).append(part.cells)
 
     with_halo = space.with_halo(relaxed.dat.data_ro)
     for texture, parts in cells.items():
-        u = with_halo[space.cells[np.concatenate(parts)].ravel()]
+        u = with_halo[space.cells[np.concatenate(parts)].ravel(), columns[texture]]
         total = space.comm.allreduce(u.sum(axis=0))
         is_aligned = u @ total >= UNIFORM_COSINE * np.linalg.norm(u, axis=1) * np.linalg.norm(total)
         if everywhere(space.comm, is_aligned.all()):
@@ -148,7 +225,7 @@ def _warn_of_length(on_space: CaseOnSpace, u: fd.Function) -> None:
     case = on_space.case
     if case.kind != "material":
         return
-    lengths = np.linalg.norm(u.dat.data_ro, axis=1)
+    lengths = _lengths(u.dat.data_ro)
     longest = on_space.space.comm.allreduce(lengths.max(initial=0), op=max)
     limit = LONGEST if case.tables.relax is None else LONGEST_BEFORE_RELAXING
     if longest > limit:
@@ -160,16 +237,22 @@ def _warn_of_length(on_space: CaseOnSpace, u: fd.Function) -> None:
         )
 
 
-def _warn_of_pinned_length(on_space: CaseOnSpace, model: Model, u: fd.Function) -> None:
+def _lengths(u: np.ndarray) -> np.ndarray:
+    """Returns |u| as [node, sublattice]."""
+    return np.linalg.norm(u.reshape(len(u), u.shape[1] // COMPONENTS, COMPONENTS), axis=2)
+
+
+def _warn_of_pinned_length(on_space: CaseOnSpace, model: AnyModel, u: fd.Function) -> None:
     space = on_space.space
     pinned = [part for part in on_space.parts if part.name in on_space.case.pinned]
     if on_space.case.kind != "material" or not pinned:
         return
     normal = model.normalised(space.random())
-    lengths, normal_lengths = (np.linalg.norm(each.dat.data_ro_with_halos, axis=1) for each in (u, normal))
+    lengths, normal_lengths = (_lengths(each.dat.data_ro_with_halos) for each in (u, normal))
     is_off = np.abs(lengths - normal_lengths) > PINNED_LENGTH_SLACK * normal_lengths
     for part in pinned:
-        if not everywhere(space.comm, not is_off[space.cells[part.cells]].any()):
+        is_present = [name in part.tables for name in model.sublattices]
+        if not everywhere(space.comm, not (is_off[space.cells[part.cells]] & is_present).any()):
             warnings.warn(
                 f"regions.{part.name} is pinned, and so keeps an initial |u| that is not its equilibrium length. "
                 "Set initial.normalise = true.",
@@ -178,11 +261,9 @@ def _warn_of_pinned_length(on_space: CaseOnSpace, model: Model, u: fd.Function) 
             )
 
 
-def _at_nodes(start: list[float | Formula] | Literal["random"], on_space: CaseOnSpace) -> np.ndarray:
+def _at_nodes(start: list[float | Formula], on_space: CaseOnSpace) -> np.ndarray:
     """Returns an initial u at this rank's own nodes."""
     space = on_space.space
-    if start == "random":
-        return space.random(on_space.case.tables.initial.seed).dat.data_ro.copy()
     if not on_space.case.is_cut:
         return evaluate(start, space.nodes[: space.owned])
     return np.column_stack([evaluate(entry, _beside_cuts(entry, space)) for entry in start])
@@ -213,36 +294,3 @@ def _beside_cuts(entry: Formula | float, space: Space) -> np.ndarray:
     anchors, hints = space.anchors()
     nudged = anchors + NUDGE * (hints - anchors)
     return np.where((cells_agree & differs_from_cells)[:, None], nudged, points)
-
-
-def _start_regions(on_space: CaseOnSpace, model: Model, u: np.ndarray) -> None:
-    """Writes the regions' own initial data into u.
-
-    A node between regions takes the last one's, as a mean could be short. A pinned region keeps all of its nodes.
-    """
-    case = on_space.case
-    space = on_space.space
-    has_default = case.tables.initial.u or case.tables.initial.file
-    with_own_start: dict[str, tuple[Part, int]] = {}
-    claims = np.zeros((len(space.nodes), 1))
-    # Ranked by their claims to a node that they share. Parts are in the order of the regions.
-    ranked = sorted(on_space.parts, key=lambda part: part.name in case.pinned)
-    for claim, part in enumerate(ranked, start=1):
-        if part.name in case.starts or part.name in case.pinned:
-            claims[space.cells[part.cells]] = claim
-        if part.name is not None and part.name in case.starts:
-            with_own_start[part.name] = part, claim
-        elif not has_default:
-            place = f"regions.{part.name}" if part.name else "a cell of no region"
-            raise InputError(f"u is missing; {place} needs it")
-
-    claims = space.to_owners(claims, MPI.MAX)[:, 0]
-    for name, (part, claim) in with_own_start.items():
-        start = case.starts[name]
-        if isinstance(start, dict):
-            sample = TexturedPart(space, part.cells, part.cells)
-            values = _texture_at_nodes(start, f"regions.{name}.u", case, model, sample)
-        else:
-            values = _at_nodes(start, on_space)
-        is_inside = claims == claim
-        u[is_inside] = values[is_inside]

@@ -5,13 +5,12 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from ..meshing.cells import cell_numbers
 from ..meshing.tiles import ROUNDING
-from ..space import Space
+from ..space import COMPONENTS, Space
 from ..storage.files import read_json
 from ..storage.series import last_snapshot
 from ..storage.snapshot import Snapshot
@@ -22,6 +21,7 @@ from .fields import CaseOnSpace, evaluate, has_formula_for_ms
 from .formulas import Formula
 from .meshes import Bounds
 from .reader import CheckedCase
+from .toml import Data
 
 if TYPE_CHECKING:
     from ..formats.grid import Grid
@@ -68,21 +68,18 @@ class Subdomains:
         return self._numbers[cells].reshape(points.shape[:-1])
 
 
-def from_file(on_space: CaseOnSpace, path: Path, bounds: Bounds | None) -> fd.Function:
-    """Returns the u in a file, interpolated at the nodes. It is collective.
+def from_file(on_space: CaseOnSpace, path: Path, bounds: Bounds | None) -> list[np.ndarray]:
+    """Returns the u of each sublattice in a file, interpolated at this rank's own nodes. It is collective.
 
     Args:
         on_space: The case, and the space to interpolate into.
         path: An OVF file, or the folder of a run, whose last state is taken.
         bounds: Those of the mesh with its non-magnetic cells, if it has any. An OVF file may cover those too.
     """
-    values = _from_run(on_space, path) if path.is_dir() else _from_ovf(on_space, path, bounds)
-    u = fd.Function(on_space.space.V, name="u")
-    u.dat.data_wo[:] = values
-    return u
+    return _from_run(on_space, path) if path.is_dir() else [_from_ovf(on_space, path, bounds)]
 
 
-def _from_run(on_space: CaseOnSpace, folder: Path) -> np.ndarray:
+def _from_run(on_space: CaseOnSpace, folder: Path) -> list[np.ndarray]:
     case = on_space.case
     space = on_space.space
     points, hints = space.anchors()
@@ -92,18 +89,44 @@ def _from_run(on_space: CaseOnSpace, folder: Path) -> np.ndarray:
         dim = snapshot.points.shape[1]
         if dim != space.dim:
             raise InputError(f"the run in {folder} is {dim}D, but this mesh is {space.dim}D; use a {space.dim}D run")
-        values = snapshot.evaluate(points, hints=hints, keep_length=case.kind == "material")
-        if has_formula_for_ms(case):
-            _fill_outline(values, points, snapshot, diagonal)
-        if np.isnan(values).any():
+        stored = []
+        for field in _stored_sublattices(case, folder, snapshot):
+            of_one = dataclasses.replace(snapshot, fields={"u": field})
+            values = of_one.evaluate(points, hints=hints, keep_length=case.kind == "material")
+            if has_formula_for_ms(case):
+                _fill_outline(values, points, of_one, diagonal)
+            stored.append(values)
+        if np.isnan(stored).any():
             raise InputError(f"the run in {folder} does not cover this mesh; check mesh.size, mesh.scale and any holes")
     _warn_of_temperatures(case, folder)
-    return values
+    return stored
+
+
+def _stored_sublattices(case: CheckedCase, folder: Path, snapshot: Snapshot) -> list[np.ndarray]:
+    """Returns the u of each sublattice in a frame or a checkpoint, in the order in which the case has them."""
+    names = list(_recorded_case(folder).get("sublattices", ()))
+    u = snapshot.fields["u"]
+    if not names and u.shape[1] == COMPONENTS:
+        return [u]
+    if sorted(names) != sorted(case.sublattices) or not names:
+        raise InputError(
+            f"the run in {folder} has the sublattices {' and '.join(names) or 'of a lost run.json'}; give this case "
+            "[sublattices] of the same names, or start from an OVF file of one"
+        )
+    # The u of a frame is the net moment.
+    is_frame = u.shape[1] == COMPONENTS
+    fields = [snapshot.fields[f"u_{name}"] for name in names] if is_frame else np.hsplit(u, len(names))
+    return [fields[names.index(name)] for name in case.sublattices]
+
+
+def _recorded_case(folder: Path) -> Data:
+    """Returns the tables of the case that a folder was run from, or none if it has no record."""
+    return read_json(folder / "run.json", "case")["case"] if (folder / "run.json").exists() else {}
 
 
 def _warn_of_temperatures(case: CheckedCase, folder: Path) -> None:
     """Warns if the earlier run has solved a heat equation too, since only its u is taken."""
-    if case.tables.heat and (folder / "run.json").exists() and "heat" in read_json(folder / "run.json", "case")["case"]:
+    if case.tables.heat and "heat" in _recorded_case(folder):
         warnings.warn(
             f"initial.file takes only u from {folder}, and the temperatures start again from material.temperature. "
             "To go on with them, make the two runs [[stages]] of one case.",

@@ -25,10 +25,11 @@ from ..storage.series import Entry
 from ..support.errors import InputError
 from ..support.limits import check_size
 from ..support.parallel import on_root, together
-from .formulas import Formula
+from .fields import has_formula_for_ms
 from .mesh_files import read_mesh_file
 from .outline import find_magnet
 from .reader import CheckedCase
+from .schema.sublattices import check_names_differ
 from .shapes import build_shape, checked_layout, plain_counts
 from .trees import AXES
 
@@ -61,7 +62,14 @@ def build_space(case: CheckedCase, mesh: fd.MeshGeometry) -> Space:
     """Returns the space on a mesh with the degree, the quadrature and the thickness or area of the case's [mesh]."""
     table = case.tables.mesh
     with case.blame("mesh"):
-        return Space(mesh, table.degree, str(table.quadrature), thickness=table.thickness, area=table.area)
+        return Space(
+            mesh,
+            table.degree,
+            str(table.quadrature),
+            thickness=table.thickness,
+            area=table.area,
+            sublattices=len(case.sublattices) or 1,
+        )
 
 
 def build_geometry(
@@ -92,6 +100,7 @@ def build_geometry(
                 is_magnetic = is_magnetic.repeat(len(whole.cells) // len(is_magnetic))
             magnet = _cut_at_interfaces(case, whole.select(is_magnetic))
     summary = on_root(comm, lambda: _summary(whole, magnet, group_names))
+    check_names_differ(case.sublattices, {"group of the mesh": summary.regions})
     with case.blame("mesh.file" if table.file else "mesh"):
         check_size(summary.dim, summary.cells, table.degree, comm)
 
@@ -114,7 +123,7 @@ def whole_cells(case: CheckedCase) -> tuple[Cells, list[str]]:
 def refined_geometry(case: CheckedCase, space: Space) -> Geometry:
     """Returns the geometry of a mesh that was refined from the case's own, and so has only the magnet."""
     if case.tables.heat:
-        may_have_gaps = any(not table.Ms or isinstance(table.Ms, Formula) for table in case.all_physics)
+        may_have_gaps = has_formula_for_ms(case) or not all(each.present for each in case.compositions.values())
         if case.is_cut or may_have_gaps:
             raise InputError(
                 "heat: its mesh cannot be refined with the magnet's, if they differ; compare separate runs"
@@ -174,7 +183,7 @@ def _is_all_magnetic(case: CheckedCase) -> bool:
     """Returns whether a case with no regions is sure to have no cell to leave out."""
     if case.kind == "model":
         return True
-    return not isinstance(case.physics.Ms, Formula) and case.physics.Ms != 0
+    return not has_formula_for_ms(case) and case.physics.Ms != 0
 
 
 def _periodic(whole: Cells, axes: list[str]) -> Cells:

@@ -1,22 +1,29 @@
 """Turns a case's tables of physics into a Model."""
 
 import warnings
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from types import SimpleNamespace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from ..physics.grains import Spread
 from ..physics.interfaces import Interfaces
+from ..physics.keys import MaterialKeys, ModelKeys
+from ..physics.lookups import Schedules
 from ..physics.material import Material
+from ..physics.material_pair import MaterialPair
 from ..physics.model import Model
 from ..physics.noise import Noise
-from ..physics.regions import ByRegion
+from ..physics.pair import AnyModel, Pair
+from ..physics.regions import ByRegion, piecewise
 from ..physics.torques import SpinTorque
 from ..space import Space
 from ..support.coefficients import as_ufl, numbers
 from ..support.errors import InputError
-from ..support.keys import is_given
+from ..support.keys import is_given, keys
+from .composition import Composition, InForce
 from .fields import Arguments, CaseOnSpace, Part
 from .formulas import Formula
 from .heat import build_heat
@@ -24,6 +31,7 @@ from .magnetisation import ms_by_cell, reduced_magnetisation, vanishes_at_a_node
 from .meshes import build_grains, couplings
 from .reader import CheckedCase
 from .samples import sample_times
+from .schema.sublattices import PAIR_KEYS
 from .schema.whole import SpinTorqueTable
 from .table import Table
 from .values import TableFile
@@ -34,8 +42,8 @@ NO_TORQUE: Arguments = {"current": 0.0, "axis": (0, 0, 1), "polarization": 0.0}
 COST_OF_SETTING_TIME = 10
 
 
-def build_model(on_space: CaseOnSpace, whole: fd.MeshGeometry | None) -> Model:
-    """Returns the Model of a case whose values have been checked. It is collective.
+def build_model(on_space: CaseOnSpace, whole: fd.MeshGeometry | None) -> AnyModel:
+    """Returns the Model or the Pair of a case whose values have been checked. It is collective.
 
     Args:
         on_space: The case and the space of u.
@@ -59,42 +67,69 @@ class ModelBuilder:
         self.case = on_space.case
         self.space = on_space.space
         self.time = fd.Constant(0.0)
+        # What regions and sublattices inherit is translated once, and so stays one coefficient.
+        self._translated: dict[tuple[str, str], Arguments] = {}
+        for own in self.case.compositions[None].sublattices.values():
+            if own.is_present or not self.case.sublattices:
+                self._physics(own)
 
-    def from_model_table(self) -> Model:
+    def from_model_table(self) -> AnyModel:
         """Returns the Model of a case that has a [model]."""
-        default, regions = self._physics()
-        noise = self._noise()
         grains = build_grains(self.case)
         interfaces = self._interfaces()
+        spread = grains.on(self.space) if grains else None
+        schedules = Schedules()
+        base = self.case.compositions[None].sublattices
+        parts = self.on_space.parts
 
-        def as_object(arguments: Arguments) -> SimpleNamespace:
-            return SimpleNamespace(**{"current": None} | arguments)
+        own = {}
+        for name in base:
+            # Where a sublattice is absent, any finite coefficients will do.
+            tables = [part.composition.sublattices.get(name, base[name]) for part in parts]
+            by_region = self._by_region(tables, schedules, spread, name)
+            own[name] = {key: by_region(key) for key in keys(ModelKeys) if key != "current"}
+            if any(each.table.current is not None for each in tables):
+                own[name]["current"] = by_region.current(self.space.dim)
+        by_region = self._by_region([part.composition.leading for part in parts], schedules, spread)
+        coupling = {key: by_region(key) for key in PAIR_KEYS}
+        if spread:
+            spread.check_used()
 
-        by_region = ByRegion(
-            self.space.mesh,
-            as_object(default),
-            {number: as_object(arguments) for number, arguments in regions.items()},
-            spread=grains.on(self.space) if grains else None,
-        )
-        coefficients = {name: by_region(name) for name in self.case.physics.declared() if name != "current"}
-        has_current = any("current" in arguments for arguments in (default, *regions.values()))
-        current = by_region.current(self.space.dim) if has_current else None
-        if by_region.spread:
-            by_region.spread.check_used()
-        return Model(
-            **coefficients,
-            time=self.time,
-            current=current,
-            noise=noise,
-            updates=by_region.schedules.updates,
-            operators=[interfaces] if interfaces else [],
-            grains=by_region.spread,
-            pinned=self._pinned(),
-        )
+        clock: Arguments = {"time": self.time, "updates": schedules.updates}
+        whole: Arguments = {
+            "noise": self._noise(),
+            "operators": [interfaces] if interfaces else [],
+            "grains": spread,
+            "pinned": self._pinned(),
+        }
+        if not self.case.sublattices:
+            return Model(**own[""], **clock, **whole)
+        models = {name: Model(**arguments, **clock) for name, arguments in own.items()}
+        return Pair(sublattices=models, presence=self._presence(), **coupling, **clock, **whole)
 
-    def from_material_table(self, whole: fd.MeshGeometry | None) -> Model:
+    def _by_region(
+        self, tables: list[InForce], schedules: Schedules, spread: Spread | None, sublattice: str = ""
+    ) -> ByRegion:
+        """Returns the coefficients over the whole mesh that a [model] for each part makes."""
+        *others, default = (SimpleNamespace(**{"current": None} | self._physics(own)) for own in tables)
+        regions = {part.number: other for part, other in zip(self.on_space.parts, others)}
+        return ByRegion(self.space.mesh, default, regions, schedules, spread, sublattice=sublattice)
+
+    def _presence(self) -> dict[str, fd.Function]:
+        """Returns that of the second sublattice of a [model], unless all parts have it."""
+        second = self.case.sublattices[1]
+        has_it = {part.number: float(second in part.tables) for part in self.on_space.parts}
+        if not any(has_it.values()):
+            raise InputError(
+                f"sublattices.{second}: is absent from all cells; give it to a region, or remove it"
+            )
+        if all(has_it.values()):
+            return {}
+        default = has_it.pop(self.on_space.parts[-1].number)
+        return {second: piecewise(self.space.mesh, default, has_it)}
+
+    def from_material_table(self, whole: fd.MeshGeometry | None) -> AnyModel:
         """Returns the Model of a case that has a [material]. `whole` is the heat equation's mesh, if it has its own."""
-        default, regions = self._physics()
         noise = self._noise()
         grains = build_grains(self.case)
         interfaces = self._interfaces()
@@ -105,8 +140,8 @@ class ModelBuilder:
             with warnings.catch_warnings():
                 # The case has warned of these, with the keys' full names.
                 warnings.filterwarnings("ignore", "(gamma|strain) is")
-                material = Material(**default)
-                materials = {number: Material(**arguments) for number, arguments in regions.items()}
+                materials = {part.number: self._material(part.composition) for part in self.on_space.parts}
+            material = materials.pop(self.on_space.parts[-1].number)
             model = material.model(
                 self.space,
                 time=self.time,
@@ -127,6 +162,16 @@ class ModelBuilder:
     def _has_thermal_tables(self) -> bool:
         return any(part.table.chi or part.table.m_equilibrium for part in self.on_space.parts)
 
+    def _material(self, composition: Composition) -> Any:
+        """Returns the Material of a part, or its MaterialPair if the case has [sublattices]."""
+        materials = {}
+        for name, own in composition.present.items():
+            materials[name] = Material(**self._physics(own, keys(MaterialKeys)))
+        if not self.case.sublattices:
+            return materials[""]
+        sublattices = {name: materials.get(name) for name in self.case.sublattices}
+        return MaterialPair(sublattices=sublattices, **self._physics(composition.leading, PAIR_KEYS))
+
     def _arguments(self, table: Table, names: Container[str]) -> Arguments:
         """Returns what the Python API takes for those of the named keys of a table that have a value."""
         values = dict(table)
@@ -146,16 +191,15 @@ class ModelBuilder:
             arguments["Ms"] = ms_by_cell(Ms, self.on_space)
         return arguments
 
-    def _physics(self) -> tuple[Arguments, dict[int, Arguments]]:
-        """Returns the keys of [model] or [material] for the default, and for each region by its number."""
-        # What regions inherit is translated once, and so stays one coefficient.
-        base = self._arguments(self.case.physics, self.case.physics.declared())
-        by_number = {
-            part.number: base | self._arguments(part.table, self.case.given_in(part.name))
-            for part in self.on_space.parts
-        }
-        default = by_number.pop(self.on_space.parts[-1].number)
-        return default, by_number
+    def _physics(self, own: InForce, names: Iterable[str] | None = None) -> Arguments:
+        """Returns the same for the keys of [model] or [material], or for some, as they hold for one sublattice."""
+        arguments: Arguments = {}
+        for name in names or own.table.declared():
+            source = own.origin(name), name
+            if source not in self._translated:
+                self._translated[source] = self._arguments(own.table, [name])
+            arguments |= self._translated[source]
+        return arguments
 
     def _pinned(self) -> list[int]:
         """Returns the numbers of the pinned regions. A non-magnetic one has no cells here, and nothing to hold."""
@@ -171,7 +215,8 @@ class ModelBuilder:
             return Interfaces(self.space, grains.J, grains.continuous) if grains else None
         J = couplings(self.case)
         continuous = {pair: table.continuous for pair, table in zip(J, self.case.interfaces.values())}
-        return Interfaces(self.space, J, continuous, grains)
+        named = {pair: table.sublattice for pair, table in zip(J, self.case.interfaces.values()) if table.sublattice}
+        return Interfaces(self.space, J, continuous, grains, **{"sublattice": named} if named else {})
 
     def _spin_torque(self) -> SpinTorque | None:
         case = self.case

@@ -58,10 +58,21 @@ def _is_magnetic(case: CheckedCase, whole: Cells, in_cells: Callable[[Formula | 
     """Returns whether Ms is other than 0 in each cell. `in_cells` gives the values of one table's Ms in all cells."""
     if case.kind != "material":
         return np.ones(len(whole.cells), dtype=bool)
-    is_magnetic = in_cells(case.physics.Ms) != 0
-    for number, table in enumerate(case.regions.values(), 1):
-        cells = whole.groups[number]
-        is_magnetic[cells] = in_cells(table.Ms)[cells] != 0
+    region_of_cell = np.zeros(len(whole.cells), dtype=int)
+    for number in range(1, len(case.compositions)):
+        region_of_cell[whole.groups[number]] = number
+    is_magnetic = np.zeros(len(whole.cells), dtype=bool)
+    for number, composition in enumerate(case.compositions.values()):
+        cells = region_of_cell == number
+        has_each = [(own, in_cells(own.table.Ms)[cells] != 0) for own in composition.present.values()]
+        for _, has_it in has_each:
+            is_magnetic[cells] |= has_it
+        for own, has_it in has_each:
+            if (has_it != is_magnetic[cells]).any():
+                raise InputError(
+                    f"{own.origin('Ms')}.Ms: is 0 in cells that have the other sublattice. A formula may cut out only "
+                    "both at once; to leave out one, give it Ms = 0 in a region, which may have a `where`"
+                )
     return is_magnetic
 
 

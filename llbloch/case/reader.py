@@ -2,56 +2,32 @@
 
 import contextlib
 import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from ..formats.text import read_text
 from ..support.errors import InputError
 from .clock import set_clock
-from .conditions import Condition
-from .formulas import Formula
-from .schema.initial import InitialTable, Start
+from .composition import Composer, Composition, GivenStart
+from .plain import plain_data, plain_keys
+from .regions import SUBTABLES, read_region, resolved_sublattices
+from .relaxing import read_relax, relaxing_changes
+from .schema.initial import is_smooth
 from .schema.interfaces import InterfaceTable
-from .schema.mesh import PlaceTable, check_geometry
-from .schema.whole import FORMAT, TABLES, PhysicsTable, PinningTable, Tables
+from .schema.mesh import check_geometry
+from .schema.sublattices import check_known, check_names_differ, refuse_singular
+from .schema.whole import FORMAT, TABLES, PairTables, PhysicsTable, Tables
+from .sections import NamedTable, Section
 from .stage_checks import check_same_sample, switched_keys
 from .stages import as_resolved, nominal_starts, read_stages, stage_data
 from .table import Table
 from .toml import Data, override, parse_toml
 from .validation import SomeTable, validated
-from .values import Context, TableFile, entries
+from .values import Context, entries
 
 MAX_BYTES = 2**20
-#: The tables that a region may override, besides [model] or [material].
-SUBTABLES = ("heat", "spin_torque")
-#: The keys of a region that are not those of [model] or [material].
-REGIONAL_KEYS = ("u", "pinned", *PlaceTable.model_fields, *SUBTABLES)
-
-
-class NamedTable(NamedTuple):
-    """A table that is in force in a case."""
-
-    #: Its dotted name in the file.
-    name: str
-    #: Its values, with those that it inherits and the defaults.
-    table: Table
-    #: The keys that it sets itself.
-    given: Collection[str]
-
-
-class Section(NamedTuple):
-    """A table as the user wrote it."""
-
-    #: Its dotted name in the file.
-    name: str
-    #: The entry of `TABLES` whose keys it has.
-    kind: str
-    #: Its values, with those that it inherits and the defaults.
-    table: Table
-    #: The keys that stand in it.
-    keys: list[str]
 
 
 class CheckedCase:
@@ -64,10 +40,11 @@ class CheckedCase:
     Attributes:
         tables: The tables at the top of the file.
         kind: "model" or "material", whichever table the case has.
-        physics: That table.
-        regions: The same as it stands in each region, by the region's name.
+        sublattices: The names of the two, or none.
+        compositions: What each region is made of, by its name. That under None is for the cells of no region.
+        physics: [model] or [material] as it stands in those cells, for the first sublattice that they have.
+        regions: The same in each region, by the region's name.
         subtables: For "heat" and "spin_torque", that table in each region that has its own.
-        starts: The initial u of each region that has its own.
         places: Where each region is.
         pinned: The regions whose u is held.
         all_interfaces: Each interface's table, by its name.
@@ -97,10 +74,14 @@ class CheckedCase:
     def resolved(self) -> Data:
         """Returns the case as plain data, with defaults filled in and paths made absolute."""
         data = plain_data(self.tables)
-        data["regions"] = {name: self._resolved_region(name) for name in self.tables.regions}
+        if self.tables.sublattices:
+            data["sublattices"] = resolved_sublattices(self.compositions[None], self.tables.sublattices)
+        data["regions"] = {name: region.resolved() for name, region in self._regions.items()}
         data["interfaces"] = plain_data(self.all_interfaces)
-        if self.tables.relax:
-            data["relax"] = _plain_keys(self._relaxing_physics, self.tables.relax)
+        if relax := self.tables.relax:
+            data["relax"] = plain_keys(self._relaxing.shared, self._relaxing.written.keys)
+            if "sublattices" in relax:
+                data["relax"]["sublattices"] = resolved_sublattices(self._relaxing, relax["sublattices"])
         if not self.tables.time.end:
             del data["time"]
         if self.stages:
@@ -129,17 +110,7 @@ class CheckedCase:
 
     def relaxing(self) -> Self:
         """Returns the case as it stands during [relax], whose keys hold in every region."""
-        relax = self.tables.relax or {}
-        changes: Data = {self.kind: self._data[self.kind] | relax, "relax": {}, "time": None}
-        if "regions" in self._data:
-            # No region may have a `demag` of its own.
-            regional = {key: value for key, value in relax.items() if key != "demag"}
-            changes["regions"] = {name: given | regional for name, given in self._data["regions"].items()}
-        # A coefficient that is switched off meanwhile has nothing to spread.
-        for key in self.spread_keys:
-            if relax.get(key) == 0:
-                changes[f"grains.spread.{key}"] = None
-        return self.replace(changes)
+        return self.replace(relaxing_changes(self._data, self.kind))
 
     @property
     def is_cut(self) -> bool:
@@ -148,8 +119,14 @@ class CheckedCase:
 
     @property
     def all_physics(self) -> list[PhysicsTable]:
-        """The table [model] or [material], and then the same as it stands in each region."""
-        return [self.physics, *self.regions.values()]
+        """The table [model] or [material] as it stands for each sublattice, outside the regions and then in each."""
+        return [own.table for each in self.compositions.values() for own in each.sublattices.values()]
+
+    @property
+    def starts(self) -> list[GivenStart]:
+        """Each initial u that holds for some sublattice in some region, or outside of them."""
+        starts = [own.start for each in self.compositions.values() for own in each.present.values()]
+        return list({start.key: start for start in starts if start}.values())
 
     @property
     def spread_keys(self) -> list[str]:
@@ -169,10 +146,12 @@ class CheckedCase:
         for name, table in self.all_interfaces.items():
             yield NamedTable(f"interfaces.{name}", table, table.model_fields_set)
         for name, given in self.tables.regions.items():
-            yield NamedTable(f"regions.{name}", self.regions[name], given)
+            yield NamedTable(f"regions.{name}", self.compositions[name].shared, given)
             for kind in SUBTABLES:
                 if kind in given:
                     yield NamedTable(f"regions.{name}.{kind}", self.subtables[kind][name], given[kind])
+        for composition in self.compositions.values():
+            yield from composition.own_tables()
 
     def written(self) -> Iterator[Section]:
         """Yields the tables that the file and the overrides give. Unlike `sections`, it has [relax] and no default."""
@@ -180,15 +159,18 @@ class CheckedCase:
             if isinstance(table, Table) and name in self._data:
                 yield Section(name, name, table, list(self._data[name]))
         if self.tables.relax is not None:
-            yield Section("relax", self.kind, self._relaxing_physics, list(self.tables.relax))
+            yield Section("relax", self.kind, self._relaxing.shared, self._relaxing.written.keys)
+            yield from self._relaxing.own_sections(self.kind)
         for name, given in self.tables.interfaces.items():
             yield Section(f"interfaces.{name}", "interfaces.NAME", self.all_interfaces[name], list(given))
         for name, given in self.tables.regions.items():
-            of_physics = [key for key in given if key in self.physics.declared()]
-            yield Section(f"regions.{name}", self.kind, self.regions[name], of_physics)
+            composition = self.compositions[name]
+            yield Section(f"regions.{name}", self.kind, composition.shared, composition.written.keys)
             for kind in SUBTABLES:
                 if kind in given:
                     yield Section(f"regions.{name}.{kind}", kind, self.subtables[kind][name], list(given[kind]))
+        for composition in self.compositions.values():
+            yield from composition.own_sections(self.kind)
 
     @contextlib.contextmanager
     def blame(self, key: str = "") -> Iterator[None]:
@@ -212,27 +194,26 @@ class CheckedCase:
         if version != FORMAT:
             raise InputError(f"format: this release reads case format {FORMAT}, not {version!r}; upgrade llbloch")
 
+        refuse_singular(data)
         self._data = data
         self.planned: list[Self] = []
         self.stages = read_stages(data, self._context) if "stages" in data else []
         # With stages, [time] belongs to them.
-        self.tables = self._validate(Tables, {name: data[name] for name in data if not self.stages or name != "time"})
+        own_data = {name: data[name] for name in data if not self.stages or name != "time"}
+        self.tables: Tables = self._validate(PairTables if "sublattices" in data else Tables, own_data)
         self.kind = "model" if self.tables.model else "material"
-        self.physics: PhysicsTable = getattr(self.tables, self.kind)
-        self._relaxing_physics = self._read_relax(self.tables.relax or {})
+        self.sublattices = list(self.tables.sublattices or ())
+        composer = Composer(self.kind, data, getattr(self.tables, self.kind), self.tables.initial, self._context)
+        self._relaxing = read_relax(self.tables.relax or {}, composer)
 
         self.tables.regions = {name: {} for name in self.tables.mesh.region_names} | self.tables.regions
         self.all_interfaces: dict[str, InterfaceTable] = {}
         for name, given in self.tables.interfaces.items():
             self._read_interface(name, given)
 
-        self.regions: dict[str, PhysicsTable] = {}
-        self.places: dict[str, PlaceTable] = {}
-        self.pinned: list[str] = []
-        self.starts: dict[str, Start] = {}
-        self.subtables: dict[str, dict[str, Table]] = {kind: {} for kind in SUBTABLES}
-        for name, given in self.tables.regions.items():
-            self._read_region(name, given)
+        self._read_regions(composer)
+        self._check_sublattices()
+        self._choose_projection()
         check_geometry(self.tables.mesh, self.tables.grains, self.places)
         self.interfaces = {name: table for name, table in self.all_interfaces.items() if table.cuts_u(self.regions)}
         if self.stages:
@@ -261,12 +242,6 @@ class CheckedCase:
         stage = self.stages[case.stage - 1]
         return plain_data(stage.table) | as_resolved(stage.changes, case.resolved())
 
-    def _read_relax(self, given: Data) -> PhysicsTable:
-        for key in ("equation", "Ms"):
-            if key in given:
-                raise InputError(f"relax.{key}: must be that of the run; set it in [material]")
-        return self._validate(type(self.physics), self._data[self.kind] | given, "relax")
-
     def _read_interface(self, name: str, given: Data) -> None:
         table = self._validate(InterfaceTable, given, f"interfaces.{name}")
         for other_name, other in self.all_interfaces.items():
@@ -279,43 +254,47 @@ class CheckedCase:
         for region in table.between:
             self.tables.regions.setdefault(region, {})
 
-    def _read_region(self, name: str, given: Data) -> None:
-        place = f"regions.{name}"
-        of_place = {key: value for key, value in given.items() if key in PlaceTable.model_fields}
-        self.places[name] = self._validate(PlaceTable, of_place, place)
-        pinning: PinningTable = self._validate(PinningTable, {"pinned": given.get("pinned", False)}, place)
-        if pinning.pinned:
-            self.pinned.append(name)
-        if "u" in given:
-            start = self._validate(InitialTable, {"u": given["u"]}, place).u
-            assert start
-            self.starts[name] = start
-        for kind in SUBTABLES:
-            if kind in given:
-                self.subtables[kind][name] = self._read_subtable(kind, given[kind], f"{place}.{kind}")
+    def _read_regions(self, composer: Composer) -> None:
+        self._regions = regions = {
+            name: read_region(name, given, self._data, composer, self._context)
+            for name, given in self.tables.regions.items()
+        }
+        self.compositions: dict[str | None, Composition] = {None: composer.base}
+        self.compositions.update((name, region.composition) for name, region in regions.items())
+        self.physics = composer.base.leading.table
+        self.regions = {name: region.composition.leading.table for name, region in regions.items()}
+        self.places = {name: region.place for name, region in regions.items()}
+        self.pinned = [name for name, region in regions.items() if region.pinned]
+        self.subtables = {
+            kind: {name: region.subtables[kind] for name, region in regions.items() if kind in region.subtables}
+            for kind in SUBTABLES
+        }
 
-        for key in ("equation", "demag"):
-            if key in given:
-                raise InputError(f"{place}.{key}: all regions share one value; set it in [material]")
-        of_physics = {key: value for key, value in given.items() if key not in REGIONAL_KEYS}
-        table = self._validate(type(self.physics), self._data[self.kind] | of_physics, place)
-        self.regions[name] = table
+    def _check_sublattices(self) -> None:
+        """Refuses what does not suit the sublattices' names, and a sublattice that has no place or no u."""
+        output = self.tables.output
+        probes = [*output.probes, *output.stray_probes]
+        layers = self.tables.mesh.region_names
+        check_names_differ(self.sublattices, {"layer": layers, "region": self.regions, "probe": probes})
+        for section in self.sections():
+            if "sublattice" in section.given:
+                check_known(dict(section.table)["sublattice"], self.sublattices, f"{section.name}.sublattice")
+        for name in self.sublattices:
+            if not any(name in composition.present for composition in self.compositions.values()):
+                raise InputError(
+                    f"sublattices.{name}: has Ms = 0 everywhere; give it an Ms here or in a region, or describe one "
+                    "sublattice in [material] alone"
+                )
+        if self.sublattices and not self.starts:
+            raise InputError("initial: u is missing; a start with no file needs it")
 
-        # A table against the temperature has its Curie point built in.
-        if self.kind == "material" and table.Tc != self.physics.Tc:
-            for key in ("chi", "m_equilibrium"):
-                if getattr(table, key) and key not in given:
-                    raise InputError(
-                        f"{place}.Tc: differs from the Tc of the table material.{key}; give the region its own table, "
-                        "or move that one to its region"
-                    )
-
-    def _read_subtable(self, kind: str, given: object, place: str) -> Table:
-        # A torque may act in one region alone, but heat flows through all.
-        lacks_base = kind == "heat" and kind not in self._data
-        if lacks_base or not isinstance(given, dict):
-            raise InputError(f"{place}: must be a table, which overrides keys of a table [{kind}]")
-        return self._validate(TABLES[kind], self._data.get(kind, {}) | given, place)
+    def _choose_projection(self) -> None:
+        """Fills in the default of `initial.projection`. It acts on each u that is not a region's."""
+        initial = self.tables.initial
+        if not initial.projection:
+            projected = [start.u for start in self.starts if not start.is_regional]
+            is_ritz = self.kind == "model" and projected and all(map(is_smooth, projected))
+            initial.projection = "ritz" if is_ritz else "interpolate"
 
     def _validate(self, table_class: type[SomeTable], data: Data, place: str = "") -> SomeTable:
         """Returns a checked table, or raises an InputError about one of its keys. `place` is its dotted name."""
@@ -324,43 +303,6 @@ class CheckedCase:
     @property
     def _context(self) -> Context:
         return Context(self.path.parent, is_si="material" in self._data)
-
-    def _resolved_region(self, name: str) -> Data:
-        data: Data = {}
-        for key, given in self.tables.regions[name].items():
-            if key in SUBTABLES:
-                data[key] = _plain_keys(self.subtables[key][name], given)
-            elif key == "u":
-                data[key] = plain_data(self.starts[name])
-            elif key == "pinned":
-                data[key] = name in self.pinned
-            elif key in PlaceTable.model_fields:
-                data[key] = plain_data(getattr(self.places[name], key))
-            else:
-                data[key] = plain_data(getattr(self.regions[name], key))
-        return data
-
-
-def plain_data(value: object) -> Any:
-    """Returns a table or a value as JSON can hold it. A key whose value is None is left out of a table."""
-    match value:
-        case Table():
-            return {name: plain_data(entry) for name, entry in value if entry is not None}
-        case dict():
-            return {name: plain_data(entry) for name, entry in value.items()}
-        case list():
-            return [plain_data(entry) for entry in value]
-        case Formula() | Condition():
-            return value.text
-        case TableFile():
-            return str(value.path)
-        case Path():
-            return str(value)
-    return value
-
-
-def _plain_keys(table: Table, keys: Collection[str]) -> Data:
-    return {key: plain_data(getattr(table, key)) for key in keys}
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:

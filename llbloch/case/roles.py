@@ -7,6 +7,7 @@ import enum
 from typing import NamedTuple
 
 from ..physics.keys import MaterialKeys, ModelKeys
+from ..physics.pair_keys import PairKeys
 from ..support.keys import keys
 
 
@@ -38,7 +39,7 @@ def _each(role: Role, names: str) -> dict[str, Role]:
     return dict.fromkeys(names.split(), role)
 
 
-#: The role of each table, or of each of its keys. [relax] and the regions hold keys of these tables.
+#: The role of each table, or of each of its keys. [relax], the sublattices and the regions hold keys of these tables.
 ROLES: dict[str, Role | dict[str, Role]] = {
     "mesh": Role.SAMPLE,
     "initial": Role.SAMPLE,
@@ -46,13 +47,13 @@ ROLES: dict[str, Role | dict[str, Role]] = {
     "interfaces.NAME": Role.SAMPLE,
     # Any key that is not named here is a coefficient of the energy.
     "model": {
-        **dict.fromkeys(keys(ModelKeys), Role.ENERGY),
-        **_each(Role.PACE, "lambda_r lambda_e gamma"),
+        **dict.fromkeys(keys(ModelKeys) | keys(PairKeys), Role.ENERGY),
+        **_each(Role.PACE, "lambda_r lambda_e gamma exchange_relaxation"),
         **_each(Role.TORQUE, "current zhang_li"),
     },
     "material": {
-        **dict.fromkeys(keys(MaterialKeys), Role.ENERGY),
-        **_each(Role.PACE, "damping exchange_damping gamma"),
+        **dict.fromkeys(keys(MaterialKeys) | keys(PairKeys), Role.ENERGY),
+        **_each(Role.PACE, "damping exchange_damping gamma exchange_relaxation"),
         **_each(Role.TORQUE, "current polarization xi"),
     },
     "noise": Role.NOISE,

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from ..support.errors import InputError
 from ..support.keys import is_given
 from ..support.suggest import suggest
+from .composition import Composition
 from .formulas import Formula
 from .table import Table
 
@@ -19,6 +20,9 @@ class Tabled(Protocol):
 
     @property
     def all_interfaces(self) -> Mapping[str, Table]: ...
+
+    @property
+    def compositions(self) -> Mapping[str | None, Composition]: ...
 
     def sections(self) -> Iterator[Any]: ...
 
@@ -33,6 +37,9 @@ def check_same_sample(case: Tabled, stage: Tabled) -> None:
             remedy = suggest(name, known) if known else f"give the case a table [{kind}.{name}]"
             raise InputError(f"{kind}.{name}: is not one of the case's, and all stages share one mesh; {remedy}")
 
+    for region, composition in stage.compositions.items():
+        _check_same_sublattices(case.compositions[region], composition)
+
     before = _tables(case)
     for name, table in _tables(stage).items():
         # A region that had no table [heat] of its own had the base one.
@@ -41,11 +48,20 @@ def check_same_sample(case: Tabled, stage: Tabled) -> None:
             _check_same_shape(name, dict(old), dict(table))
 
 
+def _check_same_sublattices(old: Composition, new: Composition) -> None:
+    """Refuses the changes of one region that would move the outline of the magnet, or that of a sublattice."""
+    if old.is_plain != new.is_plain:
+        raise InputError(f"{new.written.name}.sublattices: must be false in all stages or in none")
+    for name, own in new.sublattices.items():
+        Ms = [getattr(each.table, "Ms", None) for each in (old.sublattices[name], own)]
+        if Ms[0] != Ms[1] and not all(value and not isinstance(value, Formula) for value in Ms):
+            raise InputError(
+                f"{own.origin('Ms')}.Ms: sets the outline of the magnet, so a stage may change only a number above 0"
+            )
+
+
 def _check_same_shape(name: str, old: dict[str, Any], new: dict[str, Any]) -> None:
-    """Refuses the changes of one table that would add or remove unknowns."""
-    Ms = old.get("Ms"), new.get("Ms")
-    if Ms[0] != Ms[1] and not all(value and not isinstance(value, Formula) for value in Ms):
-        raise InputError(f"{name}.Ms: sets the outline of the magnet, so a stage may change only a number above 0")
+    """Refuses the changes of one table that would add or remove temperatures."""
     if is_given(old.get("electron_capacity")) != is_given(new.get("electron_capacity")):
         raise InputError(f"{name}.electron_capacity: must be 0 in all stages or in none")
     if (old.get("conductance") is None) != (new.get("conductance") is None):

@@ -10,6 +10,7 @@ from ..support.suggest import suggest
 from .clock import START, with_start
 from .schema.mesh import PlaceTable
 from .schema.stages import StageTable
+from .schema.sublattices import check_known
 from .schema.whole import TABLES, Tables
 from .toml import Data
 from .validation import validated
@@ -34,12 +35,12 @@ FIXED = {
     **{f"regions.*.{key}": SAME_MESH for key in PlaceTable.model_fields},
     "interfaces.*.between": SAME_MESH,
     "initial": SAME_STATE,
-    "regions.*.u": SAME_STATE,
+    **dict.fromkeys(("regions.*.u", "sublattices.*.u", "regions.*.sublattices.*.u"), SAME_STATE),
     "material.equation": "all stages solve one equation",
     "time.end": "a stage has its `duration` instead",
 }
 #: The tables in which a stage may change keys only if the case has them.
-NEEDED_FROM_THE_START = ("model", "material", "heat", "grains")
+NEEDED_FROM_THE_START = ("model", "material", "sublattices", "heat", "grains")
 
 
 class WrittenStage(NamedTuple):
@@ -93,7 +94,8 @@ def _check_change(name: str, change: object, place: str, data: Data) -> None:
         remedy = f"write {' or '.join(homes)}" if homes else suggest(name, [*StageTable.model_fields, *TABLES])
         raise InputError(f"{place}.{name}: unknown key; {remedy}")
     for path in _paths({name: change}):
-        in_any_table = (path[0], "*", *path[2:])
+        # The names that a user chooses stand at every second place.
+        in_any_table = ("*" if index % 2 else part for index, part in enumerate(path))
         reason = FIXED.get(".".join(path)) or FIXED.get(".".join(in_any_table))
         if reason:
             raise InputError(f"{place}.{'.'.join(path)}: cannot be set in a stage, since {reason}")
@@ -101,6 +103,9 @@ def _check_change(name: str, change: object, place: str, data: Data) -> None:
         raise InputError(f"{place}.{name}: the case has no [{name}], and a stage cannot add it")
     if not isinstance(change, dict) and not (name in SWITCHES and isinstance(change, bool)):
         raise InputError(f"{place}.{name}: must be a table; write its keys as {name}.KEY = VALUE")
+    if name == "sublattices" and isinstance(change, dict) and isinstance(data[name], dict):
+        for sublattice in change:
+            check_known(sublattice, list(data[name]), f"{place}.{name}.{sublattice}")
 
 
 def _paths(data: Data) -> Iterator[tuple[str, ...]]:

@@ -4,6 +4,7 @@ Pydantic finds the keys that are unknown or missing. The values are read by valu
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -62,10 +63,17 @@ count = partial(setting, kind="count", range=POSITIVE)
 choice = partial(setting, kind="choice")
 
 
-def table_of(owner: type) -> Any:
-    """Returns a subclass of Table with the keys of a dataclass, which the Python API shares."""
-    fields: dict[str, Any] = {name: (Any, _field(key)) for name, key in keys(owner).items()}
-    return create_model(owner.__name__, __base__=Table, **fields)
+def table_of(*owners: type, partial: bool = False) -> Any:
+    """Returns a subclass of Table with the keys of some dataclasses, which the Python API shares.
+
+    A `partial` one may lack any key, which is then None.
+    """
+    fields: dict[str, Any] = {}
+    for owner in owners:
+        for name, key in keys(owner).items():
+            is_excused = partial and key.default is REQUIRED
+            fields[name] = (Any, _field(replace(key, default=None) if is_excused else key))
+    return create_model(owners[0].__name__, __base__=Table, **fields)
 
 
 def _field(key: Key) -> Any:

@@ -17,11 +17,14 @@ from ..support.errors import AccuracyWarning, InputError
 from ..support.keys import is_given
 from ..support.petsc_options import in_force
 from ..support.phrases import listed
+from .composition import hidden_keys
 from .formulas import Formula
 from .options import for_heat, for_spins
-from .reader import CheckedCase, Section
+from .reader import CheckedCase
 from .roles import AT_REST, CONSEQUENCES, IN_TIME, PARTNERS, ROLES, Role, Task
 from .schema.mesh import PlaceTable
+from .schema.sublattices import PAIR_KEYS
+from .sections import Section
 from .values import TableFile, entries, is_against_time
 
 #: By command. A sweep is made of runs.
@@ -84,8 +87,8 @@ def unused(case: CheckedCase, task: Task) -> Iterator[str]:
         yield f"{task.subject} leaves out [[stages]]. {CONSEQUENCES[Role.STAGES]}"
 
     written = [key for section in case.written() for key in _written_keys(case, section)]
-    of_relax = [key for key in written if key.section.name == "relax"]
-    lasting = [key for key in written if key.section.name != "relax"]
+    of_relax = [key for key in written if key.section.is_of_relax]
+    lasting = [key for key in written if not key.section.is_of_relax]
 
     yield from _left_out(case, task)
     if Role.STEPS not in task.uses:
@@ -97,6 +100,7 @@ def unused(case: CheckedCase, task: Task) -> Iterator[str]:
         yield from _hidden_by_relax(case, of_relax, lasting)
     yield from _without_partner(case, written)
     yield from _in_non_magnetic_regions(case)
+    yield from _hidden_in_pair(case)
     yield from _idle_settings(case, task, lasting)
 
 
@@ -114,7 +118,7 @@ def _unused_in_stages(case: CheckedCase, task: Task) -> Iterator[str]:
     if not timed:
         yield from unused(case.planned[-1], RELAXATION)
 
-    of_relax = [key for section in case.written() if section.name == "relax" for key in _written_keys(case, section)]
+    of_relax = [key for section in case.written() if section.is_of_relax for key in _written_keys(case, section)]
     yield from _idle_while_relaxing(of_relax)
     yield from _after_the_last_step(case, timed[-1].stage if timed else len(case.stages))
     yield from _idle_ambient(case)
@@ -126,15 +130,18 @@ def _after_the_last_step(case: CheckedCase, last_timed: int) -> Iterator[str]:
         changes = case.stages[stage.stage - 1].changes
         written = [key for section in stage.written() for key in _written_keys(stage, section)]
         is_idle = [key for key in written if key.role not in RELAXATION.uses - {Role.PACE} and is_given(key.value)]
-        names = [key.name for key in is_idle if key.key in _as_table(changes.get(key.section.name))]
+        names = [key.name for key in is_idle if key.key in _changed_in(changes, key.section.name)]
         names += [f"[{name}]" for name, change in changes.items() if change is True]
         names += ["[time]"] if "time" in changes else []
         if names:
             yield f"Stage {stage.stage} leaves out {listed(names)}. It only relaxes, and no later stage takes steps."
 
 
-def _as_table(change: object) -> dict:
-    return change if isinstance(change, dict) else {}
+def _changed_in(changes: object, name: str) -> dict:
+    """Returns what a stage has written into the table with a dotted name."""
+    for part in name.split("."):
+        changes = changes.get(part) if isinstance(changes, dict) else None
+    return changes if isinstance(changes, dict) else {}
 
 
 def _idle_ambient(case: CheckedCase) -> Iterator[str]:
@@ -169,7 +176,7 @@ def _left_out(case: CheckedCase, task: Task) -> Iterator[str]:
     """Yields the warnings of tables and keys whose role the task does not use, one for each consequence."""
     names_by_consequence: dict[str, list[str]] = {}
     for section in case.written():
-        if section.name == "relax":
+        if section.is_of_relax:
             continue
         has_current = is_given(getattr(section.table, "current", None))
         for name, role in _roles_by_name(case, section).items():
@@ -227,12 +234,13 @@ def _idle_while_relaxing(of_relax: list[WrittenKey]) -> Iterator[str]:
 
 def _hidden_by_relax(case: CheckedCase, of_relax: list[WrittenKey], lasting: list[WrittenKey]) -> Iterator[str]:
     """Yields the warning of coefficients for which [relax] has other values, where nothing follows it."""
-    while_relaxing = {key.key: key.value for key in of_relax}
+    while_relaxing = {(key.section.sublattice, key.key): key.value for key in of_relax}
     names = []
     for key in lasting:
-        is_overridden = key.section.kind == case.kind and key.key in while_relaxing
-        if is_overridden and key.role is Role.ENERGY and key.value != while_relaxing[key.key]:
-            names.append(key.name)
+        if key.section.kind == case.kind and key.role is Role.ENERGY:
+            for_all = while_relaxing.get(("", key.key), key.value)
+            if while_relaxing.get((key.section.sublattice, key.key), for_all) != key.value:
+                names.append(key.name)
     if names:
         yield (
             f"With no [time], u never feels {listed(names)}: it is the minimum for the values in [relax]. "
@@ -245,25 +253,48 @@ def _without_partner(case: CheckedCase, written: list[WrittenKey]) -> Iterator[s
 
     A partner that is given as 0 counts as given: it was switched off on purpose, as in a sweep.
     """
-    of_physics = {key.name: key.key for key in written if key.section.kind == case.kind}
-    of_spreads = {f"grains.spread.{key}": key for key in case.spread_keys}
-    given = set(of_physics.values())
-    for name, key in (of_physics | of_spreads).items():
+    of_physics = {key.name: (key.key, key.section.sublattice) for key in written if key.section.kind == case.kind}
+    of_spreads = {f"grains.spread.{key}": (key, "") for key in case.spread_keys}
+    for name, (key, sublattice) in (of_physics | of_spreads).items():
+        given = {other for other, owner in of_physics.values() if not sublattice or owner in ("", sublattice)}
         candidates = [*PARTNERS[key], *readers(key)] if key in PARTNERS else []
         partners = [partner for partner in candidates if partner in case.physics.declared()]
         if partners and given.isdisjoint(partners):
-            yield f"{name} has no effect, since the case has no {' or '.join(partners)}."
+            yield f"{name} has no effect, since {sublattice or 'the case'} has no {' or '.join(partners)}."
 
 
 def _in_non_magnetic_regions(case: CheckedCase) -> Iterator[str]:
     """Yields a warning for each region that has Ms = 0, and keys that only a magnet could use."""
-    used = {"Ms", *PlaceTable.model_fields}
+    used = {"Ms", "sublattices", *PlaceTable.model_fields}
     if case.tables.heat:
         used |= {"heat", "temperature"}
     for region, keys in case.tables.regions.items():
         names = [f"regions.{region}.{key}" for key in keys if key not in used]
         if names and getattr(case.regions[region], "Ms", None) == 0:
             yield f"With Ms = 0, the region {region} has no u, which leaves out {listed(names)}."
+
+
+def _hidden_in_pair(case: CheckedCase) -> Iterator[str]:
+    """Yields a warning for each key and each u that holds for neither of two sublattices anywhere."""
+    if not case.sublattices:
+        return
+    # These have a warning of their own.
+    non_magnetic = {each.written.name for name, each in case.compositions.items() if name and not each.present}
+    tables = {section.name: section.table for section in case.sections()}
+    reason = "wherever it would hold, the sublattice is absent or has that key from a table that overrides this one"
+    for name, key in hidden_keys(list(case.compositions.values())):
+        # A recorded case has every default written out.
+        is_default = name == case.kind and getattr(tables[name], key) == tables[name].defaults().get(key)
+        if name not in non_magnetic and not is_default:
+            why = "it holds nowhere that has both sublattices" if key in PAIR_KEYS else reason
+            yield f"{name}.{key} has no effect, since {why}."
+
+    every = [own for each in case.compositions.values() for own in each.sublattices.values()]
+    sources = [source for own in every for source in own.sources if source.name not in non_magnetic]
+    written = [f"initial.{key}" for key in ("u", "file") if getattr(case.tables.initial, key)]
+    written += [f"{source.name}.u" for source in sources if "u" in source.given]
+    used = {start.key for start in case.starts}
+    yield from (f"{key} has no effect, since {reason}." for key in dict.fromkeys(written) if key not in used)
 
 
 def _idle_settings(case: CheckedCase, task: Task, keys: list[WrittenKey]) -> Iterator[str]:
@@ -283,9 +314,9 @@ def _idle_in_sample(case: CheckedCase) -> dict[str, str]:
     """Returns the keys of [initial] and [material] that would have no effect, each with the reason."""
     initial = case.tables.initial
     reasons = {}
-    if "random" not in [initial.u, *case.starts.values()]:
+    if "random" not in [initial.u, *(start.u for start in case.starts)]:
         reasons["initial.seed"] = 'no u is "random"'
-    can_be_projected = isinstance(initial.u, list | dict) or initial.file
+    can_be_projected = any(not start.is_regional and start.u != "random" for start in case.starts)
     if not can_be_projected and initial.projection != "interpolate":
         reasons["initial.projection"] = "a random u and that of a region are set at the nodes"
     if all(isinstance(getattr(table, "chi", None), TableFile) for table in case.all_physics):

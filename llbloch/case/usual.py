@@ -64,9 +64,8 @@ def _warn_of_gammas(on_space: CaseOnSpace) -> None:
     """Unlike any other key, gamma is checked even when it has a unit, since the unit is where the 2π goes astray."""
     extremes: dict[str, list[float]] = {}
     for part in on_space.parts:
-        is_own = "gamma" in on_space.case.given_in(part.name)
-        name = f"regions.{part.name}.gamma" if is_own else "material.gamma"
-        extremes.setdefault(name, []).extend(_extremes(part.table.gamma, on_space, part))
+        for own in part.composition.present.values():
+            extremes.setdefault(f"{own.origin('gamma')}.gamma", []).extend(_extremes(own.table.gamma, on_space, part))
     for name, values in extremes.items():
         warn_of_gamma(name, np.array(values))
 

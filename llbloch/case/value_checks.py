@@ -1,6 +1,7 @@
 """Checks that a case's values are finite and within their ranges, all over its mesh and throughout its run."""
 
 import bisect
+import dataclasses
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -8,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..meshing.sides import Sampling
+from ..physics.keys import KELVIN
 from ..support.errors import InputError
 from ..support.keys import Key
 from ..support.parallel import together
 from ..support.ranges import DIRECTION, RIGHT_ANGLE, place
+from .composition import InForce
 from .fields import CaseOnSpace, evaluate
 from .formulas import Formula
-from .reader import SUBTABLES, CheckedCase
+from .reader import CheckedCase
 from .samples import AtTime, Samples, sample_times
-from .schema.heat import HeatTable
 from .trees import AXES, COORDINATES
 from .values import TableFile, Value, entries, is_against_time
 
@@ -61,7 +63,8 @@ def check_values(on_space: CaseOnSpace, heat: bool = False) -> None:
                 _check_range(setting, samples, times)
             if not heat:
                 # An initial u is read point by point, and at t = 0.
-                _check_range(_start(case, part.name), Samples(space, nodes, part.cells, {}), times[:1])
+                for start in _starts(case, part.name):
+                    _check_range(start, Samples(space, nodes, part.cells, {}), times[:1])
 
 
 def _samplings(on_space: CaseOnSpace) -> dict[str, Sampling]:
@@ -75,42 +78,40 @@ def _samplings(on_space: CaseOnSpace) -> dict[str, Sampling]:
 
 
 def _spin_settings(case: CheckedCase, region: str | None) -> Iterator[Setting]:
-    for table_name in (case.kind, "noise", "spin_torque"):
-        yield from _settings(case, table_name, region).values()
+    composition = case.compositions[region]
+    for own in composition.present.values():
+        for name, key in own.table.declared().items():
+            # Only one of two sublattices can do without a Curie point of its own.
+            is_positive = name == "Tc" and len(composition.present) == 1
+            setting = _of_physics(own, name)
+            yield setting._replace(key=dataclasses.replace(key, range=KELVIN)) if is_positive else setting
+    for table_name in ("noise", "spin_torque"):
+        yield from _settings(case, table_name, region)
 
 
 def _heat_settings(case: CheckedCase, region: str | None) -> Iterator[Setting]:
-    of_heat = _settings(case, "heat", region)
-    yield from (of_heat[name] for name in HeatTable.declared())
-    yield _settings(case, "material", region)["temperature"]
+    yield from _settings(case, "heat", region)
+    yield _of_physics(case.compositions[region].leading, "temperature")
 
 
-def _settings(case: CheckedCase, table_name: str, region: str | None) -> dict[str, Setting]:
-    """Returns the keys of a table as they hold in a region. There are none if no such table holds there."""
-    table = getattr(case.tables, table_name)
-    given = {}
-    prefix = f"regions.{region}"
-    if region is not None and table_name == case.kind:
-        table = case.regions[region]
-        given = case.given_in(region)
-    elif region is not None and table_name in SUBTABLES and region in case.subtables[table_name]:
-        table = case.subtables[table_name][region]
-        given = case.given_in(region)[table_name]
-        prefix += f".{table_name}"
+def _of_physics(own: InForce, name: str) -> Setting:
+    return Setting(f"{own.origin(name)}.{name}", own.table.declared()[name], getattr(own.table, name))
+
+
+def _settings(case: CheckedCase, table_name: str, region: str | None) -> Iterator[Setting]:
+    """Yields the keys of a table as they hold in a region. There are none if no such table holds there."""
+    table = case.subtables.get(table_name, {}).get(region or "", getattr(case.tables, table_name))
     if table is None:
-        return {}
-
-    settings = {}
+        return
+    given = case.given_in(region).get(table_name, {})
     for name, key in table.declared().items():
-        owner = prefix if name in given else table_name
-        settings[name] = Setting(f"{owner}.{name}", key, getattr(table, name))
-    return settings
+        owner = f"regions.{region}.{table_name}" if name in given else table_name
+        yield Setting(f"{owner}.{name}", key, getattr(table, name))
 
 
-def _start(case: CheckedCase, region: str | None) -> Setting:
-    if region is not None and region in case.starts:
-        return Setting(f"regions.{region}.u", FINITE, case.starts[region])
-    return Setting("initial.u", FINITE, case.tables.initial.u)
+def _starts(case: CheckedCase, region: str | None) -> list[Setting]:
+    starts = [own.start for own in case.compositions[region].present.values()]
+    return [Setting(start.key, FINITE, start.u) for start in starts if start]
 
 
 def _check_table_files(setting: Setting, end: float) -> None:

@@ -13,9 +13,11 @@ from mpi4py import MPI
 
 from ..case.build import build_simulation
 from ..case.case import Case
+from ..case.fields import has_formula_for_ms
 from ..case.meshes import Geometry, build_geometry, build_space
 from ..case.options import for_petsc
 from ..case.shapes import is_lattice, plain_counts
+from ..case.toml import Data
 from ..case.unused import TASKS, warn_of_unused
 from ..solvers.paths import IMPLICIT_OPTIONS
 from ..solvers.presets import Solver
@@ -133,7 +135,7 @@ def _finer_geometries(case: Case, space: Space, levels: int) -> list[Geometry]:
         check_size(space.dim, all_cells, mesh.degree, space.comm)
 
     # A formula for Ms may cut a shape out of the box, and would cut another one out of a finer box.
-    has_one_Ms = isinstance(getattr(case.physics, "Ms", 1.0), float)
+    has_one_Ms = not has_formula_for_ms(case)
     counts = plain_counts(case)
     if counts and is_lattice(case) and has_one_Ms:
         finer_counts = [[count * 2**level for count in counts] for level in range(1, levels + 1)]
@@ -150,18 +152,27 @@ def _limit(case: Case, values: Sequence[float] | None) -> pd.DataFrame:
         raise InputError("--values: each must be a finite number above 0")
 
     key = DAMPING_KEYS[case.kind]
-    regions = {name: dict(table) for name, table in case.tables.regions.items()}
-    for table in regions.values():
-        table.pop(key, None)
+    # Regions and sublattices lose their own values.
+    tables = {"regions": case.tables.regions, "sublattices": case.tables.sublattices}
+    without = {name: _without(key, table) for name, table in tables.items() if table}
 
     def with_damping(value: float) -> Case:
-        return case.replace({"regions": regions, f"{case.kind}.{key}": value})
+        return case.replace(without | {f"{case.kind}.{key}": value})
 
     cases = {value: with_damping(value) for value in sorted(set(values), reverse=True)}
     # A coefficient that is 0 has nothing to spread.
     reference = build_simulation(with_damping(0.0).replace({f"grains.spread.{key}": None}))
     simulations = {value: build_simulation(damped, reference.space) for value, damped in cases.items()}
     return limit(reference, simulations)
+
+
+def _without(key: str, tables: Data) -> Data:
+    """Returns some tables by name, with a key taken out of each and out of those of its sublattices."""
+    result = {name: {other: table[other] for other in table if other != key} for name, table in tables.items()}
+    for table in result.values():
+        if isinstance(table.get("sublattices"), dict):
+            table["sublattices"] = _without(key, table["sublattices"])
+    return result
 
 
 def _tune(case: Case, steps: int) -> pd.DataFrame:

@@ -67,8 +67,8 @@ def named(path, settings, task):
 
 def test_every_table_and_key_has_a_role():
     assert ROLES.keys() == TABLES.keys()
-    # [relax] and the regions have no keys of their own.
-    assert set(Tables.model_fields) - ROLES.keys() == {"format", "interfaces", "regions", "relax"}
+    # [relax], the sublattices and the regions have no keys of their own.
+    assert set(Tables.model_fields) - ROLES.keys() == {"format", "interfaces", "regions", "relax", "sublattices"}
     for name, roles in ROLES.items():
         assert isinstance(roles, Role) or roles.keys() == TABLES[name].declared().keys()
     assert CONSEQUENCES.keys() == set(Role) - AT_REST

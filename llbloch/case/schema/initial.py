@@ -99,9 +99,7 @@ class InitialTable(Table):
             self.refuse("file", "u")
         return self
 
-    @property
-    def is_smooth(self) -> bool:
-        """Whether u is given by numbers and formulas that cannot jump."""
-        if not isinstance(self.u, list):
-            return False
-        return not any(isinstance(entry, Formula) and entry.may_jump for entry in self.u)
+
+def is_smooth(u: Start | None) -> bool:
+    """Returns whether an initial u is given by numbers and formulas that cannot jump."""
+    return isinstance(u, list) and not any(isinstance(entry, Formula) and entry.may_jump for entry in u)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ...physics.heat_keys import CONDUCTANCE
-from ...physics.keys import COUPLING
+from ...physics.keys import COUPLING, sublattice_name
 from .. import values
 from ..table import Table, setting
 
@@ -34,6 +34,11 @@ class InterfaceTable(Table):
         "The same for the electrons, if both sides have them. By default they cross freely, unless `conductance` is 0.",
         default=None,
         **CONDUCTANCE,
+    )
+    sublattice: str | None = setting(
+        "With `[sublattices]`: the one that `J` couples. By default it couples each that both sides have, in full.",
+        default=None,
+        kind=sublattice_name,
     )
 
     @property

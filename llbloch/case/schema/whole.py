@@ -12,6 +12,7 @@ from ...physics.keys import (
     SpinTorqueKeys,
     check_material,
 )
+from ...physics.pair_keys import PairKeys
 from ...solvers.presets import PRESETS
 from ...support.backends import BACKENDS, COMPILED
 from ...support.errors import InputError
@@ -26,6 +27,7 @@ from .interfaces import InterfaceTable
 from .mesh import GrainsTable, MeshTable
 from .output import LoopTable, OutputTable
 from .stages import StageTable
+from .sublattices import check_sublattices
 from .time import MAX_STEPS, TimeTable
 
 #: The version of the case format that this release reads.
@@ -33,7 +35,7 @@ FORMAT = 1
 MAX_FRAMES = 10**5
 
 
-class ModelTable(table_of(ModelKeys)):  # type: ignore[misc]
+class ModelTable(table_of(ModelKeys, PairKeys)):  # type: ignore[misc]
     """[model]: the equation in the paper's symbols, with no units."""
 
     @model_validator(mode="after")
@@ -43,7 +45,7 @@ class ModelTable(table_of(ModelKeys)):  # type: ignore[misc]
         return self
 
 
-class MaterialTable(table_of(MaterialKeys)):  # type: ignore[misc]
+class MaterialTable(table_of(MaterialKeys, PairKeys)):  # type: ignore[misc]
     """[material]: a magnet's constants in SI."""
 
     @model_validator(mode="after")
@@ -52,8 +54,19 @@ class MaterialTable(table_of(MaterialKeys)):  # type: ignore[misc]
         return self
 
 
-#: A case has one of the two.
-PhysicsTable: TypeAlias = ModelTable | MaterialTable
+class PartialModelTable(table_of(ModelKeys, PairKeys, partial=True)):  # type: ignore[misc]
+    """A [model] that [sublattices] complete."""
+
+
+class PartialMaterialTable(table_of(MaterialKeys, PairKeys, partial=True)):  # type: ignore[misc]
+    """A [material] that [sublattices] complete."""
+
+
+#: A case has a [model] or a [material].
+PhysicsTable: TypeAlias = ModelTable | MaterialTable | PartialModelTable | PartialMaterialTable
+#: Their classes, by the table's name.
+COMPLETE: dict[str, type[PhysicsTable]] = {"model": ModelTable, "material": MaterialTable}
+PARTIAL: dict[str, type[PhysicsTable]] = {"model": PartialModelTable, "material": PartialMaterialTable}
 
 
 class NoiseTable(table_of(NoiseKeys)):  # type: ignore[misc]
@@ -91,14 +104,15 @@ class SolverTable(Table):
 class Tables(Table):
     """A whole case file.
 
-    The regions, the interfaces and [relax] stay here as they were written. reader.py checks them, since a region and
-    [relax] inherit keys from other tables.
+    The sublattices, the regions, the interfaces and [relax] stay here as they were written. reader.py checks them,
+    since most inherit keys from other tables.
     """
 
     format: int = count("The version of the case format.", default=FORMAT)
     mesh: MeshTable
     model: ModelTable | None = None
     material: MaterialTable | None = None
+    sublattices: dict[str, dict[str, Any]] | None = None
     noise: NoiseTable | None = None
     heat: HeatTable | None = None
     laser: LaserTable | None = None
@@ -120,10 +134,12 @@ class Tables(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_which_tables()
+        if self.sublattices is not None:
+            check_sublattices(self.sublattices)
         if self.grains:
             self._check_spreads(self.grains)
         self._check_intervals()
-        if not (self.initial.u or self.initial.file or self._in_a_region("u")):
+        if not (self.initial.u or self.initial.file or self._in_a_region("u") or self.sublattices):
             raise InputError("initial: u is missing; a start with no file needs it")
         self.output.to_mesh_units(self.mesh)
         self._choose_defaults()
@@ -174,8 +190,13 @@ class Tables(Table):
             has_noise = self.noise or any(stage.get("noise", False) is not False for stage in self.stages or ())
             is_lumped = (self.material or has_noise) and self.mesh.degree == 1
             self.mesh.quadrature = "nodal" if is_lumped else "exact"
-        if not self.initial.projection:
-            self.initial.projection = "ritz" if self.model and self.initial.is_smooth else "interpolate"
+
+
+class PairTables(Tables):
+    """A whole case file that has [sublattices]."""
+
+    model: PartialModelTable | None = None  # type: ignore[assignment]
+    material: PartialMaterialTable | None = None  # type: ignore[assignment]
 
 
 #: Each table's class, by its name in the file, in the order of docs/case.md.

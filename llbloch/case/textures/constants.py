@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ...physics.model import Model
+from ...physics.pair import AnyModel, Pair
 from ...physics.terms import Longitudinal, Zeeman
 from ...problem.pointwise.graph import UNKNOWN, Graph
 from ...problem.pointwise.values import Values, at_points
@@ -67,43 +68,85 @@ class Constants(NamedTuple):
         return K if is_more_than_rounding else 0.0
 
 
-def constants_in(model: Model, space: Space, cells: np.ndarray) -> Constants:
-    """Returns the mean of a model's constants over some of each rank's own cells, at its present time."""
-    weight = as_ufl(model.weight)
-    centre = np.full((1, space.dim + 1), 1 / (space.dim + 1))
-    shares = volumes(space.vertices[cells]) * _sampled(weight, space, cells, centre)()[:, 0]
-    shares /= space.comm.allreduce(shares.sum())
+def constants_in(model: AnyModel, space: Space, cells: np.ndarray, sublattice: str = "") -> Constants:
+    """Returns the mean of a model's constants over some of each rank's own cells, at its present time.
 
-    def mean_of(expression: Expr) -> Callable[[], np.ndarray]:
-        values = _sampled(expression, space, cells, centre)
-        return lambda: space.comm.allreduce(shares @ values())
+    Two sublattices turn together, so their energies add up. Directions are then those of the named one.
+    """
+    weights = model.weights if isinstance(model, Pair) else [as_ufl(model.weight)]
+    means = [_Means(own, weight, space, cells) for own, weight in zip(model.sublattices.values(), weights)]
+    signs = np.ones(len(means))
+    if isinstance(model, Pair):
+        J = min(means, key=lambda each: each.weight).of(as_ufl(model.sublattice_coupling))().item()
+        signs = np.array([-1.0 if J < 0 and name != sublattice else 1.0 for name in model.sublattices])
+    # What each sublattice's constants count for, and its part of the net moment.
+    energies = np.array([each.weight * each.length**2 for each in means])
+    moments = signs * [each.weight * each.length for each in means]
+    shares = energies / energies.sum()
 
-    scalars = [model.alpha, model.D_interfacial, model.D_bulk, model.weight, _equilibrium_square(model)]
-    alpha, D_interfacial, D_bulk, mean_weight, square = mean_of(as_ufl(scalars))()
-    # Above the Curie point there is no length, and the sizes are those of a unit vector.
-    length = np.sqrt(square) or 1.0
+    def mean(key: str, factors: np.ndarray = shares) -> np.ndarray:
+        return factors @ np.array([each.of(as_ufl(getattr(each.model, key)))() for each in means])
 
-    u = fd.Constant(np.zeros(3))
-    no_gradient = ufl.zero((3, space.dim))
-    terms = [term for term in model.energy_terms() if term.local and not isinstance(term, Longitudinal | Zeeman)]
-    density = mean_of(ufl.as_ufl(sum(term.density(u, no_gradient) for term in terms)))
-
-    def anisotropy(direction: np.ndarray) -> float:
-        u.assign(length * direction)
-        return density().item() / length**2
-
+    anisotropies = [each.anisotropy() for each in means]
     # Only a Material has a weight of its own, which is μ0 Ms.
-    has_Ms = numbers(model.weight) != 1
+    has_Ms = any(numbers(own.weight) != 1 for own in model.sublattices.values())
     has_demag = any(operator.name == "demag" for operator in model.operators)
     return Constants(
-        A=alpha / 2,
-        D_interfacial=D_interfacial,
-        D_bulk=D_bulk,
-        applied_field=mean_of(as_ufl(model.applied_field))() / length,
-        K_magnetostatic=mean_weight / (2 * MU_0) if has_Ms else 0.0,
+        A=mean("alpha").item() / 2,
+        D_interfacial=mean("D_interfacial").item(),
+        D_bulk=mean("D_bulk").item(),
+        applied_field=mean("applied_field", moments / energies.sum()),
+        K_magnetostatic=moments.sum() ** 2 / (2 * MU_0 * energies.sum()) if has_Ms else 0.0,
         sides=_sides(space) if has_demag else None,
-        anisotropy=anisotropy,
+        anisotropy=lambda direction: float(shares @ [anisotropy(direction) for anisotropy in anisotropies]),
     )
+
+
+class _Means:
+    """The means of one sublattice's coefficients over some cells, each of which counts by its weight.
+
+    Attributes:
+        weight: The mean weight, in which a cell that lacks the sublattice counts as having none.
+        length: That of u.
+    """
+
+    def __init__(self, model: Model, weight: Expr, space: Space, cells: np.ndarray) -> None:
+        self.model = model
+        self._space = space
+        self._cells = cells
+        self._centre = np.full((1, space.dim + 1), 1 / (space.dim + 1))
+        sizes = volumes(space.vertices[cells])
+        shares = sizes * _sampled(weight, space, cells, self._centre)()[:, 0]
+        total = space.comm.allreduce(shares.sum())
+        self._shares = shares / total
+        self.weight = total / space.comm.allreduce(sizes.sum())
+        # Above the Curie point there is no length, and the sizes are those of a unit vector.
+        self.length = np.sqrt(self.of(_equilibrium_square(model))().item()) or 1.0
+
+    def of(self, expression: Expr) -> Callable[[], np.ndarray]:
+        """Returns a function that gives the mean of an expression, for the Constants at its call."""
+        values = _sampled(expression, self._space, self._cells, self._centre)
+        return lambda: self._space.comm.allreduce(self._shares @ values())
+
+    def anisotropy(self) -> Callable[[np.ndarray], float]:
+        """Returns the function that maps a unit vector to the sum of the anisotropies' energies."""
+        u = fd.Constant(np.zeros(3))
+        no_gradient = ufl.zero((3, self._space.dim))
+        local = [term for term in self.model.energy_terms() if term.local]
+        terms = [term for term in local if not isinstance(term, Longitudinal | Zeeman)]
+        density = self.of(ufl.as_ufl(sum(term.density(u, no_gradient) for term in terms)))
+
+        def anisotropy(direction: np.ndarray) -> float:
+            u.assign(self.length * direction)
+            return density().item() / self.length**2
+
+        return anisotropy
+
+
+def at_equilibrium_length(u: np.ndarray, model: Model, space: Space) -> np.ndarray:
+    """Returns vectors at this rank's own nodes with the length of a model's u, wherever they are not zero."""
+    lengths = np.linalg.norm(u, axis=1)
+    return u * (equilibrium_lengths(model, space) / np.where(lengths > 0, lengths, 1))[:, None]
 
 
 def equilibrium_lengths(model: Model, space: Space) -> np.ndarray:
@@ -119,6 +162,9 @@ def _equilibrium_square(model: Model) -> Expr:
     """Returns |u|², which is μ below the Curie point. Above it, it is that of a normalised state."""
     mu = as_ufl(model.mu)
     above = ufl.max_value(as_ufl(model.normal_square), 0)
+    if model.equilibrium_square is not None:
+        # Another sublattice takes part in ordering this one.
+        return above
     return ufl.conditional(mu > 0, mu, above)
 
 

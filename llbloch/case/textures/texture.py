@@ -7,12 +7,12 @@ import firedrake as fd
 import numpy as np
 
 from ...meshing.cells import cells_in, subdomains
-from ...physics.model import Model
+from ...physics.pair import AnyModel, Pair
 from ...space import Space
 from ...support.coefficients import from_values, validate_keys
 from ...support.errors import AccuracyWarning, InputError
 from ...support.parallel import everywhere
-from .constants import Constants, constants_in, equilibrium_lengths
+from .constants import Constants, at_equilibrium_length, constants_in, equilibrium_lengths
 from .part import UNITS, Core, TexturedPart, unit
 
 #: A size that is this many times the magnet's, or this many times less than a cell's, was given in another unit.
@@ -32,11 +32,12 @@ class Texture(ABC):
             object.__setattr__(self, "centre", [centre])
         validate_keys(self)
 
-    def on(self, model: Model, space: Space, region: int | None = None) -> fd.Function:
+    def on(self, model: AnyModel, space: Space, region: int | None = None) -> fd.Function:
         """Returns the texture as a Function in `space.V`, with the equilibrium length at t = 0. It is collective.
 
         Args:
-            model: Gives the sizes, the sense of turning and the length. It is left at t = 0.
+            model: Gives the sizes, the sense of turning and the length. It is left at t = 0. The first sublattice of a
+                Pair has the texture, and the second is opposite to it where J < 0.
             space: The space of u.
             region: The subdomain whose centre and material count, in place of the whole magnet's. The texture still
                 has values at all nodes.
@@ -47,13 +48,18 @@ class Texture(ABC):
             if region not in present:
                 raise InputError(f"region: the mesh has no subdomain {region!r}; it has {present or 'none'}")
             cells = cells_in(space.mesh, region)
-        return from_values(space.V, self.at_nodes(model, TexturedPart(space, cells, cells)))
+        first, *others = model.sublattices
+        u = self.at_nodes(model, TexturedPart(space.single, cells, cells), first)
+        if isinstance(model, Pair):
+            second = model.order_at_nodes(space)[:, None] * u
+            u = np.hstack([u, at_equilibrium_length(second, model.sublattices[others[0]], space)])
+        return from_values(space.V, u)
 
-    def at_nodes(self, model: Model, sample: TexturedPart) -> np.ndarray:
-        """Returns u at this rank's own nodes. It is collective."""
+    def at_nodes(self, model: AnyModel, sample: TexturedPart, sublattice: str = "") -> np.ndarray:
+        """Returns the u of one sublattice at this rank's own nodes. It is collective."""
         space = sample.space
         model.set_time(0.0)
-        lengths = equilibrium_lengths(model, space)
+        lengths = equilibrium_lengths(model.sublattices[sublattice], space)
         if everywhere(space.comm, not space.with_halo(lengths[:, None])[space.cells[sample.cells]].any()):
             raise InputError("has no length, since the magnet starts above its Curie point; start colder, or give u")
 
@@ -61,7 +67,7 @@ class Texture(ABC):
         centre = sample.centre(getattr(self, "centre", None), across)
         core = sample.core(centre, across)
         # No single grain stands for a granular material.
-        constants = constants_in(model, space, sample.cells if model.grains else core.cells)
+        constants = constants_in(model, space, sample.cells if model.grains else core.cells, sublattice)
         offsets = sample.offsets(space.nodes[: space.owned], centre) @ across
         directions, sizes = self.profile(offsets, constants, sample)
         self._check_sizes(sizes, core, space)
