@@ -14,6 +14,7 @@ _HOMES = {
     "Model": "physics.model",
     "Pair": "physics.pair",
     "Material": "physics.material",
+    "MaterialPair": "physics.material_pair",
     "Noise": "physics.noise",
     "Heat": "solvers.heat.temperatures",
     "Laser": "physics.laser",
