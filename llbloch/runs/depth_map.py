@@ -1,8 +1,10 @@
 """The picture of a 1D run: maps of u and of the temperatures over depth and time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import plots
@@ -11,9 +13,11 @@ from .panels import (
     ELECTRONS,
     HEAT_COLOURS,
     LATTICE,
+    LEAST_MOMENT,
     U_COLOURS,
     mark_boundaries,
     name_parts,
+    shown_vectors,
     temperature_profile,
     temperature_range,
 )
@@ -29,6 +33,8 @@ MAX_TIMES = 1000
 LEAST_OF_INTEREST = 0.01
 #: A scale of u spans at least this fraction of the greatest |u|, so that it does not magnify rounding errors.
 LEAST_SPAN = 1e-4
+#: A column has at most this many maps, which is as many as one sublattice can have.
+MAX_ROWS = 6
 #: The colours of a quantity that keeps its sign.
 ONE_SIGN_COLOURS = "viridis"
 #: Where a layer has no u, or no electrons.
@@ -49,7 +55,12 @@ def plot_depth_map(results: plots.StoredRun) -> Figure:
     (section,) = plots.sections(results, heat=True)
     # Of two frames at one time, around a relaxation, the first fills the times before and the second those after.
     numbers = list(spread(len(results.times), MAX_TIMES))
-    maps = _maps_of_u(np.array([section.sample(results.frame(number), "u") for number in numbers]))
+    vectors = shown_vectors(results.frame(0))
+    frames = map(results.frame, numbers)
+    samples = np.array([[section.sample(frame, vector) for vector in vectors] for frame in frames])
+    maps = []
+    for label, u in zip(vectors.values(), samples.swapaxes(0, 1)):
+        maps += _maps_of_u(u, label)
     if plots.has_heat(results):
         maps += _maps_of_heat(results, section, numbers)
 
@@ -60,8 +71,8 @@ def plot_depth_map(results: plots.StoredRun) -> Figure:
     t = clock.value([places[0], *(places[1:] + places[:-1]) / 2, places[-1]]) / clock.unit.size
     x = depth.value(np.linspace(0, 1, len(section.pixels[0]) + 1)) / depth.unit.size
 
-    figure, grid = grid_of_axes(len(maps), 1, 7.5, 1.8 + 0.8 / len(maps), sharex=True)
-    panels = list(grid[:, 0])
+    figure, columns = _lay_out(len(maps))
+    panels = [axes for column in columns for axes in column]
     for axes, (label, values, colours, limits) in zip(panels, maps):
         image = axes.pcolormesh(t, x, values.T, cmap=colours, clim=limits, rasterized=True)
         axes.set_facecolor(BLANK)
@@ -72,8 +83,21 @@ def plot_depth_map(results: plots.StoredRun) -> Figure:
         name_parts(axes, ruler, "y", section.layers)
         bar = figure.colorbar(image, ax=axes, label=label, pad=0.02, aspect=12)
         bar.ax.ticklabel_format(useOffset=False)
-    plots.mark_stages(panels, clock, results, "0.6")
+    for column in columns:
+        plots.mark_stages(column, clock, results, "0.6")
     return figure
+
+
+def _lay_out(count: int) -> tuple[Figure, list[list[Axes]]]:
+    """Returns a figure, and so many panels in columns of about equal length."""
+    column_count = math.ceil(count / MAX_ROWS)
+    rows = math.ceil(count / column_count)
+    figure, grid = grid_of_axes(rows, column_count, 7.5 if column_count == 1 else 6, 1.8 + 0.8 / rows, sharex="col")
+    for unused in grid.T.ravel()[count:]:
+        unused.remove()
+    columns = [list(column[: count - rows * number]) for number, column in enumerate(grid.T)]
+    columns[-1][-1].tick_params(labelbottom=True)
+    return figure, columns
 
 
 def _cropped(section: Section, values: np.ndarray) -> Ruler:
@@ -84,10 +108,17 @@ def _cropped(section: Section, values: np.ndarray) -> Ruler:
     return Ruler(depth.quantity, depth.unit, ends, depth.boundaries.tolist(), depth.edges.tolist())
 
 
-def _maps_of_u(u: np.ndarray) -> list[Map]:
-    """Returns a map for each component that u [time, pixel, component] has, and for |u| if that adds to them."""
+def _maps_of_u(u: np.ndarray, name: str) -> list[Map]:
+    """Returns a map for each component that u [time, pixel, component] has, and for |u| if that adds to them.
+
+    With two sublattices, `name` says in the labels which vector it is.
+    """
     lengths = np.linalg.norm(u, axis=2)
-    longest = np.nanmax(lengths)
+    longest = np.nanmax(lengths, initial=0)
+    if name and longest < LEAST_MOMENT:
+        return (
+            [Map(f"{name}\n$|u|$", lengths, ONE_SIGN_COLOURS, (0, LEAST_MOMENT))] if np.isfinite(lengths).any() else []
+        )
     fields = {
         label: values
         for label, values in zip(COMPONENTS, np.moveaxis(u, 2, 0))
@@ -97,7 +128,8 @@ def _maps_of_u(u: np.ndarray) -> list[Map]:
         fields["$|u|$"] = lengths
 
     maps = []
-    for label, values in fields.items():
+    for symbol, values in fields.items():
+        label = f"{name}\n{symbol}".strip()
         low, high = np.nanmin(values), np.nanmax(values)
         if low < 0 < high:
             reach = max(-low, high)

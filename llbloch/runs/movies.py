@@ -14,7 +14,7 @@ from PIL import Image
 
 from ..storage.series import Entry
 from ..storage.snapshot import Snapshot
-from .panels import Scales, Show, draw_temperature, draw_u
+from .panels import Scales, Show, draw_temperature, draw_u, shown_vectors
 from .pictures import STRIP_WIDTH, entitle, panel_size, spread
 from .sections import Section
 
@@ -88,26 +88,37 @@ class Movie:
 
     def _draw(self, numbers: list[int]) -> tuple[Figure, list[ShowFrame]]:
         """Returns the figure for the frames of these numbers, and the functions that bring its parts to one of them."""
-        figure, panels, beside = _lay_out(self.sections, 1 + self.has_heat, self.curve is not None)
+        vectors = shown_vectors(self.entries[0].snapshot())
+        figure, panels, beside = _lay_out(self.sections, len(vectors) + self.has_heat, self.curve is not None)
         caption = figure.suptitle(self.captions[0], fontsize=13)
         shows: list[ShowFrame] = [lambda number: caption.set_text(self.captions[number])]
-        shows.append(self._draw_field(panels[0], draw_u, Entry.snapshot, numbers))
+        shows.append(self._draw_fields(panels, draw_u, Entry.snapshot, numbers, vectors))
         if self.has_heat:
-            shows.append(self._draw_field(panels[1], draw_temperature, Entry.with_temperatures, numbers))
+            shows.append(self._draw_fields(panels[-1:], draw_temperature, Entry.with_temperatures, numbers, {"u": ""}))
         if self.curve and beside:
             shows.append(_draw_curve(beside, self.curve))
         return figure, shows
 
-    def _draw_field(
-        self, panels: np.ndarray, draw: Callable[..., Show], read: Callable[[Entry], Snapshot], numbers: list[int]
+    def _draw_fields(
+        self,
+        panels: np.ndarray,
+        draw: Callable[..., Show],
+        read: Callable[[Entry], Snapshot],
+        numbers: list[int],
+        labels: dict[str, str],
     ) -> ShowFrame:
-        """Draws u or the temperature on each section, with one of the functions of panels.py."""
-        scales = Scales.of(read(self.entries[number]) for number in numbers)
+        """Draws the vectors that have these labels, or the temperature, in panels [field, section], with `draw`."""
+        every_scale = [Scales(vector) for vector in labels]
+        for number in numbers:
+            frame = read(self.entries[number])
+            for scales in every_scale:
+                scales.widen(frame)
         first = read(self.entries[0])
         shows = []
-        for axes, section in zip(panels, self.sections):
-            shows.append(draw(axes, section, first, scales))
-            entitle(axes, section)
+        for row, scales in zip(panels, every_scale):
+            for axes, section in zip(row, self.sections):
+                shows.append(draw(axes, section, first, scales))
+                entitle(axes, section, labels[scales.vector])
 
         def show(number: int) -> None:
             frame = read(self.entries[number])

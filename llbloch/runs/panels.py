@@ -13,6 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import ScalarFormatter
 
+from ..physics.pair_keys import NEEL
 from ..storage.layers import StoredLayer
 from ..storage.snapshot import Snapshot
 from .rulers import Ruler, plain
@@ -32,12 +33,15 @@ NORMAL_PREFERENCE = 4
 MARGIN = 0.06
 #: Temperatures that differ by less than this many K are equal but for rounding.
 LEAST_WARMING = 1e-6
+#: A net moment or a Néel vector has a scale of at least this, so that it does not magnify rounding errors.
+LEAST_MOMENT = 1e-6
 #: A section is called stretched if its proportions are off by more than this factor.
 STRETCHED = 1.01
 #: A part of an axis is named only if it has this share of it.
 LEAST_NAMED_SHARE = 0.04
 
 COMPONENTS = ["$u_x$", "$u_y$", "$u_z$"]
+NET_LABEL, NEEL_LABEL = "net moment", "Néel vector"
 U_COLOURS = "coolwarm"
 HEAT_COLOURS = "inferno"
 #: The fields of a frame that hold temperatures: the electrons' where there are any, and the lattice's.
@@ -51,6 +55,8 @@ Show: TypeAlias = Callable[[Snapshot], None]
 class Scales:
     """The ranges that some frames need of their colours and curves. `widen` takes in one more frame."""
 
+    #: The field that stands for u, which is one of a frame's `magnetisations`.
+    vector: str = "u"
     #: The greatest |u|.
     longest: float = 0.0
     #: The least and the greatest component of u, and the same of the temperatures.
@@ -62,17 +68,21 @@ class Scales:
     deviations: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
-    def of(cls, frames: Iterable[Snapshot]) -> "Scales":
+    def of(cls, frames: Iterable[Snapshot], vector: str = "u") -> "Scales":
         """Returns the scales for some frames, which it reads one at a time."""
-        scales = cls()
+        scales = cls(vector)
         for frame in frames:
             scales.widen(frame)
         return scales
 
     def widen(self, frame: Snapshot) -> None:
         """Makes the scales hold a frame."""
-        if "u" in frame.fields:
-            u = frame.fields["u"]
+        if self.vector in frame.fields:
+            u = frame.fields[self.vector]
+            if frame.shares:
+                u = u[np.unique(frame.cells[frame.cells_with(self.vector)])]
+                self.longest = max(self.longest, LEAST_MOMENT)
+                self.u = min(self.u[0], -LEAST_MOMENT), max(self.u[1], LEAST_MOMENT)
             self.longest = max(self.longest, np.linalg.norm(u, axis=1).max())
             self.u = min(self.u[0], u.min()), max(self.u[1], u.max())
             self.means.append(u.mean(axis=0))
@@ -91,22 +101,30 @@ class Scales:
         return max((plane.normal, plane.right, plane.up), key=lambda component: scores[component])
 
 
+def shown_vectors(frame: Snapshot) -> dict[str, str]:
+    """Returns the labels of the fields that pictures of u show, by their names. One sublattice needs no label."""
+    if not frame.shares:
+        return {"u": ""}
+    labels = {f"u_{name}": plain(name) for name in frame.shares} | {"u": NET_LABEL, NEEL: NEEL_LABEL}
+    return {name: label for name, label in labels.items() if frame.cells_with(name).any()}
+
+
 def draw_u(axes: Axes, section: Section, frame: Snapshot, scales: Scales) -> Show:
-    """Draws u: its components in 1D, and else arrows for those in the section, and one in colour."""
+    """Draws the scales' vector: its components in 1D, and else arrows for those in the section, and one in colour."""
     if section.dim == 1:
-        lines = axes.plot(_shown_pixels(section)[0], section.sample(frame, "u"), label=COMPONENTS)
+        lines = axes.plot(_shown_pixels(section)[0], section.sample(frame, scales.vector), label=COMPONENTS)
         for line, width in zip(lines, CURVE_WIDTHS):
             line.set_linewidth(width)
         _finish_profile(axes, section, "$u$", scales.u)
 
         def show_curves(frame: Snapshot) -> None:
-            for line, values in zip(lines, section.sample(frame, "u").T):
+            for line, values in zip(lines, section.sample(frame, scales.vector).T):
                 line.set_ydata(values)
 
         return show_curves
 
     def in_plane(frame: Snapshot) -> np.ndarray:
-        return section.sample(frame, "u")[..., list(section.plane)]
+        return section.sample(frame, scales.vector)[..., list(section.plane)]
 
     x, y = _shown_pixels(section)
     component = scales.coloured(section.plane)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ..storage.layers import StoredLayer
 from ..storage.snapshot import Snapshot
-from .panels import STRIP_ASPECT, Scales, draw_temperature, draw_u, draw_vectors, whereabouts
+from .panels import STRIP_ASPECT, Scales, draw_temperature, draw_u, draw_vectors, shown_vectors, whereabouts
 from .rulers import Unit, with_unit
 from .sections import FLAT, UPRIGHT, Section, rulers_around, section_through
 
@@ -87,6 +87,8 @@ def plot_frames(
 ) -> Figure:
     """Returns a picture of each frame: curves in 1D, a map in 2D, and sections along the three axes in 3D.
 
+    With two sublattices it shows each, the net moment and the Néel vector.
+
     Args:
         frames: Frames on one mesh.
         time_unit: The size and the symbol of the unit in the titles, such as (1e-12, "ps").
@@ -95,16 +97,18 @@ def plot_frames(
         sections: What to show of each frame. By default they go through the middle of the mesh.
     """
     sections = sections or sections_of(frames[0], frames[0], Unit(*length_unit))
-    figure, panels = _lay_out(sections, len(frames))
+    vectors = {"u": ""} if heat else shown_vectors(frames[0])
+    figure, panels = _lay_out(sections, len(frames), len(vectors))
     draw = draw_temperature if heat else draw_u
-    of_all = Scales.of(frames)
-    for frame, row in zip(frames, panels):
-        # Each frame has ranges of its own, so that what is left of a pulse can still be seen.
-        own = Scales.of([frame])
-        scales = dataclasses.replace(of_all, longest=own.longest, u=own.u, T=own.T)
-        for section, axes in zip(sections, row):
-            draw(axes, section, frame, scales)
-            entitle(axes, section, time_label(frame.t, Unit(*time_unit)))
+    for (vector, label), of_vector in zip(vectors.items(), panels.swapaxes(0, 1)):
+        of_all = Scales.of(frames, vector)
+        for frame, row in zip(frames, of_vector):
+            # Each frame has ranges of its own, so that what is left of a pulse can still be seen.
+            own = Scales.of([frame], vector)
+            scales = dataclasses.replace(of_all, longest=own.longest, u=own.u, T=own.T)
+            for section, axes in zip(sections, row):
+                draw(axes, section, frame, scales)
+                entitle(axes, section, label, time_label(frame.t, Unit(*time_unit)))
     return figure
 
 
@@ -138,10 +142,10 @@ def time_label(t: float, unit: Unit) -> str:
     return f"$t$ = {t / unit.size:.5g} {unit.symbol}"
 
 
-def entitle(axes: Axes, section: Section, text: str = "") -> None:
-    """Gives a section's panel a title, which is some text and where the section lies."""
+def entitle(axes: Axes, section: Section, *texts: str) -> None:
+    """Gives a section's panel a title, which is some texts and where the section lies."""
     has_names_above = section.dim == 1 and any(layer.name for layer in section.layers)
-    title = ",  ".join(filter(None, [text, whereabouts(section)]))
+    title = ",  ".join(filter(None, [*texts, whereabouts(section)]))
     axes.set_title(title, fontsize=10, pad=TITLE_PAD if has_names_above else None)
 
 
@@ -153,18 +157,20 @@ def panel_size(section: Section, width: float | None = None) -> tuple[float, flo
     return width, 0.85 + (width - 1.55) * min(aspect, 1.5)
 
 
-def _lay_out(sections: Sequence[Section], frames: int) -> tuple[Figure, np.ndarray]:
-    """Returns a figure whose panels suit the shapes of the sections, and those panels as [frame, section]."""
+def _lay_out(sections: Sequence[Section], frames: int, vectors: int) -> tuple[Figure, np.ndarray]:
+    """Returns a figure whose panels suit the shapes of the sections, and those panels as [frame, vector, section]."""
     if len(sections) > 1:
         columns = len(sections)
         width, height = max(panel_size(section, WIDTH) for section in sections)
     else:
         width, height = panel_size(sections[0])
         columns = 1 if width == STRIP_WIDTH else min(3, frames)
+        if vectors > 1:
+            columns = 2 if width == STRIP_WIDTH else vectors
 
-    count = frames * len(sections)
+    count = frames * vectors * len(sections)
     figure, grid = grid_of_axes(math.ceil(count / columns), columns, width, height)
     panels = grid.ravel()
     for unused in panels[count:]:
         unused.remove()
-    return figure, panels[:count].reshape(frames, len(sections))
+    return figure, panels[:count].reshape(frames, vectors, len(sections))

@@ -8,16 +8,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..physics.pair_keys import NEEL
 from ..storage.layers import StoredLayer, boundaries
 from ..storage.series import Entry
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
-from .panels import LATTICE, mark_boundaries
+from .panels import LATTICE, NEEL_LABEL, NET_LABEL, mark_boundaries
 from .pictures import NO_UNIT, Units, grid_of_axes, plot_frames, sections_of, single_axes, spread, time_label
 from .rulers import Ruler, Unit, plain, prefixed, with_unit
 from .sections import Section
 
-MAX_SNAPSHOTS = 6
+#: The most frames in a picture of snapshots: with one sublattice, with two, and with two in 3D.
+MAX_SNAPSHOTS, MAX_OF_A_PAIR, MAX_OF_A_PAIR_IN_3D = 6, 4, 2
 #: The unit of time for a run that only relaxes.
 PICOSECOND = Unit(1e-12, "ps")
 NANOMETRE = Unit(1e-9, "nm")
@@ -59,6 +61,19 @@ def is_in_si(results: StoredRun) -> bool:
 def has_heat(results: StoredRun) -> bool:
     """Returns whether the run has a heat equation, whose temperatures are then in its frames."""
     return "heat" in results.info["case"]
+
+
+def mean_vectors(table: pd.DataFrame) -> dict[str, str]:
+    """Returns the labels of the vectors whose means a history has, by the prefix of their columns.
+
+    They are each sublattice, the net moment and the Néel vector. The u of one sublattice needs no label.
+    """
+    if f"{NEEL}_ux" not in table:
+        return {"": ""}
+    prefixes = [name.removesuffix("u_length") for name in table.filter(regex="_u_length$")]
+    if not prefixes:  # It is a probe or a region.
+        return {"": ""}
+    return {prefix: plain(prefix[:-1]) for prefix in prefixes} | {"": NET_LABEL, f"{NEEL}_": NEEL_LABEL}
 
 
 def time_unit(results: StoredRun) -> Unit:
@@ -138,8 +153,8 @@ def plot_energy(results: StoredRun) -> Figure:
     ruler = time_ruler(results)
     t = history.t / ruler.unit.size
     figure, axes = single_axes(7, 3.6)
-    # A probe or a region that is named "energy" has columns with the same prefix.
-    for name in history.filter(regex="^energy_(?!([uH][xyz]|temperature)$)"):
+    # A probe, a region or a sublattice that is named "energy" has columns with the same prefix.
+    for name in history.filter(regex="^energy_(?!(.*_)?([uH][xyz]|u_length|charge|temperature)$)"):
         axes.plot(t, history[name], lw=1, label=plain(name.removeprefix("energy_")))
     axes.plot(t, history.energy, "k", label="total")
     axes.set_ylabel(with_unit("energy", _energy_unit(results)))
@@ -155,23 +170,29 @@ def plot_means(results: StoredRun) -> Figure:
     t = history.t / ruler.unit.size
     temperatures = _temperatures(results)
     has_light = "absorbed" in history
-    heights = [2.6] + [2.2] * bool(temperatures) + [1.3] * has_light
+    vectors = mean_vectors(history)
+    heights = [2.6] if len(vectors) == 1 else [1.7] * len(vectors)
+    heights += [2.2] * bool(temperatures) + [1.3] * has_light
     figure, grid = grid_of_axes(
         len(heights), 1, 7, (1 + sum(heights)) / len(heights), sharex=True, height_ratios=heights
     )
     panels = list(grid[:, 0])
 
-    for name, label in MEANS.items():
-        panels[0].plot(t, history[name], "--" if name == "u_length" else "-", label=label)
-    panels[0].set_ylabel("volume mean")
-    _add_legend(panels[0])
+    for axes, (prefix, vector) in zip(panels, vectors.items()):
+        for name, label in MEANS.items():
+            # The u_length of two sublattices is not the length of their net moment.
+            if prefix + name in history and (vector, name) != (NET_LABEL, "u_length"):
+                axes.plot(t, history[prefix + name], "--" if name == "u_length" else "-", label=label)
+        axes.set_ylabel(f"{vector}\nvolume mean".strip())
+        _add_legend(axes)
     if temperatures:
-        panels[1].set_prop_cycle(color=REGION_COLOURS)
+        axes = panels[len(vectors)]
+        axes.set_prop_cycle(color=REGION_COLOURS)
         for name, label in temperatures.items():
-            panels[1].plot(t, history[name], label=label, **MAGNET_STYLES.get(name, {}))
-        panels[1].set_ylabel("mean temperature (K)")
+            axes.plot(t, history[name], label=label, **MAGNET_STYLES.get(name, {}))
+        axes.set_ylabel("mean temperature (K)")
         if len(temperatures) > 1:
-            _add_legend(panels[1])
+            _add_legend(axes)
     if has_light:
         panels[-1].plot(t, history.absorbed, "C1")
         panels[-1].set_ylabel(with_unit("absorbed", _energy_unit(results)))
@@ -182,8 +203,12 @@ def plot_means(results: StoredRun) -> Figure:
 
 def plot_snapshots(results: StoredRun, heat: bool = False) -> Figure:
     """Returns pictures of a few frames from the first to the last: of u, or with `heat` of the temperature."""
-    frames = [results.frame(number, heat) for number in spread(len(results.times), MAX_SNAPSHOTS)]
-    return plot_frames(frames, *units(results, frames[0]), heat, sections(results, heat))
+    shown = sections(results, heat)
+    most = MAX_SNAPSHOTS
+    if len(mean_vectors(results.history)) > 1 and not heat:
+        most = MAX_OF_A_PAIR if len(shown) == 1 else MAX_OF_A_PAIR_IN_3D
+    frames = [results.frame(number, heat) for number in spread(len(results.times), most)]
+    return plot_frames(frames, *units(results, frames[0]), heat, shown)
 
 
 def _end_of_warming(first: Snapshot, last: Snapshot, substrate: StoredLayer) -> list[float]:

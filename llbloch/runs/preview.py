@@ -13,9 +13,9 @@ from ..case.reader import CheckedCase
 from ..case.usual import warn_of_units
 from ..case.value_checks import check_values
 from ..physics.keys import in_dimensions
-from ..storage.snapshot import Snapshot
 from ..support.simplices import kd_tree
 from .case_layers import layers_of, region_numbers
+from .frame_fields import own_snapshot, vector_fields
 from .plots import length_unit
 from .sample_picture import Interface, Preview, Region
 
@@ -30,10 +30,11 @@ def build_preview(case: CheckedCase) -> Preview:
         warn_of_units(on_space)
         model = build_model(on_space, geometry.whole)
         with case.blame("initial"):
-            fields = {"u": initial_data(on_space, model, geometry.bounds)}
+            u = initial_data(on_space, model, geometry.bounds)
+        fields = vector_fields(model, space, u.dat.data_ro)
         warn_of_coarse_mesh(on_space)
         if model.grains:
-            fields["grain"] = model.grains.at_nodes()
+            fields["grain"] = model.grains.at_nodes().dat.data_ro
         probes = {
             name: in_dimensions(f"output.probes.{name}", point, space.dim)
             for name, point in probe_points(case, space).items()
@@ -42,7 +43,7 @@ def build_preview(case: CheckedCase) -> Preview:
         whole, names = whole_cells(case)
 
     vertices = whole.points[whole.cells]
-    initial = Snapshot.of(space, 0.0, **fields)
+    initial = own_snapshot(model, space, 0.0, fields)
     _, magnetic_cells = kd_tree(vertices.mean(axis=1)).query(initial.vertices.mean(axis=1))
     is_magnetic = np.isin(np.arange(len(vertices)), magnetic_cells)
     numbers = region_numbers(whole, len(names))

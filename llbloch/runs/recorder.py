@@ -208,9 +208,10 @@ def _progress_bar(stage: StageRun, is_wanted: bool) -> tqdm:
 
 def _check_length(state: State, first: State) -> None:
     """Ends a run in SI units whose u has grown beyond all reason."""
-    length = state.integrals["u_length"]
-    if length > RUNAWAY_GROWTH * max(first.integrals["u_length"], 1):
-        raise RunError(
-            f"|u| has grown to {length:.3g} at t = {state.t:g}, which no magnet does. "
-            "Check the units of Ms, chi, K and the field."
-        )
+    # A sublattice with a small share of the moment would hardly show in the whole.
+    for name, length in state.integrals.items():
+        if name.endswith("u_length") and length > RUNAWAY_GROWTH * max(first.integrals.get(name, 1), 1):
+            raise RunError(
+                f"|u| has grown to {length:.3g} at t = {state.t:g}, which no magnet does. "
+                "Check the units of Ms, chi, K and the field."
+            )

@@ -1,5 +1,6 @@
 """The picture of a case before it runs: its mesh and regions, beside its initial state."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -16,7 +17,7 @@ from matplotlib.path import Path
 
 from ..storage.layers import StoredLayer
 from ..storage.snapshot import Snapshot
-from .panels import Scales, draw_u, frame_section, name_parts
+from .panels import Scales, draw_u, frame_section, name_parts, shown_vectors
 from .pictures import STRIP_WIDTH, entitle, grid_of_axes, panel_size
 from .rulers import Unit, plain
 from .sections import FLAT, UPRIGHT, Plane, Section, borders, grain_boundaries, rulers_around, section_through
@@ -24,6 +25,8 @@ from .sections import FLAT, UPRIGHT, Plane, Section, borders, grain_boundaries, 
 #: The width of a panel that is no strip, and the heights of the title, of a row of the legend and of a 1D mesh's panel.
 WIDTH, TITLE_HEIGHT, LEGEND_ROW, BAR_HEIGHT = 5.4, 0.4, 0.25, 1.5
 LEGEND_COLUMNS = 4
+#: With two sublattices there are more panels, so each is only so wide, and those of a 1D mesh are only so high.
+PAIR_WIDTH, PAIR_PROFILE_HEIGHT = 4.4, 2.2
 #: The legend names at most this many regions.
 MAX_NAMED = 24
 #: A 3D sample gets at most this many flat sections, to show regions that the others miss.
@@ -124,20 +127,22 @@ def plot_sample(sample: Preview, title: str, state_title: str) -> Figure:
     sections = _sections(sample)
     fills = _fills(sample.regions)
     handles = _legend(sample, fills)
-    figure, panels = _lay_out(sections, legend_rows=-(-len(handles) // LEGEND_COLUMNS))
-    scales = Scales.of([sample.initial])
-    for section, (of_mesh, of_state) in zip(sections, panels):
-        draw_u(of_state, section, sample.initial, scales)
+    vectors = shown_vectors(sample.initial)
+    figure, panels = _lay_out(sections, len(vectors), legend_rows=-(-len(handles) // LEGEND_COLUMNS))
+    for section, (of_mesh, *of_state) in zip(sections, panels):
+        for axes, (vector, label) in zip(of_state, vectors.items()):
+            draw_u(axes, section, sample.initial, Scales.of([sample.initial], vector))
+            entitle(axes, section, label, state_title)
+            if section.dim > 1:
+                outlines, _ = section.cut(sample.lines[0][2])
+                axes.add_collection(LineCollection(list(outlines), colors="0.3", linewidths=0.6))
         if section.dim == 1:
             _draw_bar(of_mesh, section, sample, fills)
         else:
             _draw_mesh(of_mesh, section, sample, fills)
-            outlines, _ = section.cut(sample.lines[0][2])
-            of_state.add_collection(LineCollection(list(outlines), colors="0.3", linewidths=0.6))
         _draw_probes(of_mesh, section, sample.probes, PROBE)
         _draw_probes(of_mesh, section, sample.stray_probes, STRAY_PROBE)
         entitle(of_mesh, section, "mesh")
-        entitle(of_state, section, state_title)
     figure.suptitle(f"{plain(title)}: {sample.counts}")
     figure.legend(handles=handles, loc="outside lower center", ncols=LEGEND_COLUMNS, frameon=False, fontsize=9)
     return figure
@@ -168,25 +173,30 @@ def _sections(sample: Preview) -> list[Section]:
     return flat + [through(sample.initial.vertices, plane) for plane in UPRIGHT]
 
 
-def _lay_out(sections: list[Section], legend_rows: int) -> tuple[Figure, np.ndarray]:
-    """Returns a figure, and its panels as [section, mesh or state]."""
+def _lay_out(sections: list[Section], vectors: int, legend_rows: int) -> tuple[Figure, np.ndarray]:
+    """Returns a figure, and its panels as [section, mesh or vector]."""
     first = sections[0]
+    count = 1 + vectors
     columns = 1
     width, height = panel_size(first)
     if first.dim == 1:
         width = STRIP_WIDTH
-        heights = [BAR_HEIGHT, height]
+        heights = [BAR_HEIGHT] + [height if vectors == 1 else PAIR_PROFILE_HEIGHT] * vectors
     elif first.dim == 2 and width == STRIP_WIDTH:
-        heights = [height, height]
+        heights = [height] * count
     else:
-        columns = 2
-        width = WIDTH
-        heights = [panel_size(section, WIDTH)[1] for section in sections]
+        columns = count if first.dim == 3 else min(count, 3)
+        width = WIDTH if vectors == 1 else PAIR_WIDTH
+        sections = sections * math.ceil(count / columns)
+        heights = [panel_size(section, width)[1] for section in sections]
     total = sum(heights) + TITLE_HEIGHT + LEGEND_ROW * legend_rows
     # The ratios are those of the panels without their labels.
-    ratios = [section.aspect for section in sections] if columns == 2 else [height - 0.85 for height in heights]
+    ratios = [section.aspect for section in sections] if columns > 1 else [height - 0.85 for height in heights]
     figure, grid = grid_of_axes(len(heights), columns, width, total / len(heights), height_ratios=ratios)
-    return figure, grid.reshape(-1, 2)
+    used, unused = np.split(grid.ravel(), [grid.size - grid.size % count])
+    for axes in unused:
+        axes.remove()
+    return figure, used.reshape(-1, count)
 
 
 def _fills(regions: list[Region]) -> list[Style]:

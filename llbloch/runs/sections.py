@@ -89,13 +89,14 @@ class Section:
         return [self.rulers[axis].pixels(count) for axis, count in zip(self.axes, counts)]
 
     def sample(self, frame: Snapshot, field: str) -> np.ndarray:
-        """Returns a field at the pixels as [x, y, ...], or in 1D as [x, ...]. It is NaN outside the frame's mesh."""
+        """Returns a field at the pixels as [x, y, ...], or in 1D as [x, ...]. It is NaN where the frame has none."""
         # A run that was resumed on other ranks numbers its nodes anew.
         if not (self._sampled and frame.has_mesh_of(self._sampled)):
-            self._matrix = self._interpolation(frame)
+            self._matrix, self._cells = self._interpolation(frame)
             self._sampled = frame
-        values = self._matrix @ frame.fields[field]
-        values[np.diff(self._matrix.indptr) == 0] = np.nan
+        summands = frame.summands(field).items()
+        values = sum((factors[self._cells] * (self._matrix @ frame.fields[name]).T).T for name, factors in summands)
+        values[(self._cells < 0) | ~frame.cells_with(field)[self._cells]] = np.nan
         return values.reshape(*map(len, self.pixels), *values.shape[1:])
 
     def cut(self, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,8 +130,8 @@ class Section:
         shares = heights[lower] / (heights[lower] - heights[upper])
         return simplices[lower] + shares[..., None] * (simplices[upper] - simplices[lower])
 
-    def _interpolation(self, frame: Snapshot) -> scipy.sparse.csr_array:
-        """Returns the matrix [pixel, node] of the shape functions. The row of a pixel outside the mesh is empty."""
+    def _interpolation(self, frame: Snapshot) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        """Returns the matrix [pixel, node] of the shape functions, and each pixel's cell, or -1 outside the mesh."""
         vertices = frame.vertices
         met = self._met(vertices)
         cells, indices = self._pixels_in_boxes(vertices[met])
@@ -145,7 +146,10 @@ class Section:
         chosen = inside[first]
         weights = frame.weights(points[chosen], cells[chosen])
         places = np.repeat(pixels, weights.shape[1]), frame.cells[cells[chosen]].ravel()
-        return scipy.sparse.csr_array((weights.ravel(), places), shape=(np.prod(counts), len(frame.points)))
+        matrix = scipy.sparse.csr_array((weights.ravel(), places), shape=(np.prod(counts), len(frame.points)))
+        cell_of_pixel = np.full(np.prod(counts), -1)
+        cell_of_pixel[pixels] = cells[chosen]
+        return matrix, cell_of_pixel
 
     def _pixels_in_boxes(self, vertices: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Returns each pair of a cell and a pixel in its bounding box: the cells, and the pixels' indices by axis.

@@ -1,12 +1,15 @@
 """The limit of vanishing exchange damping, in which the LLBar equation becomes the LLBloch equation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
 
+from ..physics.pair import ABSENT
+from ..problem.problem import Problem
 from ..simulation import Simulation, State
 from ..space import Space
 from ..support.errors import InputError
@@ -15,6 +18,8 @@ from .norms import Errors, Norms, Refinement, tabulate
 
 #: The weights of the start and the end of an interval, in each rule for the integrals over time.
 RULES = {"right": (0.0, 1.0), "trapezoid": (0.5, 0.5)}
+
+Laplacian: TypeAlias = Callable[[fd.Function], fd.Function]
 
 
 def limit(
@@ -50,7 +55,8 @@ def limit(
     warn_of_noise(every_simulation, "limit")
 
     norms = Norms(reference.problem)
-    distances = [_Distance(space, norms, RULES[rule]) for _ in simulations]
+    laplacian = _laplacian(reference.problem)
+    distances = [_Distance(space, norms, laplacian, RULES[rule]) for _ in simulations]
     runs = start_together(every_simulation, samples)
     undamped, *damped = runs
     for _ in lockstep(runs):
@@ -64,6 +70,27 @@ def limit(
     return tabulate("epsilon", refinements)
 
 
+def _laplacian(problem: Problem) -> Laplacian:
+    """Returns the discrete Laplacian. That of a sublattice ends with the cells that have it."""
+    space = problem.space
+    if all(each.presence is None for each in problem.sublattices):
+        return space.laplacian
+    v = fd.Function(space.V)
+    gradients = fd.grad(v), fd.grad(fd.TestFunction(space.V))
+    solvers = []
+    for each in problem.sublattices:
+        presence = 1 if each.presence is None else each.presence
+        stiffness = presence * fd.inner(*map(each.place.of, gradients)) * space.dx_gradient
+        solvers.append(space.riesz(-stiffness, fd.max_value(presence, ABSENT)))
+
+    def laplacian(u: fd.Function) -> fd.Function:
+        v.assign(u)
+        first, second = (solve() for solve in solvers)
+        return first.assign(first + second)
+
+    return laplacian
+
+
 class _Distance:
     """The distance of one run from the reference, over the time so far.
 
@@ -71,10 +98,10 @@ class _Distance:
         bound: The largest H¹ norm of the run's own u.
     """
 
-    def __init__(self, space: Space, norms: Norms, weights: tuple[float, float]) -> None:
+    def __init__(self, space: Space, norms: Norms, laplacian: Laplacian, weights: tuple[float, float]) -> None:
         self.bound = 0.0
         self._weights = weights
-        self._space = space
+        self._laplacian = laplacian
         self._norms = norms
         self._difference = fd.Function(space.V)
         self._t = 0.0
@@ -92,7 +119,7 @@ class _Distance:
 
         difference = self._subtract(state.u, reference.u)
         in_H1 = norms(difference)["H1"]
-        of_laplacian = norms(self._space.laplacian(difference))["L2"]
+        of_laplacian = norms(self._laplacian(difference))["L2"]
         self._largest_H1 = max(self._largest_H1, in_H1)
 
         difference = self._subtract(state.H, reference.H)

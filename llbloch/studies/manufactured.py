@@ -7,6 +7,8 @@ from ufl import div, grad
 from ufl.core.expr import Expr
 
 from ..physics.model import Model
+from ..physics.pair import AnyModel
+from ..physics.placing import Place, joined
 from ..problem.problem import Problem
 from ..space import Space
 from ..support.changes import Dependencies
@@ -15,7 +17,7 @@ from ..support.internals import interpolator
 from .norms import finer_function
 
 
-def manufacture(model: Model, space: Space, u: Expr) -> Model:
+def manufacture(model: AnyModel, space: Space, u: Expr) -> AnyModel:
     """Returns the model with a source f added to ∂t u, so that a formula of your choice is its exact solution.
 
     With H = −δE/δu, and with any torques and sources that the model already has,
@@ -26,7 +28,7 @@ def manufacture(model: Model, space: Space, u: Expr) -> Model:
         model: The physics. Each part of its energy must have a density, so the demagnetising field is refused.
         space: The space in which the returned model will be solved.
         u: The solution, as a UFL expression in the coordinates of the space's mesh and in `model.time`. It and its H
-            must meet the boundary conditions, as sums of cosines do on a box.
+            must meet the boundary conditions, as sums of cosines do on a box. That of a Pair has six components.
     """
     problem = Problem(model, space)
     time = ufl.variable(model.time)
@@ -43,26 +45,36 @@ def manufacture(model: Model, space: Space, u: Expr) -> Model:
         if dependencies.have_changed():
             evaluate_source()
 
-    return dataclasses.replace(model, sources=[*model.sources, lambda _: source], updates=[*model.updates, update])
+    def with_source(own: Model, place: Place) -> Model:
+        return dataclasses.replace(own, sources=[*own.sources, lambda _: place.of(source)])
+
+    driven = {each.name: with_source(each.model, each.place) for each in problem.sublattices}
+    updates = [*model.updates, update]
+    if isinstance(model, Model):
+        return dataclasses.replace(driven[""], updates=updates)
+    return dataclasses.replace(model, sublattices=driven, updates=updates)
 
 
 def exact_field(problem: Problem, u: Expr) -> Expr:
     """Returns H = −δE/δu of a UFL expression, in strong form.
 
-    For E = ∫ w e(u, ∇u), with the weight w, that is H = (∇·(w ∂e/∂∇u) − w ∂e/∂u) / w.
+    For E = ∫ w e(u, ∇u), with the weight w, that is H = (∇·(w ∂e/∂∇u) − w ∂e/∂u) / w. Each of two
+    sublattices is divided by its own weight.
     """
     if problem.operators:
         raise InputError("a manufactured solution needs energies with a density, so leave out the demagnetising field")
     value = ufl.variable(u)
     gradient = ufl.variable(grad(u))
     density = problem.weight * sum(term.density(value, gradient) for term in problem.terms)
-    return (div(ufl.diff(density, gradient)) - ufl.diff(density, value)) / problem.weight
+    force = div(ufl.diff(density, gradient)) - ufl.diff(density, value)
+    return joined([each.place.of(force) / each.weight for each in problem.sublattices])
 
 
 def _exact_rate(problem: Problem, u: Expr) -> Expr:
     """Returns the problem's `right_hand_side` in strong form. Only the exchange damping differs from the weak one."""
     H = exact_field(problem, u)
     rate = problem.damped(u, H) + problem.torque(u, H)
-    if problem.has_lambda_e:
-        rate -= div(problem.weight * problem.lambda_e * grad(H)) / problem.weight
+    for each in problem.sublattices:
+        if each.has_lambda_e:
+            rate -= each.place.alone(div(each.weight * each.lambda_e * grad(each.place.of(H))) / each.weight)
     return rate

@@ -30,7 +30,8 @@ class Norms:
     """The norms of v − exact, for any Function v in the problem's space. Every method is collective.
 
     Args:
-        problem: Gives the space. Its weight is not in the norms.
+        problem: Gives the space. Its weight is not in the norms. Two sublattices count together, each in the cells
+            that have it.
         exact: A UFL expression, which is evaluated anew for each v. Without it, the norms are those of v.
     """
 
@@ -47,15 +48,18 @@ class Norms:
             error = self._v - interpolant
 
         # Tested with a constant on each cell, the two integrals take a single assembly.
-        squares = fd.as_vector([fd.inner(error, error), fd.inner(fd.grad(error), fd.grad(error))])
+        square = _square(problem, error)
+        squares = fd.as_vector([square, _square(problem, fd.grad(error))])
         on_each_cell = fd.TestFunction(fd.VectorFunctionSpace(space.mesh, "DG", 0, dim=2))
         self._squares = Assembler(fd.dot(squares, on_each_cell) * space.dx_fine)
 
         # A linear error is longest at a vertex. Any other is sampled between the nodes too.
         is_linear = space.full_degree == 1 and exact is None
         degree = 1 if is_linear else space.full_degree + EXTRA_DEGREES
-        samples = fd.Function(fd.FunctionSpace(space.mesh, "CG", degree))
-        self._sample_lengths = interpolator(fd.sqrt(fd.inner(error, error)), samples)
+        samples = fd.FunctionSpace(space.mesh, "CG", degree)
+        if any(each.presence is not None for each in problem.sublattices):
+            samples = fd.FunctionSpace(space.mesh, fd.BrokenElement(samples.ufl_element()))
+        self._sample_lengths = interpolator(fd.sqrt(square), fd.Function(samples))
 
     def __call__(self, v: fd.Function) -> dict[str, float]:
         """Returns the norms "L2", "H1" and "Linf"."""
@@ -72,6 +76,15 @@ class Norms:
         by_cell = self._squares.assemble().dat.data_ro
         of_value, of_gradient = self._comm.allreduce(by_cell.sum(axis=0))
         return {"L2": math.sqrt(of_value), "H1": math.sqrt(of_value + of_gradient)}
+
+
+def _square(problem: Problem, v: Expr) -> Expr:
+    """Returns |v|² for a vector like u or for its gradient, without any sublattice that is absent."""
+    squares = []
+    for each in problem.sublattices:
+        own = each.place.of(v)
+        squares.append(fd.inner(own, own) if each.presence is None else each.presence * fd.inner(own, own))
+    return sum(squares)
 
 
 class Maxima(dict[tuple[str, str], float]):

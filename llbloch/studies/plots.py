@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from ..physics.pair_keys import NEEL
 from ..runs.pictures import NO_UNIT, Unit, grid_of_axes, single_axes, with_unit
-from ..runs.plots import MEANS
+from ..runs.plots import MEANS, mean_vectors
 from .loop_findings import FALLING, RISING, VIRGIN
 from .spectra import by_source
 
@@ -153,20 +154,34 @@ def plot_sweep(table: pd.DataFrame, keys: Sequence[str]) -> Figure:
     """Returns a figure of the final means in a table from `sweep`, against the first of its keys that is no seed.
 
     There is a curve for each combination of the other keys. Over seeds, it shows the mean and its standard error.
+    Two sublattices have a row of panels each, and so have the net moment and the Néel vector.
     """
     table = table[table.error == ""].assign(**{key: table[key].map(_as_label) for key in keys})
     physical_keys = [key for key in keys if not key.endswith("seed")]
     x_key = physical_keys[0] if physical_keys else keys[0]
     is_numeric = table[x_key].dtype.kind in "if"
-    curves = _curves(table, physical_keys[1:])
 
-    figure, grid = grid_of_axes(2, 2, 4, 3, sharex=True)
-    for axes, (column, symbol) in zip(grid.flat, MEANS.items()):
+    vectors = mean_vectors(table)
+    symbols = {
+        prefix + name: f"{vector}\nfinal {symbol}".strip()
+        for prefix, vector in vectors.items()
+        for name, symbol in MEANS.items()
+    }
+    if len(vectors) == 1:
+        figure, grid = grid_of_axes(2, 2, 4, 3, sharex=True)
+    else:
+        figure, grid = grid_of_axes(len(vectors), len(MEANS), 3.4, 2.5, sharex=True)
+        # The u_length of two sublattices is not the length of their net moment, so these are the lengths of the means.
+        for prefix in ("", f"{NEEL}_"):
+            table[f"{prefix}u_length"] = np.linalg.norm(table[[f"{prefix}u{axis}" for axis in "xyz"]], axis=1)
+            symbols[f"{prefix}u_length"] = f"{vectors[prefix]}\nlength of the final mean"
+    curves = _curves(table, physical_keys[1:])
+    for axes, (column, symbol) in zip(grid.flat, symbols.items()):
         for label, rows in curves:
             over_seeds = rows.groupby(x_key, sort=is_numeric)[column].agg(["mean", "sem"])
             errors = over_seeds["sem"].fillna(0)
             axes.errorbar(over_seeds.index, over_seeds["mean"], errors, marker="o", capsize=3, label=label)
-        axes.set_ylabel(f"final {symbol}")
+        axes.set_ylabel(symbol)
         if not is_numeric:
             axes.tick_params("x", labelrotation=30)
         elif physical_keys and 0 < WIDE_RANGE * table[x_key].min() < table[x_key].max():

@@ -10,7 +10,7 @@ from scipy.signal import find_peaks
 
 from ..support.errors import InputError
 
-#: The columns that hold a component of u: ux for the mean, and NAME_ux for a probe or a region.
+#: The columns that hold a component of u: ux for the mean, and NAME_ux for a probe, a region or a sublattice.
 COMPONENTS = "(^|_)u[xyz]$"
 #: The fewest rows that are transformed, and the most samples that they are interpolated to.
 MIN_ROWS, MAX_SAMPLES = 16, 2**19
@@ -29,7 +29,7 @@ TINY = 1e-300
 
 
 class Peak(TypedDict):
-    """A resonance of the mean, or of the probe or the region that `source` names."""
+    """A resonance of the mean, or of the probe, the region or the sublattice that `source` names."""
 
     source: str
     frequency: float
@@ -38,6 +38,8 @@ class Peak(TypedDict):
 
 def spectrum(history: pd.DataFrame, start: float = 0.0) -> pd.DataFrame:
     """Computes the power spectrum of each component of the mean of u, and of u at each probe and in each region.
+
+    With two sublattices the mean is the net moment, and each sublattice and the Néel vector are sources too.
 
     A column is interpolated to equally spaced times tₙ by a cubic spline. With the Hann window w, and the mean ū that
     w weights, its power at the frequency f is
