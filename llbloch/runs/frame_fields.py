@@ -12,9 +12,9 @@ from ..physics.pair import AnyModel
 from ..physics.pair_keys import NEEL
 from ..physics.shares import at_nodes, shares_by_cell
 from ..physics.stray.live import saturation_by_cell
+from ..problem.means import U_COLUMNS
 from ..problem.operators import Operators
 from ..problem.problem import Problem
-from ..problem.weak_form import U_COLUMNS
 from ..space import Space
 from ..storage.snapshot import Snapshot
 from ..support.errors import InputError
