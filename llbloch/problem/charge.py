@@ -102,7 +102,7 @@ def _anticlockwise_triangles(space: Space, cells: np.ndarray) -> np.ndarray:
 
 def _weighted_angles(problem: Problem, angle: Callable[..., Expr], cells: np.ndarray) -> Callable[[np.ndarray], float]:
     """Returns what maps the directions at the nodes of a 3D mesh to this rank's share of the planes' mean angle."""
-    triangles, weights = plane_triangles(problem.space)
+    triangles, weights = plane_triangles(problem.space, cells)
     node_count = len(problem.space.nodes)
     # The weights follow the directions as further rows, and each triangle has its own among them as a fourth corner.
     distinct_weights, places = np.unique(weights, return_inverse=True)

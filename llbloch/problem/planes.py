@@ -17,12 +17,12 @@ DECIMALS = 14
 EQUILATERAL = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
 
 
-def plane_triangles(space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the nodes [triangle, corner] and the weights of this rank's triangles. It is collective.
+def plane_triangles(space: Space, is_counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the nodes [triangle, corner] and the weights of the triangles of some own cells. It is collective.
 
     A weight is negative if its triangle turns clockwise, as seen from above.
     """
-    vertices = space.vertices
+    vertices = space.vertices[is_counted]
     order = vertices[..., 2].argsort(axis=1)
     z = np.take_along_axis(vertices[..., 2], order, axis=1)
     thickness = _covered_length(space, z[:, 0], z[:, -1])
@@ -30,7 +30,7 @@ def plane_triangles(space: Space) -> tuple[np.ndarray, np.ndarray]:
     # An upper facet counts as it faces out of its cell, and a lower one as it faces into it.
     opposite = np.concatenate([order[:, 0], order[:, 3]])
     weights = np.concatenate([z[:, 1] - z[:, 0], z[:, 2] - z[:, 3]]) * np.tile(handedness, 2) / (2 * thickness)
-    cells = np.tile(np.arange(len(vertices)), 2)
+    cells = np.tile(np.flatnonzero(is_counted), 2)
 
     counts = weights.round(DECIMALS) != 0
     parts = _outward_triangles(space)[opposite[counts]]
