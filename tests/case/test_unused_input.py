@@ -19,6 +19,7 @@ from llbloch.cli import _parser
 from llbloch.physics.at_rest import MOTION_KEYS, LeftOutWarning, warn_of_left_out
 from llbloch.physics.keys import ModelKeys
 from llbloch.studies.commands import study
+from llbloch.support.keys import keys
 from llbloch.support.petsc_options import inserted
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser")
@@ -72,7 +73,7 @@ def test_every_table_and_key_has_a_role():
     for name, roles in ROLES.items():
         assert isinstance(roles, Role) or roles.keys() == TABLES[name].declared().keys()
     assert CONSEQUENCES.keys() == set(Role) - AT_REST
-    assert set(MOTION_KEYS) == {key for key, role in ROLES["model"].items() if role is not Role.ENERGY}
+    assert set(MOTION_KEYS) == {key for key in keys(ModelKeys) if ROLES["model"][key] is not Role.ENERGY}
     physics = ROLES["model"].keys() | ROLES["material"].keys()
     assert all({key, *partners} <= physics for key, partners in PARTNERS.items())
 
