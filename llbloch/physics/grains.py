@@ -30,6 +30,9 @@ from .keys import DIRECTIONS
 LARGEST_TILTS = {"axis": 45, "cubic_axes": 25}
 #: The grains in these shapes can be cut to the outline without Gmsh's help, which is faster.
 PLAIN_SHAPES = ("rectangle", "disk", "box")
+#: A sublattice with less than this share of a cell's weight is absent from it.
+LEAST_SHARE = 1e-20
+U_COLUMNS = ("ux", "uy", "uz")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,6 +121,7 @@ class Spread:
         numbers: The grain of each of this rank's own cells.
         count: The highest number of any grain.
         values: The coefficient of each key that has been given its spread. That of a sublattice is NAME_key.
+        weights: That of each of two sublattices by its name, which a Pair sets. It is empty if there is one.
     """
 
     def __init__(self, grains: Grains, space: Space) -> None:
@@ -129,6 +133,7 @@ class Spread:
             raise InputError("grains: the mesh has cells of no grain; make it with Grains.mesh")
         self.count = space.comm.allreduce(int(self.numbers.max(initial=0)), op=max)
         self.values: dict[str, Expr] = {}
+        self.weights: dict[str, Expr] = {}
         self._used: set[str] = set()
 
     def __call__(self, key: str, value: Coefficient, sublattice: str = "") -> Coefficient:
@@ -195,16 +200,36 @@ class Spread:
                 raise InputError(f"grains.spread.{key}: the material has no such coefficient, or leaves it at 0")
 
     def table(self, u: fd.Function) -> dict[str, np.ndarray]:
-        """Returns columns with each grain's centre, size, present values and mean of u. It is collective."""
+        """Returns columns with each grain's centre, size, present values and mean of u. It is collective.
+
+        With two sublattices, ux, uy and uz are the net moment over Ms_a + Ms_b. NAME_ux and so on follow, each as the
+        mean over the cells that have that sublattice, or 0 in a grain with none.
+        """
         space = self.space
         means = GrainMeans(space, self.numbers, self.count)
         columns = {"grain": means.grains, **dict(zip("xyz", means.centres()))}
         size_name = "volume" if space.dim == 3 or space.section else "area"
         columns[size_name] = means.sizes * (space.section or 1)
-        for key, value in (self.values | {"u": u}).items():
+        for key, value in self.values.items():
             names = _column_names(key, value.ufl_shape)
             by_cell = self._cell_means(value).reshape(len(self.numbers), len(names))
             columns |= zip(names, means(by_cell))
+        return columns | self._means_of_u(u, means)
+
+    def _means_of_u(self, u: fd.Function, means: "GrainMeans") -> dict[str, np.ndarray]:
+        by_cell = self._cell_means(u).reshape(len(self.numbers), u.ufl_shape[0])
+        if not self.weights:
+            return dict(zip(U_COLUMNS, means(by_cell)))
+        columns: dict[str, np.ndarray] = {}
+        weights = self._cell_means(fd.as_vector(list(self.weights.values()))).reshape(-1, 2, 1)
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        spins = by_cell.reshape(-1, 2, len(U_COLUMNS))
+        columns |= zip(U_COLUMNS, means((shares * spins).sum(axis=1)))
+        for place, name in enumerate(self.weights):
+            has_it = shares[:, place] > LEAST_SHARE
+            fractions = means(has_it)
+            own = means(has_it * spins[:, place]) / np.where(fractions > 0, fractions, 1)
+            columns |= zip((f"{name}_{column}" for column in U_COLUMNS), own)
         return columns
 
     def at_nodes(self) -> fd.Function:
@@ -267,10 +292,8 @@ class GrainMeans:
 
 
 def _column_names(key: str, shape: tuple[int, ...]) -> list[str]:
-    """Returns a name for each entry of a value, such as K, ux, axis_x or cubic_axes_1_x."""
+    """Returns a name for each entry of a value, such as K, axis_x or cubic_axes_1_x."""
     if not shape:
         return [key]
-    if key == "u":
-        return ["ux", "uy", "uz"]
     rows = [key] if len(shape) == 1 else [f"{key}_1", f"{key}_2"]
     return [f"{row}_{axis}" for row in rows for axis in "xyz"]

@@ -128,7 +128,8 @@ class MaterialPair(PairKeys):
             from .demag.pair import PairDemag  # Here, since it is slow to import.
 
             Ms = [magnet.Ms * presence.get(magnet.name, 1) for magnet in magnets]
-            operators.append(PairDemag(space, Ms, [magnet.materials("A") for magnet in magnets]))
+            A = [magnet.materials("A") * presence.get(magnet.name, 1) for magnet in magnets]
+            operators.append(PairDemag(space, Ms, A))
         if setting.interfaces:
             operators.append(setting.interfaces)
 

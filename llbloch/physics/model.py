@@ -27,6 +27,7 @@ from ..support.ranges import DIRECTION, POSITIVE
 from .anisotropy import crystal_frame
 from .damping import AxialDamping
 from .declared import companions, term_class
+from .interfaces import Interfaces
 from .jumps import Jumps
 from .keys import DIRECTIONS, ModelKeys, in_dimensions
 from .lookups import Schedule, Schedules
@@ -193,12 +194,13 @@ class Model(ModelKeys, Whole):
             return self.variant.normal_square(self.mu)
         return self.equilibrium_square
 
-    def normalised(self, u: Coefficient) -> Expr:
+    def normalised(self, u: Coefficient, where: fd.Function | None = None) -> Expr:
         """Returns u with a length of 1, or in Garanin's equation with √max(μ, 0) at t = 0, wherever it is not zero.
 
         Args:
             u: A Function, which gives a Function. Three numbers or UFL expressions give an expression, which serves
                 as initial data as they do.
+            where: A Function that is 0 in the cells whose length must not count at their nodes, and 1 in the others.
         """
         validate("u", u, Key("", shapes=VECTOR))
         square = self.normal_square
@@ -207,6 +209,8 @@ class Model(ModelKeys, Whole):
         if not isinstance(u, fd.Function):
             return fd.sqrt(fd.max_value(as_ufl(square), 0)) * unit_or_zero(as_ufl(u))
         V = u.function_space()
+        if where is not None:
+            square = as_ufl(square) * where
         wanted = np.sqrt(np.maximum(_largest_at_nodes(square, V), 0))
         lengths = np.linalg.norm(u.dat.data_ro, axis=1)
         factors = np.divide(wanted, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
@@ -219,6 +223,9 @@ class Model(ModelKeys, Whole):
         validate("weight", self.weight, Key("", range=POSITIVE))
         check_terms(self.terms)
         self._check_whole()
+        for operator in self.operators:
+            if isinstance(operator, Interfaces):
+                operator.check_sublattices([])
         check_strain(self.strain)
 
         table_updates = self._follow_tables()

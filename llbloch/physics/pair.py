@@ -1,7 +1,7 @@
 """Two sublattices in one magnet: a Model for each, and what couples them (docs/sublattices.md)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import firedrake as fd
@@ -15,12 +15,13 @@ from ..support.coefficients import Coefficient, as_ufl, from_values, is_zero, nu
 from ..support.errors import InputError
 from ..support.keys import Key
 from ..support.ranges import POSITIVE
+from .interfaces import Interfaces
 from .jumps import Jumps
 from .model import Model
 from .ordering import Ordering
 from .pair_keys import PairKeys, check_name
 from .placing import Place, joined
-from .terms import Term
+from .terms import Operator, Term
 from .whole import Whole
 
 FIRST, SECOND = Place(0, 2), Place(1, 2)
@@ -81,7 +82,7 @@ class Pair(PairKeys, Whole):
         orderings: What a run reports of a MaterialPair: the `Ordering` of the default under None, and that of each
             region which differs from it under its subdomain number.
         terms, operators: Further parts of the energy, which see all six components. The weight of such a term is the
-            sum of the two.
+            sum of the two. `Interfaces` among the operators are shared out to the sublattices.
         noise, heat, grains, pinned, updates, observables: As for a Model. They belong here, and not to either one.
         time: The Constant that the coefficients use for t. By default it is that of the first Model.
     """
@@ -139,7 +140,10 @@ class Pair(PairKeys, Whole):
             return joined([model.normalised(place.of(as_ufl(u))) for model, place in places])
         V = u.function_space()
         single = fd.VectorFunctionSpace(V.mesh(), V.ufl_element().sub_elements[0], dim=COMPONENTS)
-        parts = [model.normalised(from_values(single, u.dat.data_ro[:, place.columns])) for model, place in places]
+        parts = [
+            model.normalised(from_values(single, u.dat.data_ro[:, place.columns]), self.presence.get(name))
+            for name, (model, place) in zip(self.sublattices, places)
+        ]
         return from_values(V, np.hstack([part.dat.data_ro for part in parts]))
 
     def initial(self, space: Space, u: Coefficient) -> fd.Function:
@@ -184,6 +188,7 @@ class Pair(PairKeys, Whole):
                 if known is not None and POSITIVE.problem(np.atleast_1d(known)):
                     raise InputError("exchange_relaxation: needs a gamma above 0 for both sublattices")
         self._check_whole()
+        self._share_out_interfaces()
 
         jumps = Jumps(self.time)
         for name in ("sublattice_coupling", "exchange_relaxation"):
@@ -192,6 +197,23 @@ class Pair(PairKeys, Whole):
         # The two Models may share some, and `replace` brings them all again.
         updates = {id(update): update for update in (*self.updates, *first.updates, *second.updates, *jumps.updates)}
         self._set("updates", list(updates.values()))
+        if self.grains:
+            self.grains.weights = dict(zip(self.sublattices, self.weights))
+
+    def _share_out_interfaces(self) -> None:
+        """Moves any Interfaces to the two Models, but for the part that couples one sublattice to the other."""
+        models = dict(self.sublattices)
+        operators: list[Operator] = []
+        for operator in self.operators:
+            if not isinstance(operator, Interfaces):
+                operators.append(operator)
+                continue
+            own, between = operator.shared_out({name: self.presence.get(name) for name in models})
+            for (name, model), interfaces in zip(self.sublattices.items(), own):
+                models[name] = replace(model, operators=[*models[name].operators, interfaces])
+            operators += between
+        self._set("sublattices", models)
+        self._set("operators", operators)
 
     def _check_sublattices(self) -> None:
         models = self.sublattices

@@ -85,7 +85,7 @@ def find_bodies(sites: MomentSites, spacing: np.ndarray) -> Bodies | None:
         sites: The sites of the moments.
         spacing: That of the grid, along each axis.
     """
-    body_of_cell, body_count = _label_cells(sites.space)
+    body_of_cell, body_count = _label_cells(sites.space, sites.kinds)
     if body_count == 1:
         return None
     parts = _parts(sites, body_of_cell, body_count)
@@ -96,11 +96,21 @@ def find_bodies(sites: MomentSites, spacing: np.ndarray) -> Bodies | None:
     return Bodies(sites, body_of_cell, colours, reach, parts, layout)
 
 
-def _label_cells(space: Space) -> tuple[np.ndarray, int]:
+def _label_cells(space: Space, kinds: np.ndarray) -> tuple[np.ndarray, int]:
     """Returns the body of each of this rank's own cells, and the number of bodies.
 
-    A body is a connected piece. But if a piece lies on both sides of a cut, each of its subdomains is one.
+    A body is a connected piece. But if a piece lies on both sides of a cut, each of its subdomains is one. Cells of
+    different `kinds` are in different bodies.
     """
+    bodies, count = _label_pieces(space)
+    highest = space.comm.allreduce(int(kinds.max(initial=0)), op=max)
+    if highest == 0:
+        return bodies, count
+    return _renumbered(space, bodies * (highest + 1) + kinds)
+
+
+def _label_pieces(space: Space) -> tuple[np.ndarray, int]:
+    """Returns the same as if all cells were of one kind."""
     piece_of_node, piece_count = space.pieces
     first_nodes = space.cells[:, 0]
     piece_of_cell = space.with_halo(piece_of_node[:, None])[first_nodes, 0].astype(np.int64)
@@ -108,7 +118,11 @@ def _label_cells(space: Space) -> tuple[np.ndarray, int]:
     if len(numbers) < 2:
         return piece_of_cell, piece_count
     is_split = np.isin(piece_of_cell, _pieces_across_cuts(space, piece_of_node))
-    keys = piece_of_cell * (numbers[-1] + 1) + is_split * cell_numbers(space.mesh)
+    return _renumbered(space, piece_of_cell * (numbers[-1] + 1) + is_split * cell_numbers(space.mesh))
+
+
+def _renumbered(space: Space, keys: np.ndarray) -> tuple[np.ndarray, int]:
+    """Returns each key's place among the different keys of all ranks, and the number of those."""
     all_keys = np.unique(np.concatenate(space.comm.allgather(np.unique(keys))))
     return np.searchsorted(all_keys, keys), len(all_keys)
 

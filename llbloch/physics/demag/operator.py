@@ -12,7 +12,7 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
-from ...space import Space
+from ...space import COMPONENTS, Space
 from ...support.changes import Dependencies
 from ...support.coefficients import Coefficient, numbers
 from ...support.constants import MU_0
@@ -31,16 +31,17 @@ from .uniform import UniformField
 
 
 class _SetUp(NamedTuple):
-    """All that is costly to build, with the Ms in each cell and the grid's spacing that it was built for."""
+    """All that is costly to build, with the Ms and the kind of each cell and the grid's spacing that it is for."""
 
     Ms: np.ndarray
+    kinds: np.ndarray
     spacing: np.ndarray
     sites: MomentSites
     #: Maps u at the sites to the loads there.
     loads: Callable[[np.ndarray, Loops], np.ndarray]
 
-    def serves(self, Ms: np.ndarray, spacing: np.ndarray) -> bool:
-        return np.array_equal(self.Ms, Ms) and np.array_equal(self.spacing, spacing)
+    def serves(self, Ms: np.ndarray, kinds: np.ndarray, spacing: np.ndarray) -> bool:
+        return all(map(np.array_equal, (self.Ms, self.kinds, self.spacing), (Ms, kinds, spacing)))
 
 
 class Demag(Operator):
@@ -53,6 +54,8 @@ class Demag(Operator):
     """
 
     name = "demag"
+    #: The number of those of u at a node.
+    components = COMPONENTS
 
     def __init__(self, space: Space, Ms: Coefficient, A: Coefficient) -> None:
         if space.dim == 2 and not space.section:
@@ -71,31 +74,39 @@ class Demag(Operator):
             u: The values at those nodes.
             loops: What does the work around the transforms. The compiled backend brings its own.
         """
-        if u.shape != (self.space.owned, 3):
-            raise InputError(f"demag: u must have the shape {(self.space.owned, 3)}, not {u.shape}")
+        shape = self.space.owned, self.components
+        if u.shape != shape:
+            raise InputError(f"demag: u must have the shape {shape}, not {u.shape}")
         if self._can_change and self._dependencies.have_changed():
             self._set_up()
         at_sites = self._sites.from_nodes(np.asarray(u, dtype=float))
-        return self._sites.to_nodes(self._loads(at_sites, loops))
+        return self._sites.to_nodes(self._site_loads(at_sites, loops))
+
+    def _site_loads(self, u: np.ndarray, loops: Loops) -> np.ndarray:
+        return self._loads(u, loops)
 
     def _set_up(self) -> None:
+        self._set_up_with(np.zeros(len(self.space.cells), dtype=int))
+
+    def _set_up_with(self, kinds: np.ndarray) -> None:
+        """Builds the sites and their loads, or finds them built. `kinds` is as in `MomentSites`."""
         space = self.space
-        Ms = _by_cell(space, self.Ms)
-        exchange_lengths = np.sqrt(2 * _by_cell(space, self.A) / (MU_0 * Ms**2))
+        Ms = by_cell(space, self.Ms)
+        exchange_lengths = np.sqrt(2 * by_cell(space, self.A) / (MU_0 * Ms**2))
         shortest = space.comm.allreduce(exchange_lengths.min(initial=np.inf), op=min)
         spacing = choose_spacing(space, shortest)
 
-        can_reuse = "demag" in space.shared and space.shared["demag"].serves(Ms, spacing)
+        can_reuse = "demag" in space.shared and space.shared["demag"].serves(Ms, kinds, spacing)
         if not everywhere(space.comm, can_reuse):
-            sites = MomentSites(space, Ms)
+            sites = MomentSites(space, Ms, kinds)
             loads = _DepthLoads(sites) if space.dim == 1 else _GridLoads(sites, spacing)
-            space.shared["demag"] = _SetUp(Ms, spacing, sites, loads)
+            space.shared["demag"] = _SetUp(Ms, kinds, spacing, sites, loads)
         self._sites = space.shared["demag"].sites
         self._loads = space.shared["demag"].loads
         self._dependencies.remember()
 
 
-def _by_cell(space: Space, value: Coefficient) -> np.ndarray:
+def by_cell(space: Space, value: Coefficient) -> np.ndarray:
     """Returns a coefficient at the centre of each of this rank's own cells."""
     number = numbers(value)
     if number is not None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ...space import Space
 from ...support.constants import MU_0
 from ...support.internals import fiat_element
+from ...support.parallel import everywhere
 from ...support.simplices import barycentric, volumes
 
 #: The exact field of a uniform u is a polynomial in each cell, of at most this many degrees more than u.
@@ -25,6 +26,7 @@ class MomentSites:
     Args:
         space: The space of u.
         Ms: The saturation magnetisation in each of this rank's own cells, in A/m.
+        kinds: A whole number for each of those. Cells of different kinds share no site, and lie in different bodies.
 
     Attributes:
         energy_scale: Turns a moment times a field into an energy. It is μ0, times the thickness or the area.
@@ -35,9 +37,10 @@ class MomentSites:
         rule_weights: Its weights times each w [site of a cell, point]. Together they add up to 1.
     """
 
-    def __init__(self, space: Space, Ms: np.ndarray) -> None:
+    def __init__(self, space: Space, Ms: np.ndarray, kinds: np.ndarray | None = None) -> None:
         self.space = space
         self.Ms = Ms
+        self.kinds = np.zeros(len(Ms), dtype=int) if kinds is None else kinds
         self.energy_scale = MU_0 * (space.section or 1)
         element = fiat_element(space.scalar)
         fine = _rule(element, space.full_degree + space.degree + MOST_EXTRA_DEGREES)
@@ -51,6 +54,8 @@ class MomentSites:
             self.count = len(space.nodes)
             self.of_cell = space.cells
             self.rule_weights = weighted_shapes
+            if _kinds_meet(space, self.kinds):
+                self._split_nodes()
         else:
             own = _rule(element, 2 * space.full_degree)
             coordinates = barycentric(own.points, np.array(element.ref_el.vertices))
@@ -65,6 +70,18 @@ class MomentSites:
             entries = values.ravel(), (rows.ravel(), columns.ravel())
             self._evaluation = scipy.sparse.csr_array(entries, shape=(self.count, len(space.nodes)))
 
+    def _split_nodes(self) -> None:
+        """Makes a site of each node for each kind among this rank's own cells around it. None is then in the halo."""
+        space = self.space
+        keys = self.kinds[:, None].astype(np.int64) * len(space.nodes) + space.cells
+        distinct, of_cell = np.unique(keys, return_inverse=True)
+        nodes = distinct % max(len(space.nodes), 1)
+        self.positions = space.nodes[nodes]
+        self.count = len(nodes)
+        self.of_cell = of_cell.reshape(keys.shape)
+        entries = np.ones(self.count), nodes, np.arange(self.count + 1)
+        self._evaluation = scipy.sparse.csr_array(entries, shape=(self.count, len(space.nodes)))
+
     @property
     def volume_shares(self) -> np.ndarray:
         """The fraction of a cell's volume that each of its sites has."""
@@ -75,9 +92,9 @@ class MomentSites:
         """Ms times the volume [cell, site of the cell] that each cell gives to its sites."""
         return np.outer(self.Ms * volumes(self.space.vertices), self.volume_shares)
 
-    def moments_from(self, is_chosen: np.ndarray) -> np.ndarray:
-        """Returns the moment that each of this rank's own sites has from the chosen cells. It is collective."""
-        with_halo = sum_by(self.of_cell[is_chosen], self.moments[is_chosen, :, None], self.count)
+    def moments_from(self, shares: np.ndarray) -> np.ndarray:
+        """Returns the moment that each of this rank's own sites has from a share of each cell. It is collective."""
+        with_halo = sum_by(self.of_cell, (shares[:, None] * self.moments)[..., None], self.count)
         return self.to_owners(with_halo)[:, 0]
 
     def from_nodes(self, u: np.ndarray) -> np.ndarray:
@@ -99,6 +116,16 @@ class MomentSites:
     def to_owners(self, values: np.ndarray) -> np.ndarray:
         """Returns the rows of this rank's own sites, with their copies in other ranks' halos added."""
         return self.space.to_owners(values, MPI.SUM) if self._evaluation is None else values
+
+
+def _kinds_meet(space: Space, kinds: np.ndarray) -> bool:
+    """Returns whether any node lies in cells of two kinds. It is collective."""
+    if everywhere(space.comm, not kinds.any()):
+        return False
+    highest = np.zeros((len(space.nodes), 1))
+    np.maximum.at(highest[:, 0], space.cells, kinds[:, None])
+    highest = space.with_halo(space.to_owners(highest, MPI.MAX))
+    return not everywhere(space.comm, bool((highest[space.cells, 0] == kinds[:, None]).all()))
 
 
 def sum_by(labels: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:

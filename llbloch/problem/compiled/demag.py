@@ -14,13 +14,14 @@ from mpi4py import MPI
 
 from ...physics.demag.loops import Loops
 from ...physics.demag.operator import Demag
+from ...physics.demag.pair import PairDemag
 from ...physics.terms import Operator
 from ...support.internals import compile_c
 
 
 def compiled(operator: Operator) -> Operator:
     """Returns the compiled twin of a `Demag`, and any other operator as it is."""
-    return CompiledDemag(operator) if type(operator) is Demag else operator
+    return CompiledDemag(operator) if type(operator) in (Demag, PairDemag) else operator
 
 
 class CompiledDemag(Operator):
