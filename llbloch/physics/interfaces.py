@@ -176,7 +176,7 @@ class Interfaces(CutCoupling):
     def _check_shares(
         self, names: Sequence[str], is_named: np.ndarray, is_own: np.ndarray, is_crossed: np.ndarray
     ) -> None:
-        """Refuses what would be dropped, given the facets at which a sublattice is coupled to itself or to the other."""
+        """Refuses what would be dropped, given the facets that couple a sublattice to itself or to the other."""
         for name, here in zip(names, is_named):
             # One name for all cuts may miss some of them, but one for a pair of subdomains must not.
             is_missed = self._anywhere(here & ~is_own & ~is_crossed)

@@ -88,7 +88,7 @@ class MeanField:
         square = (ratio * xi) ** 2
         # These two are in units of kB.
         q = capped * curvature / (2 * slope * ratio**3)
-        p = T / ratio - self._own - q * square
+        p = T / ratio - 3 * self._own - q * square
         return Coefficients(self._field_per_kelvin * q, -p / q, 3 * ratio * T / capped, square)
 
     def lengths(self, T: float | np.ndarray) -> np.ndarray:
