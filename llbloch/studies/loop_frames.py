@@ -5,14 +5,13 @@ import dataclasses
 
 import numpy as np
 
-from ..physics.stray.live import saturation_by_cell
 from ..problem.problem import Problem
 from ..runs.frame import Frame
+from ..runs.frame_fields import own_snapshot, vector_fields
 from ..runs.pictures import NO_UNIT, Units
 from ..runs.plots import length_unit
 from ..schemes.level import NodalValues
 from ..simulation import Simulation, State
-from ..storage.snapshot import Snapshot
 
 
 class FramesInMemory:
@@ -21,21 +20,21 @@ class FramesInMemory:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         space = problem.space
-        self._nodes = space.opened().nodes
-        own = Snapshot.of(space, 0.0)
+        own = own_snapshot(problem.model, space, 0.0, {})
         first_point = space.comm.exscan(len(own.points)) or 0
         whole = dataclasses.replace(own, points=self._joined(own.points), cells=self._joined(own.cells + first_point))
-        Ms = saturation_by_cell(problem.model, space)
-        whole.Ms = None if Ms is None else self._joined(Ms)
-        units = Units(NO_UNIT, length_unit(whole.points, in_si=Ms is not None))
+        whole.Ms = None if own.Ms is None else self._joined(own.Ms)
+        whole.shares = {name: self._joined(share) for name, share in own.shares.items()}
+        units = Units(NO_UNIT, length_unit(whole.points, in_si=own.Ms is not None))
         thickness = space.section if space.dim == 2 else None
         self._empty = Frame(**vars(whole), units=units, thickness=thickness, periods=space.box.periods.tolist())
 
     def __call__(self, row: int, u: np.ndarray) -> Frame:
         """Returns the frame of a row of the table, from u at this rank's own nodes."""
-        own_fields = {"u": u, "H": self._problem.field(u)}
-        with_halo = self._problem.space.with_halo
-        fields = {name: self._joined(with_halo(values)[self._nodes]) for name, values in own_fields.items()}
+        problem = self._problem
+        own_fields = vector_fields(problem.model, problem.space, u, problem.field(u))
+        own = own_snapshot(problem.model, problem.space, 0.0, own_fields)
+        fields = {name: self._joined(values) for name, values in own.fields.items()}
         return dataclasses.replace(self._empty, t=float(row), fields=fields)
 
     def _joined(self, own: np.ndarray) -> np.ndarray:
