@@ -84,6 +84,14 @@ class StabilityMonitor:
         """Whether a loss of stability has been found, and its time is being located."""
         return self._unstable_at < math.inf
 
+    @property
+    def needs_every_step(self) -> bool:
+        """Whether it must also review steps that seem to resolve the motion.
+
+        While coupled sublattices are collinear, only their lengths move, and explicit steps outgrow any precession.
+        """
+        return self.is_closing_in or self._is_coupled
+
     def longest(self, t: float) -> float:
         """Returns the longest step from t, which is half of the way to a known loss of stability."""
         return max((self._unstable_at - t) / 2, self._precision)
