@@ -5,10 +5,13 @@ and exchange relaxation adds one that the two share.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import ufl
+from numpy.polynomial import Polynomial
 from ufl import conditional, dot, sqrt
 from ufl.core.expr import Expr
 
@@ -20,6 +23,7 @@ from ...problem.weak_form import Links
 from ...space import COMPONENTS
 from .draws import DAMPING_STREAM, EXCHANGE_STREAM, Draws
 from .stages import SMALLEST
+from .tableau import IMPLICIT
 from .wells import Wells, of_partner
 
 #: A length is linear while Θ cubic/linear², which is its relative variance times two, stays below this.
@@ -31,6 +35,9 @@ MAX_DECAY, MAX_TURN = 0.2, 0.005
 MAX_DRAG = 0.05
 #: A variance that is this small beside the one that it is left of counts as zero.
 ROUNDING = 1e-12
+
+#: Maps the decay x of a linear length in one step to the share of the variance that its kicks get.
+Share = Callable[[np.ndarray], np.ndarray]
 
 
 class Spreads(NamedTuple):
@@ -129,12 +136,17 @@ class Kicks:
         count = self.problem.space.sublattices
         links = Links(*node.noise[-len(Links._fields) :]) if count > 1 else None
         wells = Wells.of_pair(node, links) if links else Wells.of_one(node)
+        # The histories that seeds give one sublattice are released, and so it keeps the less exact share.
+        share = _share_for_tableau if links else _tanh_over_x
         spreads = []
         for each, is_axial in zip(self.problem.sublattices, self._is_axial):
             spins = slice(each.place.number, None, count)
             own = Wells(*(values[spins] for values in wells))
             strengths = node.noise[1:, spins]
-            spreads.append(_axial(own, strengths, k, each.has_lambda_e) if is_axial else _matrix(own, strengths, k))
+            if is_axial:
+                spreads.append(_axial(own, strengths, k, each.has_lambda_e, share))
+            else:
+                spreads.append(_matrix(own, strengths, k))
         self._parameters = [each.parameters for each in spreads]
         self.along = np.column_stack([each.along for each in spreads]).ravel()
         self.across = np.column_stack([each.across for each in spreads]).ravel()
@@ -145,7 +157,7 @@ class Kicks:
             self.across += deviation
 
 
-def _axial(wells: Wells, strengths: np.ndarray, k: float, has_lambda_e: bool) -> Spreads:
+def _axial(wells: Wells, strengths: np.ndarray, k: float, has_lambda_e: bool, share_of: Share) -> Spreads:
     """Returns the spreads for a damping with one value along u and one across it, from kT times those.
 
     A length that fluctuates only a little is linear: an Ornstein-Uhlenbeck process. With tanh(x)/x of the variance,
@@ -156,7 +168,7 @@ def _axial(wells: Wells, strengths: np.ndarray, k: float, has_lambda_e: bool) ->
     is_linear = _is_linear(wells)
     if has_lambda_e:  # It couples the lengths of the nodes.
         is_linear[:] = False
-    share = _tanh_over_x(is_linear * damping * wells.curvature * k)
+    share = share_of(is_linear * damping * wells.curvature * k)
     radial = kT_along / wells.mass * share
     # Above the Curie point u stays near zero, where every direction decays as the length does.
     turning = kT_across / wells.mass * np.where(wells.linear < 0, share, 1)
@@ -205,6 +217,25 @@ def _tanh_over_x(x: np.ndarray) -> np.ndarray:
     """Returns tanh(x)/x to within 0.2%, from three terms of the series of sinh(x)/x."""
     sinh_over_x = 1 + x**2 * (1 / 6 + x**2 / 120)
     return sinh_over_x / np.sqrt((x * sinh_over_x) ** 2 + 1)
+
+
+def _share_for_tableau(x: np.ndarray) -> np.ndarray:
+    """Returns (1 − R²)/((1 + R²) x), where R is what the implicit method leaves of a length that decays by exp(−x).
+
+    With exp(−x) itself for R, that is tanh(x)/x. But near x = 10 the method leaves up to a fifth.
+    """
+    numerator, denominator, lost_per_x = (polynomial(x) for polynomial in _decay_polynomials())
+    return lost_per_x * (denominator + numerator) / (denominator**2 + numerator**2)
+
+
+@functools.cache
+def _decay_polynomials() -> tuple[Polynomial, Polynomial, Polynomial]:
+    """Returns P, Q and (Q − P)/x for R = P/Q. The method is L-stable and of the order of P, which settles P."""
+    implicit_stages = len(IMPLICIT) - 1
+    denominator = Polynomial([1, IMPLICIT[-1][-1]]) ** implicit_stages
+    exponential = Polynomial([(-1) ** n / math.factorial(n) for n in range(implicit_stages)])
+    numerator = (denominator * exponential).truncate(implicit_stages)
+    return numerator, denominator, (denominator - numerator) // Polynomial([0, 1])
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:
