@@ -147,7 +147,7 @@ class AdaptiveStepper:
         self.paths.propose_first_step(min(longest, stop - t))
         window = self.plan.window(t, stop, longest)
         step = self.paths.step(t, level.fields["u"].values, level.fields["H"].values, window)
-        if self.paths.resolves_motion and not self.monitor.is_closing_in:
+        if self.paths.resolves_motion and not self.monitor.needs_every_step:
             return step
 
         reviewed: np.ndarray | None = self.monitor.review(t, step.t, step.u)
