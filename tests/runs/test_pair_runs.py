@@ -17,7 +17,7 @@ size = ["12 nm", "8 nm"]
 cells = [6, 4]
 thickness = "2 nm"
 [material]
-A = 2e-12
+A = 8e-12
 K = 5e4
 chi = 1e-4
 damping = 0.1
