@@ -46,8 +46,7 @@ class Frame(Snapshot):
         listed = given.reshape(-1, 3)
         magnet = self._magnet()
         refuse_inside("points", listed, magnet.holds(listed), self.thickness)
-        u = sum(shares[:, None, None] * self.fields[name][self.cells] for name, shares in self.summands("u").items())
-        return magnet.field(np.asarray(u), listed).reshape(given.shape)
+        return magnet.field(self.in_cells("u"), listed).reshape(given.shape)
 
     def _magnet(self) -> Magnet:
         if "u" not in self.fields:

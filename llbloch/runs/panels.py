@@ -80,7 +80,7 @@ class Scales:
         if self.vector in frame.fields:
             u = frame.fields[self.vector]
             if frame.shares:
-                u = u[np.unique(frame.cells[frame.cells_with(self.vector)])]
+                u = frame.in_cells(self.vector)[frame.cells_with(self.vector)].reshape(-1, len(COMPONENTS))
                 self.longest = max(self.longest, LEAST_MOMENT)
                 self.u = min(self.u[0], -LEAST_MOMENT), max(self.u[1], LEAST_MOMENT)
             self.longest = max(self.longest, np.linalg.norm(u, axis=1).max())

@@ -22,6 +22,8 @@ __all__ = ["NO_UNIT", "Unit", "Units", "draw_vectors", "grid_of_axes", "plot_fra
 
 #: The width of a panel with its labels, and of one that shows a strip.
 WIDTH, STRIP_WIDTH = 4.0, 8.0
+#: The titles of sections through a 3D mesh are long, and need this much more for the name of a sublattice.
+NAME_WIDTH = 0.5
 #: The ratio of height to width for curves along a 1D mesh.
 PROFILE_ASPECT = 0.7
 #: A title stands this many points above its panel, which leaves room for the names of layers.
@@ -162,6 +164,8 @@ def _lay_out(sections: Sequence[Section], frames: int, vectors: int) -> tuple[Fi
     if len(sections) > 1:
         columns = len(sections)
         width, height = max(panel_size(section, WIDTH) for section in sections)
+        if vectors > 1:
+            width += NAME_WIDTH
     else:
         width, height = panel_size(sections[0])
         columns = 1 if width == STRIP_WIDTH else min(3, frames)

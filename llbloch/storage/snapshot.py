@@ -126,6 +126,13 @@ class Snapshot:
             return {f"u_{name}": half * self.cells_with(NEEL) for name, half in zip(self.shares, (0.5, -0.5))}
         return {field: np.ones(len(self.cells))}
 
+    def in_cells(self, field: str) -> np.ndarray:
+        """Returns a vector field as [cell, node of the cell, component], with its jumps between the cells."""
+        terms = [
+            factors[:, None, None] * self.fields[name][self.cells] for name, factors in self.summands(field).items()
+        ]
+        return functools.reduce(np.add, terms)
+
     def cells_with(self, field: str) -> np.ndarray:
         """Returns whether each cell has a field. Those of a sublattice that is absent there are missing."""
         needed = [share > 0 for name, share in self.shares.items() if field in (f"u_{name}", f"H_{name}", NEEL)]

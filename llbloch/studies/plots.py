@@ -13,7 +13,7 @@ from ..physics.pair_keys import NEEL
 from ..runs.pictures import NO_UNIT, Unit, grid_of_axes, single_axes, with_unit
 from ..runs.plots import MEANS, mean_vectors
 from .loop_findings import FALLING, RISING, VIRGIN
-from .spectra import by_source
+from .spectra import by_source, has_two_sublattices
 
 #: The labels of the columns that a study may refine, and of its norms.
 SYMBOLS = {"h": "$h$", "step": "$k$", "epsilon": r"$\varepsilon$"}
@@ -141,7 +141,12 @@ def plot_spectrum(table: pd.DataFrame, in_si: bool) -> Figure:
     powers = by_source(shown)
     for source, power in list(powers.items())[:MAX_SOURCES]:
         # A legend leaves out any label that begins with an underscore.
-        axes.plot(shown.frequency / unit.size, power, label=source.lstrip("_"))
+        (line,) = axes.plot(shown.frequency / unit.size, power, label=source.lstrip("_"))
+        if has_two_sublattices(table):
+            # Two modes may lie within one peak of the curve.
+            own = [peak for peak in table.attrs["peaks"] if peak["source"] == source]
+            frequencies = [peak["frequency"] / unit.size for peak in own]
+            axes.plot(frequencies, [peak["power"] for peak in own], ".", color=line.get_color())
     strongest = max(power.max() for power in powers.values())
     top = max(strongest, 1e-30)  # A logarithmic axis needs limits above zero.
     axes.set(xlabel=with_unit("frequency", unit.symbol), ylabel="power")

@@ -4,10 +4,12 @@ import dataclasses
 
 import firedrake as fd
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import DIRECT, MODEL
+from helpers import DIRECT, MODEL, case
 
 import llbloch
+from llbloch.support.constants import MU_0
 
 OTHER = llbloch.Model(lambda_r=0.2, lambda_e=0.03, gamma=3, kappa=4, mu=0.8, alpha=0.3, weight=0.6, time=MODEL.time)
 SCHEME = llbloch.CrankNicolson(0.002)
@@ -65,3 +67,25 @@ def test_the_limit_of_a_sublattice_on_half_of_the_cells_is_that_of_the_half_alon
     mixed = study(space, lambda b: llbloch.Pair(sublattices=dict(a=MODEL, b=b), presence=dict(b=left_half(space))))
     alone = study(line(8, 0.5, sublattices=1), lambda b: b)
     assert np.all(alone > 1e-4) and mixed == pytest.approx(alone, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_spectrum_of_an_antiferromagnet_has_both_modes_after_three_periods():
+    nearly_at_rest = dict(sublattices__up__u=[0.02, 0, 1], sublattices__down__u=[-0.02, 0, -1])
+    peaks = llbloch.spectrum(case("antiferromagnet", **nearly_at_rest).simulation().history()).attrs["peaks"]
+    H_E, H_K = 2e7 / (MU_0 * 5e5), 2 * 5e4 / (MU_0 * 5e5)
+    expected = 2.211e5 / (2 * np.pi) * (np.sqrt(H_K * (2 * H_E + H_K)) + np.array([-4e5, 4e5]))
+    for source in ("mean", "up", "down", "neel"):
+        strongest = [peak["frequency"] for peak in peaks if peak["source"] == source][:2]
+        assert sorted(strongest) == pytest.approx(expected, rel=0.005)
+
+
+@pytest.mark.parametrize("width", [0, 0.3, 1])
+@pytest.mark.parametrize("frequencies", [[5.3], [5.3, 9.1]])
+def test_a_mode_that_runs_round_an_ellipse_stays_one_peak(width, frequencies):
+    t = np.linspace(0, 1, 400)
+    phases = 2 * np.pi * np.outer(frequencies, t)
+    x, y = np.exp(-t) * np.cos(phases).sum(axis=0), width * np.exp(-t) * np.sin(phases).sum(axis=0)
+    history = pd.DataFrame(dict(t=t, neel_ux=0.6 * x, neel_uy=y, neel_uz=0.8 * x))
+    found = [peak["frequency"] for peak in llbloch.spectrum(history).attrs["peaks"]]
+    assert sorted(found) == pytest.approx(frequencies, abs=0.1)
