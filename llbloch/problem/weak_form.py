@@ -23,7 +23,6 @@ from ..space import COMPONENTS, Space
 from ..support.changes import Dependencies
 from ..support.coefficients import as_matrix, as_ufl
 from ..support.errors import InputError
-from .means import U_COLUMNS as U_COLUMNS
 from .means import Means
 from .operators import Operators
 from .pinning import PinnedNodes

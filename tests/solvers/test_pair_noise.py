@@ -15,7 +15,7 @@ import scipy.linalg
 import scipy.optimize
 from helpers import ENVIRONMENT, last
 from scipy.constants import k as kB
-from scipy.constants import mu_0, physical_constants
+from scipy.constants import physical_constants
 
 import llbloch
 from llbloch.physics.damping import AxialDamping
@@ -193,7 +193,7 @@ def test_grains_of_gdfeco_have_boltzmanns_averages(T):
     exchange = np.diag(3 * kB * Tc) + abs(J) / n[:, None] * (1 - np.eye(2))
     curie = np.linalg.eigvals(exchange).max() / (3 * kB)
     p, q = 3 * kB * (T - Tc), 9 / 5 * kB * curie
-    if T < curie:
+    if curie > T:
         m = np.ones(2)
         for _ in range(3000):
             xi = exchange @ m / (kB * T)
