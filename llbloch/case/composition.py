@@ -89,6 +89,22 @@ class Composition(NamedTuple):
         """Whether it is an ordinary magnet, which takes nothing from [sublattices]."""
         return len(self.sublattices) == 1
 
+    @property
+    def follows_first(self) -> bool:
+        """Whether it has both sublattices, and the second has no u of its own. It then starts from the first's."""
+        if len(self.present) < 2:
+            return False
+        _, second = self.present.values()
+        return not (second.start and second.start.is_own)
+
+    @property
+    def starts(self) -> list[GivenStart]:
+        """The initial data that it uses. A file may hold both sublattices."""
+        starts = [own.start for own in self.present.values()]
+        if self.follows_first and starts[1] and starts[1].u is not None:
+            del starts[1]
+        return [start for start in starts if start]
+
     def own_tables(self) -> Iterator[NamedTable]:
         """Yields the table of each sublattice, even if the file has none here."""
         if not self.is_plain:

@@ -99,14 +99,15 @@ class Starter:
         u = np.zeros((space.owned, COMPONENTS))
         found: dict[tuple[str, bool], np.ndarray] = {}
         for claim, (part, start) in enumerate(starts, start=1):
-            follows = first is not None and self._follows(part, start)
-            if (start.key, follows) not in found:
+            is_stored = start.u is None and len(self._stored) > 1
+            follows = first is not None and part.composition.follows_first and not is_stored
+            source = self._start(part, self.names[0]) if follows else start
+            if (source.key, follows) not in found:
                 cells = np.concatenate([other.cells for other, its in starts if its.key == start.key])
-                found[start.key, follows] = (
-                    self._following(part, name, first) if follows else self._given(start, name, cells)
-                )
+                values = self._following(source, name, first) if follows else self._given(source, name, cells)
+                found[source.key, follows] = values
             is_inside = claims == claim
-            u[is_inside] = found[start.key, follows][is_inside]
+            u[is_inside] = found[source.key, follows][is_inside]
         return u
 
     def _start(self, part: Part, name: str) -> GivenStart:
@@ -118,18 +119,12 @@ class Starter:
             raise InputError(f"u is missing; {f'{name} in ' if name else ''}{place} needs it")
         return start
 
-    def _follows(self, part: Part, start: GivenStart) -> bool:
-        """Returns whether the second sublattice takes its direction from the first, in a part where it has `start`."""
-        has_own = start.is_own and start is part.composition.sublattices[self.names[1]].start
-        is_stored = start.u is None and len(self._stored) > 1
-        return len(part.tables) > 1 and not has_own and not is_stored
-
-    def _following(self, part: Part, name: str, first: np.ndarray | None) -> np.ndarray:
+    def _following(self, of_first: GivenStart, name: str, first: np.ndarray | None) -> np.ndarray:
         """Returns the second sublattice's u opposite to the first's where J < 0, and along it elsewhere."""
         assert isinstance(self.model, Pair) and first is not None
         u = self.model.order_at_nodes(self.space)[:, None] * first
-        has_texture = isinstance(self._start(part, self.names[0]).u, dict)
-        return at_equilibrium_length(u, self.model.sublattices[name], self.space) if has_texture else u
+        is_texture = isinstance(of_first.u, dict)
+        return at_equilibrium_length(u, self.model.sublattices[name], self.space) if is_texture else u
 
     def _given(self, start: GivenStart, name: str, cells: np.ndarray) -> np.ndarray:
         """Returns a given u at all nodes. `cells` are those that have it."""

@@ -120,9 +120,7 @@ class ModelBuilder:
         second = self.case.sublattices[1]
         has_it = {part.number: float(second in part.tables) for part in self.on_space.parts}
         if not any(has_it.values()):
-            raise InputError(
-                f"sublattices.{second}: is absent from all cells; give it to a region, or remove it"
-            )
+            raise InputError(f"sublattices.{second}: is absent from all cells; give it to a region, or remove it")
         if all(has_it.values()):
             return {}
         default = has_it.pop(self.on_space.parts[-1].number)
@@ -216,7 +214,7 @@ class ModelBuilder:
         J = couplings(self.case)
         continuous = {pair: table.continuous for pair, table in zip(J, self.case.interfaces.values())}
         named = {pair: table.sublattice for pair, table in zip(J, self.case.interfaces.values()) if table.sublattice}
-        return Interfaces(self.space, J, continuous, grains, **{"sublattice": named} if named else {})
+        return Interfaces(self.space, J, continuous, grains, sublattice=named or None)
 
     def _spin_torque(self) -> SpinTorque | None:
         case = self.case

@@ -17,7 +17,7 @@ from .relaxing import read_relax, relaxing_changes
 from .schema.initial import is_smooth
 from .schema.interfaces import InterfaceTable
 from .schema.mesh import check_geometry
-from .schema.sublattices import check_known, check_names_differ, refuse_singular
+from .schema.sublattices import check_coupled, check_known, check_names_differ, refuse_singular
 from .schema.whole import FORMAT, TABLES, PairTables, PhysicsTable, Tables
 from .sections import NamedTable, Section
 from .stage_checks import check_same_sample, switched_keys
@@ -125,8 +125,8 @@ class CheckedCase:
     @property
     def starts(self) -> list[GivenStart]:
         """Each initial u that holds for some sublattice in some region, or outside of them."""
-        starts = [own.start for each in self.compositions.values() for own in each.present.values()]
-        return list({start.key: start for start in starts if start}.values())
+        starts = {start.key: start for each in self.compositions.values() for start in each.starts}
+        return list(starts.values())
 
     @property
     def spread_keys(self) -> list[str]:
@@ -212,10 +212,10 @@ class CheckedCase:
             self._read_interface(name, given)
 
         self._read_regions(composer)
-        self._check_sublattices()
         self._choose_projection()
         check_geometry(self.tables.mesh, self.tables.grains, self.places)
         self.interfaces = {name: table for name, table in self.all_interfaces.items() if table.cuts_u(self.regions)}
+        self._check_sublattices()
         if self.stages:
             self._plan_stages()
 
@@ -285,6 +285,8 @@ class CheckedCase:
                     f"sublattices.{name}: has Ms = 0 everywhere; give it an Ms here or in a region, or describe one "
                     "sublattice in [material] alone"
                 )
+        for name, table in self.interfaces.items():
+            check_coupled(f"interfaces.{name}", table, [self.compositions[side].present for side in table.between])
         if self.sublattices and not self.starts:
             raise InputError("initial: u is missing; a start with no file needs it")
 

@@ -101,6 +101,8 @@ def unused(case: CheckedCase, task: Task) -> Iterator[str]:
     yield from _without_partner(case, written)
     yield from _in_non_magnetic_regions(case)
     yield from _hidden_in_pair(case)
+    yield from _hidden_starts(case)
+    yield from _torques_on_nothing(case)
     yield from _idle_settings(case, task, lasting)
 
 
@@ -275,13 +277,13 @@ def _in_non_magnetic_regions(case: CheckedCase) -> Iterator[str]:
 
 
 def _hidden_in_pair(case: CheckedCase) -> Iterator[str]:
-    """Yields a warning for each key and each u that holds for neither of two sublattices anywhere."""
+    """Yields a warning for each key that holds for neither of two sublattices anywhere."""
     if not case.sublattices:
         return
     # These have a warning of their own.
     non_magnetic = {each.written.name for name, each in case.compositions.items() if name and not each.present}
     tables = {section.name: section.table for section in case.sections()}
-    reason = "wherever it would hold, the sublattice is absent or has that key from a table that overrides this one"
+    reason = "wherever it would hold, the sublattice is absent, or another table overrides it"
     for name, key in hidden_keys(list(case.compositions.values())):
         # A recorded case has every default written out.
         is_default = name == case.kind and getattr(tables[name], key) == tables[name].defaults().get(key)
@@ -289,12 +291,32 @@ def _hidden_in_pair(case: CheckedCase) -> Iterator[str]:
             why = "it holds nowhere that has both sublattices" if key in PAIR_KEYS else reason
             yield f"{name}.{key} has no effect, since {why}."
 
-    every = [own for each in case.compositions.values() for own in each.sublattices.values()]
-    sources = [source for own in every for source in own.sources if source.name not in non_magnetic]
+
+def _hidden_starts(case: CheckedCase) -> Iterator[str]:
+    """Yields a warning for each u that neither of two sublattices starts from anywhere."""
+    if not case.sublattices:
+        return
     written = [f"initial.{key}" for key in ("u", "file") if getattr(case.tables.initial, key)]
-    written += [f"{source.name}.u" for source in sources if "u" in source.given]
+    for name, composition in case.compositions.items():
+        if composition.present or name is None:
+            sources = [source for own in composition.sublattices.values() for source in own.sources]
+            written += [f"{source.name}.u" for source in sources if "u" in source.given]
     used = {start.key for start in case.starts}
-    yield from (f"{key} has no effect, since {reason}." for key in dict.fromkeys(written) if key not in used)
+    for key in dict.fromkeys(written):
+        if key not in used:
+            yield (
+                f"{key} has no effect, since wherever it would hold, the sublattice is absent, has another u, or is "
+                "the second and starts from the first."
+            )
+
+
+def _torques_on_nothing(case: CheckedCase) -> Iterator[str]:
+    """Yields a warning for each region whose own torque is for a sublattice that it lacks."""
+    for region, table in case.subtables["spin_torque"].items():
+        torque = dict(table)
+        present = case.compositions[region].present
+        if present and is_given(torque["current"]) and torque["sublattice"] not in (None, *present):
+            yield f"regions.{region}.spin_torque has no effect, since the region has no {torque['sublattice']}."
 
 
 def _idle_settings(case: CheckedCase, task: Task, keys: list[WrittenKey]) -> Iterator[str]:

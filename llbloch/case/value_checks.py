@@ -110,8 +110,7 @@ def _settings(case: CheckedCase, table_name: str, region: str | None) -> Iterato
 
 
 def _starts(case: CheckedCase, region: str | None) -> list[Setting]:
-    starts = [own.start for own in case.compositions[region].present.values()]
-    return [Setting(start.key, FINITE, start.u) for start in starts if start]
+    return [Setting(start.key, FINITE, start.u) for start in case.compositions[region].starts]
 
 
 def _check_table_files(setting: Setting, end: float) -> None:

@@ -9,6 +9,7 @@ from ...support.phrases import listed
 from ...support.suggest import suggest
 from ..table import Table
 from ..toml import Data
+from .interfaces import InterfaceTable
 
 #: The keys of [model] and [material] that couple the two.
 PAIR_KEYS = tuple(keys(PairKeys))
@@ -66,6 +67,20 @@ def check_names_differ(names: Iterable[str], others: Mapping[str, Collection[str
                     f"sublattices.{name}: is also the name of a {what}, and both would have the column {name}_ux; "
                     "rename one of the two"
                 )
+
+
+def check_coupled(place: str, table: InterfaceTable, sides: Sequence[Collection[str]]) -> None:
+    """Refuses an interface between two magnets that has nothing to couple. `sides` has the sublattices of each."""
+    if not all(sides):
+        return
+    for region, names in zip(table.between, sides):
+        if table.sublattice and table.sublattice not in names:
+            raise InputError(f"{place}.sublattice: {region} has no {table.sublattice}; name one that both sides have")
+    if table.J and set(sides[0]).isdisjoint(sides[1]):
+        raise InputError(
+            f"{place}.J: couples each sublattice to itself, but {' and '.join(table.between)} have none in common; "
+            "give both the same one"
+        )
 
 
 def refuse_pair_keys(table: Table, given: Collection[str], place: str, reason: str) -> None:
