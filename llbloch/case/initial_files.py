@@ -91,7 +91,7 @@ def _from_run(on_space: CaseOnSpace, folder: Path) -> list[np.ndarray]:
             raise InputError(f"the run in {folder} is {dim}D, but this mesh is {space.dim}D; use a {space.dim}D run")
         stored = []
         for field in _stored_sublattices(case, folder, snapshot):
-            of_one = dataclasses.replace(snapshot, fields={"u": field})
+            of_one = dataclasses.replace(snapshot, fields={"u": field}, shares={})
             values = of_one.evaluate(points, hints=hints, keep_length=case.kind == "material")
             if has_formula_for_ms(case):
                 _fill_outline(values, points, of_one, diagonal)

@@ -293,13 +293,16 @@ def test_the_folder_of_one_sublattice_gives_the_first(tmp_path):
 
 @pytest.mark.slow
 def test_a_model_with_a_plain_region_is_the_pair_that_python_makes():
-    plain = {"regions.right": {"where": "x > 0.5", "sublattices": False, "gamma": 5}, "sublattices.a.gamma": 3}
+    plain = {"regions.right": {"where": "x > 0.5", "sublattices": False, "mu": 2}, "sublattices.a.gamma": 3}
     simulation = capped(MODEL | plain | {"initial.u": ["cos(x)", "sin(x)", 0]}).simulation()
     space = simulation.space
     (x,) = fd.SpatialCoordinate(space.mesh)
     is_left = fd.Function(fd.FunctionSpace(space.mesh, "DG", 0)).interpolate(fd.conditional(x < 0.5, 1, 0))
-    shared = dict(lambda_r=0.5, kappa=2, mu=1)
-    models = {"a": llbloch.Model(gamma=5 - 2 * is_left, **shared), "b": llbloch.Model(gamma=1, **shared)}
+    shared = dict(lambda_r=0.5, kappa=2)
+    models = {
+        "a": llbloch.Model(gamma=2 + is_left, mu=2 - is_left, **shared),
+        "b": llbloch.Model(gamma=1, mu=1, **shared),
+    }
     pair = Pair(sublattices=models, sublattice_coupling=-3, presence={"b": is_left})
     u = simulation.initial.dat.data_ro * np.linspace(1, 2, 6)
     assert simulation.problem.rate(u) == pytest.approx(llbloch.Problem(pair, space).rate(u))
