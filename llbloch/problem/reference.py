@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from ..space import LoadSolver
@@ -17,6 +18,7 @@ from ..support.internals import Assembler, interpolator
 from .pinning import PinnedNodes
 from .pointwise.graph import Graph
 from .pointwise.values import Values
+from .sublattice import Sublattice
 from .weak_form import WeakForm
 
 #: Assembles a linear form anew at each call. It returns an array for each part of the test space, which the next call
@@ -38,29 +40,44 @@ class Integrals(NamedTuple):
 
 
 class NodeCoefficients(NamedTuple):
-    """The weighted volume of each of `WeakForm.spins`, and the weighted means over it of `node_coefficients`."""
+    """The weighted volume of each of `WeakForm.spins`, and the weighted means over it of its `spin_coefficients`."""
 
     mass: np.ndarray
     linear: np.ndarray
     cubic: np.ndarray
     damping: np.ndarray
+    mutual: np.ndarray
     #: A row for each of `Model.noise_strengths`.
     noise: np.ndarray
 
     @classmethod
     def from_rows(cls, mass: np.ndarray, rows: np.ndarray, pinned: PinnedNodes) -> "NodeCoefficients":
-        """Names the rows, which are in the order of `WeakForm.node_coefficients`, and takes them for its own.
+        """Names the rows, which are in the order of `spin_coefficients`, and takes them for its own.
 
         A pinned node has no damping, and so neither a pull nor any noise.
         """
         pinned.clear_spins(rows[2:].T)
-        return cls(mass, linear=rows[0], cubic=rows[1], damping=rows[2], noise=rows[3:])
+        return cls(mass, linear=rows[0], cubic=rows[1], damping=rows[2], mutual=rows[3], noise=rows[4:])
 
     def pull(self, u: np.ndarray) -> np.ndarray:
         """Returns the stiff part of ∂t u, which `WeakForm.length_pull` describes. Both have a row for each spin."""
         square = np.einsum("na,na->n", u, u)
         rate = self.damping * (self.linear - self.cubic * square)
         return rate[:, None] * u
+
+
+def spin_coefficients(form: WeakForm, sublattice: Sublattice) -> list[Expr]:
+    """Returns the `WeakForm.node_coefficients`, with the *mutual* damping after those of the pull.
+
+    By that factor exchange relaxation passes the pull on the other sublattice to this one. With noise it is left to the
+    explicit part, since the kicks take each length by itself.
+    """
+    linear, cubic, damping, *of_noise = form.node_coefficients(sublattice)
+    mutual = ufl.zero()
+    if form.exchange_dampings is not None and not form.model.noise:
+        number = sublattice.place.number
+        mutual = form.exchange_dampings[number, 1 - number]
+    return [linear, cubic, damping, mutual, *of_noise]
 
 
 class Stages(Protocol):
@@ -324,6 +341,6 @@ class ReferenceBackend:
     @functools.cached_property
     def _node_coefficients(self) -> LinearForm:
         form = self.form
-        weighted = [each.weight * value for each in form.sublattices for value in (1, *form.node_coefficients(each))]
+        weighted = [each.weight * value for each in form.sublattices for value in (1, *spin_coefficients(form, each))]
         phi = fd.TestFunction(self._vector_function(len(weighted)).function_space())
         return self.linear_form(fd.dot(fd.as_vector(weighted), phi) * self.space.dx)

@@ -26,7 +26,8 @@ typedef struct {
 
 #define INLINE static inline __attribute__((always_inline))
 #define FOR_LANES _Pragma("omp simd") for (int l = 0; l < BLOCK; l++)
-#define FOR_COMPONENTS _Pragma("GCC unroll 8") for (int a = 0; a < COMPONENTS; a++)
+#define UNROLLED _Pragma("GCC unroll 8")
+#define FOR_COMPONENTS UNROLLED for (int a = 0; a < COMPONENTS; a++)
 #define FOR_SUBLATTICES for (int s = 0; s < SUBLATTICES; s++)
 #define MIN(x, y) ((x) < (y) ? (x) : (y))
 #define MAX(x, y) ((x) > (y) ? (x) : (y))

@@ -11,6 +11,7 @@ enum {
     DERIVATIVES = $derivatives,  // Each is that of one sublattice in one direction, which the sources use.
     HAS_OPERATORS = $has_operators,
     HAS_PINNED_NODES = $has_pinned_nodes,
+    HAS_MUTUAL = $has_mutual,  // Whether the pull on one sublattice's length acts on the other's too.
     INTEGRALS = $integrals,
 };
 
@@ -35,11 +36,12 @@ typedef struct {
 // The u, H or rate of a block.
 typedef Lanes Vectors[SUBLATTICES][COMPONENTS];
 
-// The stiff part of a sublattice's rate is damping (linear - cubic |u|^2) u.
+// The stiff part of a sublattice's rate is damping (linear - cubic |u|^2) u. reference.py explains `mutual`.
 typedef struct {
     Lanes linear;
     Lanes cubic;
     Lanes damping;
+    Lanes mutual;
 } LengthPull;
 
 // The names that the printed statements use. Those of the node and of the site are macros, since each loop has its own.
@@ -75,6 +77,7 @@ INLINE void clear_pinned(const Equation *equation, int64_t block, int s, Lanes *
 INLINE void find_length_pull(const Equation *equation, int64_t block, int s, LengthPull *restrict pull) {
     NAME_THE_INPUTS;
     FOR_LANES pull->linear[l] = pull->cubic[l] = pull->damping[l] = 0;
+    if (HAS_MUTUAL) FOR_LANES pull->mutual[l] = 0;
     FOR_LAYERS FOR_LANES {
         $length_pull
     }
@@ -82,6 +85,9 @@ INLINE void find_length_pull(const Equation *equation, int64_t block, int s, Len
     divide_by_portion(equation, block, s, &pull->cubic, 1);
     divide_by_portion(equation, block, s, &pull->damping, 1);
     clear_pinned(equation, block, s, &pull->damping, 1);
+    if (!HAS_MUTUAL) return;
+    divide_by_portion(equation, block, s, &pull->mutual, 1);
+    clear_pinned(equation, block, s, &pull->mutual, 1);
 }
 
 // Gives H, and Ku, which are the products of the matrices with u.
@@ -91,7 +97,7 @@ INLINE void find_field(const Equation *equation, int64_t block, const Vectors u,
     for (int m = 0; m < MATRICES_ON_U; m++) multiply(equation->matrices + m, BLOCK * block, equation->u, block, Ku[m]);
     FOR_LANES {
         const double per_mass = 1 / MAX(mass[NODE], SMALLEST);
-        FOR_SUBLATTICES {
+        UNROLLED FOR_SUBLATTICES {
             const int64_t spin = SUBLATTICES * NODE + s;
             FOR_COMPONENTS H[s][a][l] = HAS_OPERATORS ? -per_mass * gradient[COMPONENTS * spin + a] : 0;
         }
@@ -114,7 +120,7 @@ INLINE void find_rate(const Equation *equation, int64_t block, const Vectors u, 
     Lanes slopes[DERIVATIVES + 1][WIDTH];
     for (int m = 0; m < MATRICES_ON_H; m++) multiply(on_H + m, BLOCK * block, equation->H, block, KH[m]);
     FOR_LANES {
-        FOR_SUBLATTICES FOR_COMPONENTS rate[s][a][l] = 0;
+        UNROLLED FOR_SUBLATTICES FOR_COMPONENTS rate[s][a][l] = 0;
         $linear_rate
     }
     FOR_LAYERS {

@@ -87,7 +87,7 @@ class NodalKernel:
         self._share_with_neighbours()
 
     def node_coefficients(self) -> np.ndarray:
-        """Returns the means [coefficient, spin] of `WeakForm.node_coefficients`, at the inputs' time."""
+        """Returns the means [coefficient, spin] of the `spin_coefficients`, at the inputs' time."""
         means = np.zeros((len(self.ode.coefficients[0]), self.patch.padded, self.ode.sublattices))
         self.library.add_node_coefficients(self.inputs.struct, means.ctypes.data)
         means *= self.inputs.per_portion.T

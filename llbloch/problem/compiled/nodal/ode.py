@@ -21,6 +21,7 @@ from ....physics.placing import joined
 from ....physics.terms import Term
 from ....space import COMPONENTS
 from ...pointwise.graph import SYMBOL, UNKNOWN, Graph, Node, NotPointwise, below
+from ...reference import spin_coefficients
 from ...weak_form import WeakForm
 from .matrices import VALUE
 
@@ -64,7 +65,7 @@ class NodalODE:
         local_rate, linear_rate: The components of ∂t u. The linear part is the exchange damping.
         local_dissipation, linear_dissipation: The dissipation per weighted volume.
         means: The fields of `WeakForm.means`, and then 1, whose integral is the volume.
-        coefficients: For each sublattice, those of `WeakForm.node_coefficients`.
+        coefficients: For each sublattice, its `spin_coefficients`.
         slopes: The derivatives of u that the sources use.
 
     Raises:
@@ -91,7 +92,7 @@ class NodalODE:
         self._derive_rate(form)
         self.means = [self._scalar(field) for field in (*form.means(self._u).values(), 1)]
         self.coefficients = [
-            [self._scalar(form.share(each) * coefficient) for coefficient in form.node_coefficients(each)]
+            [self._scalar(form.share(each) * coefficient) for coefficient in spin_coefficients(form, each)]
             for each in form.sublattices
         ]
 

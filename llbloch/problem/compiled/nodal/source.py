@@ -9,7 +9,6 @@ from importlib import resources
 
 from ....space import COMPONENTS
 from ...pointwise.graph import SYMBOL, Node, functions
-from ...weak_form import LengthPull
 from ..printing import place_among, statements
 from .ode import NodalODE, Slope, is_slope
 from .patch import BLOCK
@@ -17,6 +16,8 @@ from .patch import BLOCK
 FILES = "blocks.c", "equation.c", "stages.c"
 #: The number of stages that stages.c is compiled for.
 STAGES = 6
+#: The members of the struct LengthPull of equation.c, which are the first of the `spin_coefficients`.
+PULL = "linear", "cubic", "damping", "mutual"
 #: The number of doubles in which the kernel stores a spin: its components, and then a 1.
 WIDTH = COMPONENTS + 1
 
@@ -54,6 +55,7 @@ class NodalSource:
             "derivatives": len(ode.slopes),
             "has_operators": int(ode.has_operators),
             "has_pinned_nodes": int(ode.has_pinned_nodes),
+            "has_mutual": int(any(nodes[PULL.index("mutual")] is not ode.graph.zero for nodes in ode.coefficients)),
             "integrals": len(ode.local_energies) + len(ode.means),
         }
         printed = {name: statements(gap.items(), self._leaf) for name, gap in self._gaps().items()}
@@ -65,7 +67,7 @@ class NodalSource:
         pull: Gap = {}
         coefficients: Gap = {}
         for s, nodes in enumerate(ode.coefficients):
-            for name, node in zip(LengthPull._fields, nodes):
+            for name, node in zip(PULL, nodes):
                 pull[f"if (s == {s}) pull->{name}[l] += {SHARE}"] = node
             coefficients |= _adding(f"means[SUBLATTICES * ({{}} * padded + NODE) + {s}]", SHARE, nodes)
         linear_rate = _adding_to_vector("rate", "", ode.linear_rate)

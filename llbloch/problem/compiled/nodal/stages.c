@@ -4,11 +4,13 @@
 // This is solvers/explicit/stages.py in C, function for function. Read that first: it explains the method and each
 // number. The rate is split into G, the stiff pull on the length of u, which is implicit, and F, the rest.
 //
-// Only the equation couples the sublattices. All else takes a *group* at a time, which is sublattice s of a block.
+// A *group* is sublattice s of a block, and its *partners* are the spins of the other sublattice there.
 enum { STAGES = $stages, MAX_ITERATIONS = 50 };
-static const double ORDERED = 0.01, LONG = 0.25;
+static const double ORDERED = 0.01, LONG = 0.25, FORGETTING = 16;
 
 #define GROUP (SUBLATTICES * block + s)
+#define PARTNER (SUBLATTICES - 1 - s)
+#define PARTNERS (SUBLATTICES * block + PARTNER)
 #define GROUPS (SUBLATTICES * equation->blocks)
 
 // A row of the tableau.
@@ -35,6 +37,12 @@ typedef struct {
     Lanes size;
 } Latest;
 
+// With HAS_MUTUAL, the factor of the partner's `field_of_length` in G at the latest stage, and the product of the two.
+typedef struct {
+    Lanes mutual;
+    Lanes from_partner;
+} Link;
+
 // A group's rates at one stage. G of the vector is apart, since a group of polar spins never reads it.
 typedef struct {
     Variables F;
@@ -50,6 +58,7 @@ typedef struct {
     int64_t *all_polar;         // [group]
     Start *start;               // [group]
     Latest *latest;             // [group]
+    Link *links;                // [group]
     Rates *rates;               // [stage][group]
     VectorRates *vector_rates;  // [stage][group]
 } Step;
@@ -76,6 +85,7 @@ Step *new_step(int64_t blocks) {
     step->all_polar = allocate(groups * sizeof(int64_t));
     step->start = allocate(groups * sizeof(Start));
     step->latest = allocate(groups * sizeof(Latest));
+    step->links = allocate(groups * sizeof(Link));
     step->rates = allocate(STAGES * groups * sizeof(Rates));
     step->vector_rates = allocate(STAGES * groups * sizeof(VectorRates));
     return step;
@@ -85,6 +95,7 @@ void free_step(Step *step) {
     free(step->all_polar);
     free(step->start);
     free(step->latest);
+    free(step->links);
     free(step->rates);
     free(step->vector_rates);
     free(step);
@@ -124,119 +135,200 @@ INLINE void store_explicit_part(const Equation *equation, const Step *step, int6
         const double radial = per_length * dot(u, rate, l);
         const double stretch = polar[l] ? size * per_length : 1;
         FOR_COMPONENTS F->vector[a][l] = stretch * (rate[a][l] - radial * per_length * u[a][l]);
-        F->length[l] = radial;
+        F->length[l] = HAS_MUTUAL ? radial - step->links[group].from_partner[l] : radial;
+    }
+}
+
+// Finds the mutual damping of a block's lengths from their stepped vectors, whose sizes are the latest.
+INLINE void link_lengths(const Step *step, int64_t block, const LengthPull pulls[SUBLATTICES],
+                         const Variables y[SUBLATTICES]) {
+    if (HAS_MUTUAL) FOR_SUBLATTICES FOR_LANES {
+        const double sizes = step->latest[GROUP].size[l] * step->latest[PARTNERS].size[l];
+        const double cosine = dot(y[s].vector, y[PARTNER].vector, l) / MAX(sizes, SMALLEST);
+        const double are_polar = step->start[GROUP].polar[l] * step->start[PARTNERS].polar[l];
+        const double mutual = are_polar * pulls[s].mutual[l] * cosine;
+        step->links[GROUP].mutual[l] = pulls[PARTNER].damping[l] > 0 ? mutual : 0;
+    }
+}
+
+INLINE double field_of_length(const LengthPull *pull, double r, int l) {
+    return (pull->linear[l] - pull->cubic[l] * r * r) * r;
+}
+
+// Finds what the partners' latest lengths add to G.
+INLINE void pull_by_partners(const Step *step, int64_t block, const LengthPull pulls[SUBLATTICES]) {
+    if (HAS_MUTUAL) FOR_SUBLATTICES FOR_LANES {
+        const double field = field_of_length(pulls + PARTNER, step->latest[PARTNERS].length[l], l);
+        step->links[GROUP].from_partner[l] = step->links[GROUP].mutual[l] * field;
+    }
+}
+
+// Takes the partners out of the equations own x + mutual x_partner = load at a node, so that each x is load/own.
+INLINE void eliminate(double own[SUBLATTICES], const double mutual[SUBLATTICES], double load[SUBLATTICES]) {
+    if (!HAS_MUTUAL) return;
+    double eliminated[SUBLATTICES], of_partner[SUBLATTICES];
+    UNROLLED FOR_SUBLATTICES eliminated[s] = mutual[s] / own[PARTNER];
+    UNROLLED FOR_SUBLATTICES of_partner[s] = load[PARTNER];
+    UNROLLED FOR_SUBLATTICES own[s] -= eliminated[s] * mutual[PARTNER];
+    UNROLLED FOR_SUBLATTICES load[s] -= eliminated[s] * of_partner[s];
+}
+
+// Decides which spins of a group are polar, from u in its start, and stores their own part of G there.
+INLINE void begin_group(const Step *step, int64_t group, const LengthPull *pull) {
+    Start *restrict start = step->start + group;
+    Latest *restrict latest = step->latest + group;
+    const Lanes *u = start->variables.vector;
+    Lanes pulling;
+    int64_t all_polar = 1;
+    for (int l = 0; l < BLOCK; l++) {
+        const double square = dot(u, u, l);
+        const int64_t is_ordered = pull->linear[l] > ORDERED * pull->cubic[l];
+        const int64_t is_long = pull->cubic[l] * square > LONG * pull->linear[l];
+        const int64_t is_undamped = (pull->damping[l] == 0) & (square > 1e-12);
+        const int64_t is_polar = (is_ordered & is_long) | is_undamped;
+        all_polar &= is_polar;
+        start->polar[l] = is_polar ? 1.0 : 0.0;
+        start->variables.length[l] = sqrt(square);
+        pulling[l] = pull->damping[l] * (pull->linear[l] - pull->cubic[l] * square);
+    }
+    step->all_polar[group] = all_polar;
+
+    FOR_LANES {
+        latest->length[l] = latest->size[l] = start->variables.length[l];
+        step->rates[group].G_length[l] = start->polar[l] * pulling[l] * start->variables.length[l];
+    }
+    if (!all_polar) FOR_LANES {
+        FOR_COMPONENTS step->vector_rates[group].G[a][l] = (1 - start->polar[l]) * pulling[l] * u[a][l];
     }
 }
 
 // Starts a step from u and its rate, each with a row for each node.
 void begin_step(const Equation *equation, const Step *step, const double *u_rows, const double *rate_rows) {
-    FOR_BLOCKS FOR_SUBLATTICES {
-        Start *restrict start = step->start + GROUP;
-        Latest *restrict latest = step->latest + GROUP;
-        const Lanes *u = start->variables.vector;
-        LengthPull pull;
-        Lanes rate[COMPONENTS], pulling;
-        read_rows(u_rows, equation->nodes, block, s, start->variables.vector);
-        read_rows(rate_rows, equation->nodes, block, s, rate);
-        find_length_pull(equation, block, s, &pull);
-        // A spare lane has no mass, and so no rate at any later stage.
-        for (int l = equation->nodes - BLOCK * block; l < BLOCK && block == equation->blocks - 1; l++) {
-            FOR_COMPONENTS rate[a][l] = 0;
+    FOR_BLOCKS {
+        LengthPull pulls[SUBLATTICES];
+        Variables y[SUBLATTICES];
+        FOR_SUBLATTICES {
+            read_rows(u_rows, equation->nodes, block, s, step->start[GROUP].variables.vector);
+            find_length_pull(equation, block, s, pulls + s);
+            begin_group(step, GROUP, pulls + s);
+            y[s] = step->start[GROUP].variables;
         }
+        link_lengths(step, block, pulls, y);
+        pull_by_partners(step, block, pulls);
 
-        int64_t all_polar = 1;
-        for (int l = 0; l < BLOCK; l++) {
-            const double square = dot(u, u, l);
-            const int64_t is_ordered = pull.linear[l] > ORDERED * pull.cubic[l];
-            const int64_t is_long = pull.cubic[l] * square > LONG * pull.linear[l];
-            const int64_t is_undamped = (pull.damping[l] == 0) & (square > 1e-12);
-            const int64_t is_polar = (is_ordered & is_long) | is_undamped;
-            all_polar &= is_polar;
-            start->polar[l] = is_polar ? 1.0 : 0.0;
-            start->variables.length[l] = sqrt(square);
-            pulling[l] = pull.damping[l] * (pull.linear[l] - pull.cubic[l] * square);
+        FOR_SUBLATTICES {
+            Lanes rate[COMPONENTS];
+            read_rows(rate_rows, equation->nodes, block, s, rate);
+            // A spare lane has no mass, and so no rate at any later stage.
+            for (int l = equation->nodes - BLOCK * block; l < BLOCK && block == equation->blocks - 1; l++) {
+                FOR_COMPONENTS rate[a][l] = 0;
+            }
+            if (HAS_MUTUAL) FOR_LANES step->rates[GROUP].G_length[l] += step->links[GROUP].from_partner[l];
+            store_explicit_part(equation, step, GROUP, 0, pulls + s, step->start[GROUP].variables.vector, rate);
         }
-        step->all_polar[GROUP] = all_polar;
-
-        FOR_LANES {
-            latest->length[l] = latest->size[l] = start->variables.length[l];
-            step->rates[GROUP].G_length[l] = start->polar[l] * pulling[l] * start->variables.length[l];
-        }
-        if (!all_polar) FOR_LANES {
-            FOR_COMPONENTS step->vector_rates[GROUP].G[a][l] = (1 - start->polar[l]) * pulling[l] * u[a][l];
-        }
-        store_explicit_part(equation, step, GROUP, 0, &pull, u, rate);
     }
 }
 
-// Solves r = known + (linear - cubic r^2) r by Newton's method, from the guess in r.
-INLINE void solve_cubic(const Lanes known, const Lanes linear, const Lanes cubic, double *restrict r) {
-    int64_t any_too_short = 0;
-    for (int l = 0; l < BLOCK; l++) any_too_short |= linear[l] - 2 * cubic[l] * r[l] * r[l] > 0.5;
-    if (any_too_short) FOR_LANES {
-        const int64_t is_too_short = (linear[l] - 2 * cubic[l] * r[l] * r[l] > 0.5) & (r[l] != 0);
-        r[l] = is_too_short ? sqrt(linear[l] / cubic[l]) : r[l];
+// The equation r = known + (linear - cubic r^2) r + mutual field_of_length(the partner's r) of a group's lengths.
+typedef struct {
+    Lanes known;
+    Lanes linear;
+    Lanes cubic;
+    Lanes mutual;
+} Cubic;
+
+// Solves those of a block by Newton's method, from the guess in r.
+INLINE void solve_cubics(const Cubic cubics[SUBLATTICES], const LengthPull pulls[SUBLATTICES], Lanes r[SUBLATTICES]) {
+    FOR_SUBLATTICES {
+        const double *linear = cubics[s].linear, *cubic = cubics[s].cubic;
+        int64_t any_too_short = 0;
+        for (int l = 0; l < BLOCK; l++) any_too_short |= linear[l] - 2 * cubic[l] * r[s][l] * r[s][l] > 0.5;
+        if (any_too_short) FOR_LANES {
+            const int64_t is_too_short = (linear[l] - 2 * cubic[l] * r[s][l] * r[s][l] > 0.5) & (r[s][l] != 0);
+            r[s][l] = is_too_short ? sqrt(linear[l] / cubic[l]) : r[s][l];
+        }
     }
     for (int iteration = 0; iteration < MAX_ITERATIONS; iteration++) {
         int64_t any_moving = 0;
         for (int l = 0; l < BLOCK; l++) {
-            const double cubic_part = cubic[l] * r[l] * r[l];
-            const double residual = r[l] - known[l] - (linear[l] - cubic_part) * r[l];
-            const double change = residual / (1 - linear[l] + 3 * cubic_part);
-            r[l] -= change;
-            any_moving |= fabs(change) > 1e-8 * fabs(r[l]);
+            double residual[SUBLATTICES], own[SUBLATTICES], mutual[SUBLATTICES];
+            UNROLLED FOR_SUBLATTICES {
+                const double cubic_part = cubics[s].cubic[l] * r[s][l] * r[s][l];
+                residual[s] = r[s][l] - cubics[s].known[l] - (cubics[s].linear[l] - cubic_part) * r[s][l];
+                own[s] = 1 - cubics[s].linear[l] + 3 * cubic_part;
+                if (!HAS_MUTUAL) continue;
+                const LengthPull *pull = pulls + PARTNER;
+                const double other = r[PARTNER][l];
+                residual[s] -= cubics[s].mutual[l] * field_of_length(pull, other, l);
+                mutual[s] = -cubics[s].mutual[l] * (pull->linear[l] - 3 * pull->cubic[l] * other * other);
+            }
+            eliminate(own, mutual, residual);
+            UNROLLED FOR_SUBLATTICES {
+                const double change = residual[s] / own[s];
+                r[s][l] -= change;
+                any_moving |= fabs(change) > 1e-8 * fabs(r[s][l]);
+            }
         }
         if (!any_moving) return;
     }
-    r[0] = NAN;  // The step is then rejected.
+    r[0][0] = NAN;  // The step is then rejected.
 }
 
 // Finds u and G at a later stage, whose row of the tableau is `weights`.
 void solve_stage(const Equation *equation, const Step *step, const Weights *weights, int stage, double k) {
     const double h = k * weights->of_G[stage];
     const double per_h = 1 / h;
-    FOR_BLOCKS FOR_SUBLATTICES {
-        const Start *restrict start = step->start + GROUP;
-        const double *restrict polar = start->polar;
-        Latest *restrict latest = step->latest + GROUP;
-        Rates *restrict rates = step->rates + stage * GROUPS + GROUP;
-        VectorRates *restrict vector_rates = step->vector_rates + stage * GROUPS + GROUP;
-        LengthPull pull;
-        Variables y;
-        Lanes known, linear, cubic, length, pulling;
-        find_length_pull(equation, block, s, &pull);
-        FOR_LANES {
-            FOR_COMPONENTS y.vector[a][l] = start->variables.vector[a][l];
-            y.length[l] = start->variables.length[l];
+    FOR_BLOCKS {
+        LengthPull pulls[SUBLATTICES];
+        Variables y[SUBLATTICES];
+        Cubic cubics[SUBLATTICES];
+        Lanes lengths[SUBLATTICES];
+        FOR_SUBLATTICES {
+            const Start *restrict start = step->start + GROUP;
+            Latest *restrict latest = step->latest + GROUP;
+            find_length_pull(equation, block, s, pulls + s);
+            FOR_LANES {
+                FOR_COMPONENTS y[s].vector[a][l] = start->variables.vector[a][l];
+                y[s].length[l] = start->variables.length[l];
+            }
+            add_stages(equation, step, GROUP, weights, stage, k, y + s);
+            FOR_LANES {
+                const double size = sqrt(dot(y[s].vector, y[s].vector, l));
+                const double stepped_length = y[s].length[l];
+                const double last_length = latest->length[l];
+                latest->size[l] = size;
+                lengths[s][l] = start->polar[l] ? last_length : size;
+                cubics[s].known[l] = start->polar[l] ? stepped_length : size;
+                cubics[s].linear[l] = h * pulls[s].damping[l] * pulls[s].linear[l];
+                cubics[s].cubic[l] = h * pulls[s].damping[l] * pulls[s].cubic[l];
+            }
         }
-        add_stages(equation, step, GROUP, weights, stage, k, &y);
+        link_lengths(step, block, pulls, y);
+        if (HAS_MUTUAL) FOR_SUBLATTICES FOR_LANES cubics[s].mutual[l] = h * step->links[GROUP].mutual[l];
+        solve_cubics(cubics, pulls, lengths);
 
-        FOR_LANES {
-            const double size = sqrt(dot(y.vector, y.vector, l));
-            const double stepped_length = y.length[l];
-            const double last_length = latest->length[l];
-            latest->size[l] = size;
-            known[l] = polar[l] ? stepped_length : size;
-            length[l] = polar[l] ? last_length : size;
-            linear[l] = h * pull.damping[l] * pull.linear[l];
-            cubic[l] = h * pull.damping[l] * pull.cubic[l];
+        FOR_SUBLATTICES {
+            const double *restrict polar = step->start[GROUP].polar;
+            Latest *restrict latest = step->latest + GROUP;
+            Rates *restrict rates = step->rates + stage * GROUPS + GROUP;
+            VectorRates *restrict vector_rates = step->vector_rates + stage * GROUPS + GROUP;
+            Lanes pulling;
+            FOR_LANES {
+                pulling[l] = (lengths[s][l] - cubics[s].known[l]) * per_h;
+                rates->G_length[l] = polar[l] * pulling[l];
+                latest->length[l] = lengths[s][l];
+            }
+            if (!step->all_polar[GROUP]) FOR_LANES {
+                const double scale = (1 - polar[l]) * pulling[l] / MAX(latest->size[l], SMALLEST);
+                FOR_COMPONENTS vector_rates->G[a][l] = scale * y[s].vector[a][l];
+            }
+            FOR_LANES {
+                const double scale = lengths[s][l] / MAX(latest->size[l], SMALLEST);
+                FOR_COMPONENTS y[s].vector[a][l] *= scale;
+            }
+            pack(y[s].vector, block, s, equation->u);
         }
-        solve_cubic(known, linear, cubic, length);
-
-        FOR_LANES {
-            pulling[l] = (length[l] - known[l]) * per_h;
-            rates->G_length[l] = polar[l] * pulling[l];
-            latest->length[l] = length[l];
-        }
-        if (!step->all_polar[GROUP]) FOR_LANES {
-            const double scale = (1 - polar[l]) * pulling[l] / MAX(latest->size[l], SMALLEST);
-            FOR_COMPONENTS vector_rates->G[a][l] = scale * y.vector[a][l];
-        }
-        FOR_LANES {
-            const double scale = length[l] / MAX(latest->size[l], SMALLEST);
-            FOR_COMPONENTS y.vector[a][l] *= scale;
-        }
-        pack(y.vector, block, s, equation->u);
+        pull_by_partners(step, block, pulls);
     }
 }
 
@@ -258,81 +350,136 @@ double evaluate_stage(const Equation *equation, const Step *step, int stage) {
     return sum_of(dissipation);
 }
 
+// What the end of a step needs of a group. The two sums over the stages are yet to be divided, where a length is stiff.
+typedef struct {
+    LengthPull pull;
+    Variables remainder;
+    Variables estimate;
+    Lanes stiffness;   // The divisor of the remainder.
+    Lanes forgetting;  // That of the length's estimate.
+} Ending;
+
+INLINE void find_endings(const Equation *equation, const Step *step, int64_t block, const Weights *remainder_weights,
+                         const Weights *error_weights, double k, double h, Ending endings[restrict SUBLATTICES]) {
+    Lanes decays[SUBLATTICES], slopes[SUBLATTICES];
+    FOR_SUBLATTICES {
+        LengthPull *pull = &endings[s].pull;
+        endings[s].remainder = endings[s].estimate = (Variables){0};
+        add_stages(equation, step, GROUP, remainder_weights, STAGES, k, &endings[s].remainder);
+        add_stages(equation, step, GROUP, error_weights, STAGES, k, &endings[s].estimate);
+        find_length_pull(equation, block, s, pull);
+        FOR_LANES {
+            const double r = step->latest[GROUP].length[l];
+            slopes[s][l] = MIN(pull->linear[l] - (step->start[GROUP].polar[l] ? 3 : 1) * pull->cubic[l] * r * r, 0);
+            decays[s][l] = h * pull->damping[l] * slopes[s][l];
+        }
+    }
+    const Link *restrict links = step->links + SUBLATTICES * block;
+    for (int l = 0; l < BLOCK; l++) {
+        double mutual[SUBLATTICES], stiffness[SUBLATTICES], mutual_stiffness[SUBLATTICES], remainder[SUBLATTICES];
+        double forgetting[SUBLATTICES], mutual_forgetting[SUBLATTICES], estimate[SUBLATTICES];
+        UNROLLED FOR_SUBLATTICES mutual[s] = HAS_MUTUAL ? h * links[s].mutual[l] * slopes[PARTNER][l] : 0;
+        UNROLLED FOR_SUBLATTICES {
+            stiffness[s] = 1 + decays[s][l] * decays[s][l] + mutual[s] * mutual[PARTNER];
+            mutual_stiffness[s] = mutual[s] * (decays[s][l] + decays[PARTNER][l]);
+            forgetting[s] = 1 - decays[s][l] / FORGETTING;
+            mutual_forgetting[s] = -mutual[s] / FORGETTING;
+            remainder[s] = endings[s].remainder.length[l];
+            estimate[s] = endings[s].estimate.length[l];
+        }
+        eliminate(stiffness, mutual_stiffness, remainder);
+        eliminate(forgetting, mutual_forgetting, estimate);
+        UNROLLED FOR_SUBLATTICES {
+            endings[s].stiffness[l] = stiffness[s];
+            endings[s].forgetting[l] = forgetting[s];
+            endings[s].remainder.length[l] = remainder[s];
+            endings[s].estimate.length[l] = estimate[s];
+        }
+    }
+}
+
+// The Extremes of each lane.
+typedef struct {
+    Lanes longest, minus_shortest, motion, turn, error, turning_error, relative_error, checksum;
+} LaneExtremes;
+
+// Does the work of `finish_step` for one group.
+INLINE void finish_group(const Equation *equation, const Step *step, int64_t block, int s, const Ending *ending,
+                         double slack, double *u_rows, double (*restrict errors)[2], LaneExtremes *restrict by_lane) {
+    const Start *restrict start = step->start + GROUP;
+    const Latest *restrict latest = step->latest + GROUP;
+    const Variables *restrict last_F = &step->rates[(STAGES - 1) * GROUPS + GROUP].F;
+    const double *restrict is_free = equation->is_free + s * BLOCK * equation->blocks;
+    const LengthPull *pull = &ending->pull;
+    const Variables *remainder = &ending->remainder, *estimate = &ending->estimate;
+    Lanes last_u[COMPONENTS], u[COMPONENTS], change[COMPONENTS];
+    unpack(equation->u, block, s, last_u);
+
+    FOR_LANES {
+        const double polar = start->polar[l];
+        const double r = latest->length[l];
+        const double last_size = latest->size[l];
+
+        // The new u.
+        const double filter = 1 / ending->stiffness[l];
+        const double stretch = polar ? last_size / r : 1;
+        FOR_COMPONENTS u[a][l] = stretch * last_u[a][l] + (polar ? 1 : filter) * remainder->vector[a][l];
+        const double size = sqrt(dot(u, u, l));
+        const double scale = polar ? (r + filter * remainder->length[l]) / size : 1;
+        FOR_COMPONENTS u[a][l] *= scale;
+
+        // Its errors.
+        const double restoring = -pull->damping[l] * pull->linear[l] * r * r;
+        const double follows_field = (restoring > 0) & (dot(last_F->vector, last_u, l) > restoring / 2);
+        const double of_vector = largest_component(estimate->vector, l) - follows_field * MIN(slack, 0.01 * r);
+        const double of_length = fabs(estimate->length[l]) / ending->forgetting[l] - (slack + 4 * DBL_EPSILON) * r;
+        const double error = MAX(MAX(of_vector, 0), of_length);
+        errors[SUBLATTICES * NODE + s][0] = error;
+        errors[SUBLATTICES * NODE + s][1] = polar * of_vector;
+
+        // The extremes.
+        const double length = MAX(largest_component(u, l), largest_component(start->variables.vector, l));
+        FOR_COMPONENTS change[a][l] = u[a][l] - start->variables.vector[a][l];
+        const double moved = largest_component(change, l);
+        const double outward = dot(change, u, l) / MAX(dot(u, u, l), SMALLEST);
+        FOR_COMPONENTS change[a][l] -= outward * u[a][l];
+        const double turned = largest_component(change, l);
+        const double relative = error / MAX(length, SMALLEST);
+        by_lane->longest[l] = MAX(by_lane->longest[l], length);
+        const double minus_length = HAS_PINNED_NODES && is_free[NODE] == 0 ? -INFINITY : -length;
+        by_lane->minus_shortest[l] = MAX(by_lane->minus_shortest[l], minus_length);
+        by_lane->motion[l] = MAX(by_lane->motion[l], moved);
+        by_lane->turn[l] = MAX(by_lane->turn[l], turned);
+        by_lane->error[l] = MAX(by_lane->error[l], error);
+        by_lane->turning_error[l] = MAX(by_lane->turning_error[l], polar * of_vector);
+        by_lane->relative_error[l] = MAX(by_lane->relative_error[l], relative);
+        by_lane->checksum[l] += size * scale + moved + fabs(of_vector) + fabs(estimate->length[l]);
+    }
+    write_rows(u, equation->nodes, block, s, u_rows);
+}
+
 // Gives the new u, with a row for each node, each spin's error and that of its direction, and the extremes of the step.
 // `h` is the implicit part of the last stage's step, and `slack` is the error that a length may have besides.
 void finish_step(const Equation *equation, const Step *step, const Weights *remainder_weights,
                  const Weights *error_weights, double k, double h, double slack, double *u_rows,
                  double (*restrict errors)[2], Extremes *extremes) {
-    Lanes longest = {0}, minus_shortest, motion = {0}, turn = {0};
-    Lanes largest_error = {0}, largest_turning_error = {0}, relative_error = {0}, checksum = {0};
-    FOR_LANES minus_shortest[l] = -INFINITY;
+    LaneExtremes by_lane = {0};
+    FOR_LANES by_lane.minus_shortest[l] = -INFINITY;
 
-    FOR_BLOCKS FOR_SUBLATTICES {
-        const Start *restrict start = step->start + GROUP;
-        const Latest *restrict latest = step->latest + GROUP;
-        const Variables *restrict last_F = &step->rates[(STAGES - 1) * GROUPS + GROUP].F;
-        Variables remainder = {0}, estimate = {0};
-        LengthPull pull;
-        Lanes last_u[COMPONENTS], u[COMPONENTS], change[COMPONENTS];
-        add_stages(equation, step, GROUP, remainder_weights, STAGES, k, &remainder);
-        add_stages(equation, step, GROUP, error_weights, STAGES, k, &estimate);
-        find_length_pull(equation, block, s, &pull);
-        unpack(equation->u, block, s, last_u);
-        const double *restrict is_free = equation->is_free + s * BLOCK * equation->blocks;
-
-        FOR_LANES {
-            const double polar = start->polar[l];
-            const double r = latest->length[l];
-            const double last_size = latest->size[l];
-
-            // The new u.
-            const double slope = pull.linear[l] - (polar ? 3 : 1) * pull.cubic[l] * r * r;
-            const double decay = MIN(h * pull.damping[l] * slope, 0);
-            const double filter = 1 / (1 + decay * decay);
-            const double stretch = polar ? last_size / r : 1;
-            FOR_COMPONENTS u[a][l] = stretch * last_u[a][l] + (polar ? 1 : filter) * remainder.vector[a][l];
-            const double size = sqrt(dot(u, u, l));
-            const double scale = polar ? (r + filter * remainder.length[l]) / size : 1;
-            FOR_COMPONENTS u[a][l] *= scale;
-
-            // Its errors.
-            const double restoring = -pull.damping[l] * pull.linear[l] * r * r;
-            const double follows_field = (restoring > 0) & (dot(last_F->vector, last_u, l) > restoring / 2);
-            const double of_vector = largest_component(estimate.vector, l) - follows_field * MIN(slack, 0.01 * r);
-            const double of_length = fabs(estimate.length[l]) / (1 - decay / 16) - (slack + 4 * DBL_EPSILON) * r;
-            const double error = MAX(MAX(of_vector, 0), of_length);
-            errors[SUBLATTICES * NODE + s][0] = error;
-            errors[SUBLATTICES * NODE + s][1] = polar * of_vector;
-
-            // The extremes.
-            const double length = MAX(largest_component(u, l), largest_component(start->variables.vector, l));
-            FOR_COMPONENTS change[a][l] = u[a][l] - start->variables.vector[a][l];
-            const double moved = largest_component(change, l);
-            const double outward = dot(change, u, l) / MAX(dot(u, u, l), SMALLEST);
-            FOR_COMPONENTS change[a][l] -= outward * u[a][l];
-            const double turned = largest_component(change, l);
-            const double relative = error / MAX(length, SMALLEST);
-            longest[l] = MAX(longest[l], length);
-            const double minus_length = HAS_PINNED_NODES && is_free[NODE] == 0 ? -INFINITY : -length;
-            minus_shortest[l] = MAX(minus_shortest[l], minus_length);
-            motion[l] = MAX(motion[l], moved);
-            turn[l] = MAX(turn[l], turned);
-            largest_error[l] = MAX(largest_error[l], error);
-            largest_turning_error[l] = MAX(largest_turning_error[l], polar * of_vector);
-            relative_error[l] = MAX(relative_error[l], relative);
-            checksum[l] += size * scale + moved + fabs(of_vector) + fabs(estimate.length[l]);
-        }
-        write_rows(u, equation->nodes, block, s, u_rows);
+    FOR_BLOCKS {
+        Ending endings[SUBLATTICES];
+        find_endings(equation, step, block, remainder_weights, error_weights, k, h, endings);
+        FOR_SUBLATTICES finish_group(equation, step, block, s, endings + s, slack, u_rows, errors, &by_lane);
     }
 
     *extremes = (Extremes){
-        .longest = maximum_of(longest),
-        .minus_shortest = maximum_of(minus_shortest),
-        .motion = maximum_of(motion),
-        .turn = maximum_of(turn),
-        .error = maximum_of(largest_error),
-        .turning_error = maximum_of(largest_turning_error),
-        .relative_error = maximum_of(relative_error),
-        .checksum = sum_of(checksum),
+        .longest = maximum_of(by_lane.longest),
+        .minus_shortest = maximum_of(by_lane.minus_shortest),
+        .motion = maximum_of(by_lane.motion),
+        .turn = maximum_of(by_lane.turn),
+        .error = maximum_of(by_lane.error),
+        .turning_error = maximum_of(by_lane.turning_error),
+        .relative_error = maximum_of(by_lane.relative_error),
+        .checksum = sum_of(by_lane.checksum),
     };
 }
