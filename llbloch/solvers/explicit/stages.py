@@ -154,8 +154,9 @@ class PlainStages:
     def _damping_of_lengths(self, direction: np.ndarray) -> NodeMatrix:
         """Returns the matrix that maps each `_field_of_length` to the rate of each length under G."""
         pull, partner = self._pull, self._partner
-        # A partner with no damping is pinned, and has no field.
-        are_linked = self._polar & self._polar[partner] & (pull.damping[partner] > 0)
+        # A spin with no damping is pinned, and has no field.
+        may_link = self._polar & (pull.damping > 0)
+        are_linked = may_link & may_link[partner]
         return NodeMatrix(pull.damping, are_linked * pull.mutual * dots(direction, direction[partner]), partner)
 
     def _store_implicit_part(self, stage: int, pulling: np.ndarray, direction: np.ndarray) -> None:

@@ -2,7 +2,7 @@
 //
 // Nodes are taken a BLOCK at a time. Within a block each quantity is an array of Lanes, with one entry for each node,
 // so that the compiler turns every loop over them into vector instructions. A *spin* is the vector of one
-// sublattice at one node, and the arrays of spins have those of a node side by side.
+// sublattice at one node.
 #include <float.h>
 #include <math.h>
 #include <stdint.h>
@@ -11,6 +11,12 @@
 enum { BLOCK = $block, SUBLATTICES = $sublattices, COMPONENTS = $components, WIDTH = $width };
 
 typedef double Lanes[BLOCK];
+
+// The u, H or rate of a block.
+typedef Lanes Vectors[SUBLATTICES][COMPONENTS];
+
+// One number for each spin of a block, with those of a node side by side.
+typedef double Spins[SUBLATTICES * BLOCK];
 
 // A spin's components, and then a 1, in one register. The 1 lets a matrix product yield a constant load too.
 typedef double Packed __attribute__((vector_size(8 * WIDTH), aligned(8)));
@@ -59,54 +65,66 @@ INLINE double maximum_of(const Lanes x) {
     return maximum;
 }
 
-// Reads sublattice s of a block from an array of all spins.
-INLINE void unpack(const Packed *spins, int64_t block, int s, Lanes to[COMPONENTS]) {
-    const double *flat = (const double *)(spins + SUBLATTICES * BLOCK * block + s);
+INLINE void unpack(const Packed *from, Lanes to[COMPONENTS]) {
+    const double *flat = (const double *)from;
     FOR_LANES {
-        FOR_COMPONENTS to[a][l] = flat[SUBLATTICES * WIDTH * l + a];
+        FOR_COMPONENTS to[a][l] = flat[WIDTH * l + a];
     }
 }
 
-INLINE void pack(const Lanes from[COMPONENTS], int64_t block, int s, Packed *spins) {
-    double *flat = (double *)(spins + SUBLATTICES * BLOCK * block + s);
+INLINE void pack(const Lanes from[COMPONENTS], Packed *to) {
+    double *flat = (double *)to;
     FOR_LANES {
-        FOR_COMPONENTS flat[SUBLATTICES * WIDTH * l + a] = from[a][l];
-        flat[SUBLATTICES * WIDTH * l + COMPONENTS] = 1;
+        FOR_COMPONENTS flat[WIDTH * l + a] = from[a][l];
+        flat[WIDTH * l + COMPONENTS] = 1;
     }
 }
 
-// Does the same for an array with a row for each of its `nodes`. Spare lanes repeat the last, to stay finite.
-INLINE void read_rows(const double *rows, int64_t nodes, int64_t block, int s, Lanes to[COMPONENTS]) {
-    const double *first = rows + COMPONENTS * (SUBLATTICES * BLOCK * block + s);
-    const int count = MIN(BLOCK, nodes - BLOCK * block);
-    for (int l = 0; l < count; l++) {
-        FOR_COMPONENTS to[a][l] = first[SUBLATTICES * COMPONENTS * l + a];
+// Reads a block from an array with a row for each of its `nodes`. Spare lanes repeat the last, so they stay finite.
+// Sublattices are parted in a loop of their own, since the compiler has vector instructions for 2 and 3 but not for 6.
+INLINE void read_rows(const double *rows, int64_t nodes, int64_t block, Vectors to) {
+    const double *first = rows + SUBLATTICES * COMPONENTS * BLOCK * block;
+    const int count = SUBLATTICES * MIN(BLOCK, nodes - BLOCK * block);
+    Spins mixed[COMPONENTS];
+    Spins *spins = SUBLATTICES > 1 ? mixed : (Spins *)to;
+    for (int i = 0; i < count; i++) {
+        FOR_COMPONENTS spins[a][i] = first[COMPONENTS * i + a];
     }
-    for (int l = count; l < BLOCK; l++) {
-        FOR_COMPONENTS to[a][l] = to[a][count - 1];
+    for (int i = count; i < SUBLATTICES * BLOCK; i++) {
+        FOR_COMPONENTS spins[a][i] = spins[a][count - SUBLATTICES + i % SUBLATTICES];
     }
-}
-
-INLINE void write_rows(const Lanes from[COMPONENTS], int64_t nodes, int64_t block, int s, double *rows) {
-    double *first = rows + COMPONENTS * (SUBLATTICES * BLOCK * block + s);
-    const int count = MIN(BLOCK, nodes - BLOCK * block);
-    for (int l = 0; l < count; l++) {
-        FOR_COMPONENTS first[SUBLATTICES * COMPONENTS * l + a] = from[a][l];
+    if (SUBLATTICES > 1) FOR_COMPONENTS FOR_LANES {
+        UNROLLED FOR_SUBLATTICES to[s][a][l] = mixed[a][SUBLATTICES * l + s];
     }
 }
 
-// Gives a block of the product of a matrix with x, from `first_row` on. Those rows belong to the nodes of `block`.
-INLINE void multiply(const Matrix *matrix, int64_t first_row, const Packed *x, int64_t block, Lanes product[WIDTH]) {
+INLINE void write_rows(const Vectors from, int64_t nodes, int64_t block, double *rows) {
+    double *first = rows + SUBLATTICES * COMPONENTS * BLOCK * block;
+    const int count = SUBLATTICES * MIN(BLOCK, nodes - BLOCK * block);
+    Spins mixed[COMPONENTS];
+    const Spins *spins = SUBLATTICES > 1 ? mixed : (const Spins *)from;
+    if (SUBLATTICES > 1) FOR_COMPONENTS FOR_LANES {
+        UNROLLED FOR_SUBLATTICES mixed[a][SUBLATTICES * l + s] = from[s][a][l];
+    }
+    for (int i = 0; i < count; i++) {
+        FOR_COMPONENTS first[COMPONENTS * i + a] = spins[a][i];
+    }
+}
+
+// Gives a block of the product of a matrix with its sublattice of the spins, from `first_row` on. Those rows belong to
+// the nodes of `block`.
+INLINE void multiply(const Matrix *matrix, int64_t first_row, Packed *const *spins, int64_t block,
+                     Lanes product[WIDTH]) {
+    const Packed *x = spins[matrix->sublattice];
     const int32_t *restrict starts = matrix->starts + first_row;
     const int32_t *restrict columns = matrix->columns;
     const double *restrict values = matrix->values;
     const double *restrict sums = matrix->sums + first_row;
     Packed rows[BLOCK];
-    if (SUBLATTICES > 1) x += matrix->sublattice;
     for (int l = 0; l < BLOCK; l++) {
-        const Packed own = x[SUBLATTICES * (BLOCK * block + l)];
+        const Packed own = x[BLOCK * block + l];
         Packed sum = sums[l] * own;
-        for (int32_t i = starts[l]; i < starts[l + 1]; i++) sum += values[i] * (x[SUBLATTICES * columns[i]] - own);
+        for (int32_t i = starts[l]; i < starts[l + 1]; i++) sum += values[i] * (x[columns[i]] - own);
         rows[l] = sum;
     }
     const double *flat = (const double *)rows;

@@ -29,12 +29,9 @@ typedef struct {
     const double *volume;             // [site]
     const Matrix *matrices;           // Those on u, those on H, and the derivatives.
     const double *operator_gradient;  // [node][sublattice][component]
-    Packed *u;                        // [node][sublattice], with those of other ranks.
-    Packed *H;                        // The same, if there are matrices on H.
+    Packed *const *u;                 // [sublattice][node], with those of other ranks.
+    Packed *const *H;                 // The same, if there are matrices on H.
 } Equation;
-
-// The u, H or rate of a block.
-typedef Lanes Vectors[SUBLATTICES][COMPONENTS];
 
 // The stiff part of a sublattice's rate is damping (linear - cubic |u|^2) u. reference.py explains `mutual`.
 typedef struct {
@@ -85,9 +82,7 @@ INLINE void find_length_pull(const Equation *equation, int64_t block, int s, Len
     divide_by_portion(equation, block, s, &pull->cubic, 1);
     divide_by_portion(equation, block, s, &pull->damping, 1);
     clear_pinned(equation, block, s, &pull->damping, 1);
-    if (!HAS_MUTUAL) return;
-    divide_by_portion(equation, block, s, &pull->mutual, 1);
-    clear_pinned(equation, block, s, &pull->mutual, 1);
+    if (HAS_MUTUAL) divide_by_portion(equation, block, s, &pull->mutual, 1);
 }
 
 // Gives H, and Ku, which are the products of the matrices with u.
@@ -147,10 +142,10 @@ INLINE void add_integrals(const Equation *equation, int64_t block, const Vectors
 
 // Takes u from an array with a row for each node.
 void set_state(const Equation *equation, const double *rows) {
-    FOR_BLOCKS FOR_SUBLATTICES {
-        Lanes u[COMPONENTS];
-        read_rows(rows, equation->nodes, block, s, u);
-        pack(u, block, s, equation->u);
+    FOR_BLOCKS {
+        Vectors u;
+        read_rows(rows, equation->nodes, block, u);
+        FOR_SUBLATTICES pack(u[s], equation->u[s] + BLOCK * block);
     }
 }
 
@@ -159,9 +154,9 @@ void store_field(const Equation *equation) {
     FOR_BLOCKS {
         Vectors u, H;
         Lanes Ku[MATRICES_ON_U + 1][WIDTH];
-        FOR_SUBLATTICES unpack(equation->u, block, s, u[s]);
+        FOR_SUBLATTICES unpack(equation->u[s] + BLOCK * block, u[s]);
         find_field(equation, block, u, Ku, H);
-        FOR_SUBLATTICES pack(H[s], block, s, equation->H);
+        FOR_SUBLATTICES pack(H[s], equation->H[s] + BLOCK * block);
     }
 }
 
@@ -172,12 +167,12 @@ double evaluate(const Equation *equation, double *field_rows, double *rate_rows,
     FOR_BLOCKS {
         Vectors u, H, rate;
         Lanes Ku[MATRICES_ON_U + 1][WIDTH];
-        FOR_SUBLATTICES unpack(equation->u, block, s, u[s]);
+        FOR_SUBLATTICES unpack(equation->u[s] + BLOCK * block, u[s]);
         find_field(equation, block, u, Ku, H);
         find_rate(equation, block, u, H, rate, dissipation);
         add_integrals(equation, block, u, Ku, sums);
-        FOR_SUBLATTICES write_rows(H[s], equation->nodes, block, s, field_rows);
-        FOR_SUBLATTICES write_rows(rate[s], equation->nodes, block, s, rate_rows);
+        write_rows(H, equation->nodes, block, field_rows);
+        write_rows(rate, equation->nodes, block, rate_rows);
     }
     for (int i = 0; i < INTEGRALS; i++) integrals[i] = sum_of(sums[i]);
     return sum_of(dissipation);

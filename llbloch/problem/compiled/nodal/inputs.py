@@ -45,8 +45,8 @@ class EquationStruct(ctypes.Structure):
         ("volume", ctypes.c_void_p),
         ("matrices", ctypes.POINTER(MatrixStruct)),
         ("operator_gradient", ctypes.c_void_p),
-        ("u", ctypes.c_void_p),
-        ("H", ctypes.c_void_p),
+        ("u", ctypes.POINTER(ctypes.c_void_p)),
+        ("H", ctypes.POINTER(ctypes.c_void_p)),
     ]
 
 
@@ -65,6 +65,10 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return spare[first : first + size].reshape(shape)
 
 
+def _addresses(arrays: list[np.ndarray]) -> ctypes.Array:
+    return (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+
+
 class KernelInputs:
     """The kernel's inputs at one time. Both methods are collective.
 
@@ -75,7 +79,7 @@ class KernelInputs:
         mass: Each node's weighted volume.
         spin_masses: That of each own spin.
         per_portion: The first over the second, as [sublattice, node].
-        u, H, operator_gradient: The arrays that are filled in for each state.
+        u, H, operator_gradient: The arrays that are filled in for each state. u and H have one for each sublattice.
     """
 
     def __init__(self, form: WeakForm, source: NodalSource, patch: Patch) -> None:
@@ -86,8 +90,8 @@ class KernelInputs:
         self.t = math.nan
         self.version = 0
 
-        self.u = aligned_zeros(patch.size, ode.sublattices * WIDTH)
-        self.H = aligned_zeros(patch.size if ode.matrices["H"] else 0, ode.sublattices * WIDTH)
+        self.u = [aligned_zeros(patch.size, WIDTH) for _ in range(ode.sublattices)]
+        self.H = [aligned_zeros(patch.size if ode.matrices["H"] else 0, WIDTH) for _ in range(ode.sublattices)]
         self.operator_gradient = aligned_zeros(patch.padded if ode.has_operators else 0, ode.components)
         self.mass = aligned_zeros(patch.padded)
         self.spin_masses = np.zeros(ode.sublattices * patch.owned)
@@ -107,8 +111,8 @@ class KernelInputs:
             is_free=self._is_free.ctypes.data,
             matrices=(MatrixStruct * (len(self._matrix_forms) + len(ode.slopes)))(),
             operator_gradient=self.operator_gradient.ctypes.data,
-            u=self.u.ctypes.data,
-            H=self.H.ctypes.data,
+            u=_addresses(self.u),
+            H=_addresses(self.H),
         )
 
         self._site_nodes = [*source.numbers, *source.fields, ode.weight, *ode.shares]
@@ -155,7 +159,7 @@ class KernelInputs:
         self.struct.layers = sites.layers.ctypes.data
         self.struct.volume = sites.volume.ctypes.data
         self.struct.share = self._share.ctypes.data
-        self.struct.fields = (ctypes.c_void_p * len(self._fields))(*(field.ctypes.data for field in self._fields))
+        self.struct.fields = _addresses(list(self._fields))
         for number, slope in enumerate(self.source.ode.slopes, start=len(self._matrix_forms)):
             self._set_matrix(number, slope.sublattice, matrices.derivative(sites, slope.sublattice, slope.direction))
 

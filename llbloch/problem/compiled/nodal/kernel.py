@@ -13,7 +13,7 @@ from ...weak_form import WeakForm
 from .inputs import EquationStruct, KernelInputs
 from .ode import NodalODE
 from .patch import Patch
-from .source import WIDTH, NodalSource
+from .source import NodalSource
 
 EQUATION = ctypes.POINTER(EquationStruct)
 ARRAY = ctypes.c_void_p
@@ -52,7 +52,7 @@ class NodalKernel:
         self.operator_energies: list[float] = []
         self.dissipation = math.nan
         self._outputs = self.field.ctypes.data, self.rate.ctypes.data, self.integrals.ctypes.data
-        self._own_spins = self.inputs.u[: self.patch.owned].reshape(-1, WIDTH)[:, :COMPONENTS]
+        self._own_u = [u[: self.patch.owned, :COMPONENTS] for u in self.inputs.u]
         #: The u that the results belong to, if it cannot change, and the time and the version of the inputs then.
         self._evaluated_u: np.ndarray | None = None
         self._evaluated_at = math.nan, 0
@@ -82,7 +82,7 @@ class NodalKernel:
     def prepare_stage(self) -> None:
         """Finds what the rate needs from beyond a node, for the u that a stage has written into the inputs."""
         if self.operators:
-            u = self._own_spins.reshape(self.field.shape)
+            u = np.hstack(self._own_u) if self.ode.sublattices > 1 else self._own_u[0]
             self.inputs.operator_gradient[: self.patch.owned] = self.operators.gradient(u)
         self._share_with_neighbours()
 

@@ -74,10 +74,11 @@ class Patch:
         centre = np.full((1, self.dim + 1), 1 / (self.dim + 1))
         return self._share(at_points(function, centre)[:, 0])
 
-    def exchange(self, values: np.ndarray) -> None:
-        """Fills in the rows of other ranks' nodes. It is collective."""
+    def exchange(self, arrays: Sequence[np.ndarray]) -> None:
+        """Fills in the rows of other ranks' nodes in each array. It is collective."""
         if self.comm.size > 1:
-            self._exchange.fetch(values[: self.owned], values[self.padded :])
+            for values in arrays:
+                self._exchange.fetch(values[: self.owned], values[self.padded :])
 
     def _share(self, of_own_cells: np.ndarray) -> np.ndarray:
         """Returns an array for the patch's cells, from each rank's array for its own cells."""

@@ -5,12 +5,11 @@
 // number. The rate is split into G, the stiff pull on the length of u, which is implicit, and F, the rest.
 //
 // A *group* is sublattice s of a block, and its *partners* are the spins of the other sublattice there.
-enum { STAGES = $stages, MAX_ITERATIONS = 50 };
+enum { STAGES = $stages, MAX_ITERATIONS = 50, LAST = SUBLATTICES - 1 };
 static const double ORDERED = 0.01, LONG = 0.25, FORGETTING = 16;
 
 #define GROUP (SUBLATTICES * block + s)
-#define PARTNER (SUBLATTICES - 1 - s)
-#define PARTNERS (SUBLATTICES * block + PARTNER)
+#define PARTNER (LAST - s)
 #define GROUPS (SUBLATTICES * equation->blocks)
 
 // A row of the tableau.
@@ -125,6 +124,7 @@ INLINE void store_explicit_part(const Equation *equation, const Step *step, int6
                                 const LengthPull *pull, const Lanes u[COMPONENTS], Lanes rate[COMPONENTS]) {
     const Latest *restrict latest = step->latest + group;
     const double *restrict polar = step->start[group].polar;
+    const double *restrict from_partner = step->links[group].from_partner;
     Variables *restrict F = &step->rates[stage * GROUPS + group].F;
     FOR_LANES {
         const double pulling = pull->damping[l] * (pull->linear[l] - pull->cubic[l] * dot(u, u, l));
@@ -135,19 +135,23 @@ INLINE void store_explicit_part(const Equation *equation, const Step *step, int6
         const double radial = per_length * dot(u, rate, l);
         const double stretch = polar[l] ? size * per_length : 1;
         FOR_COMPONENTS F->vector[a][l] = stretch * (rate[a][l] - radial * per_length * u[a][l]);
-        F->length[l] = HAS_MUTUAL ? radial - step->links[group].from_partner[l] : radial;
+        F->length[l] = HAS_MUTUAL ? radial - from_partner[l] : radial;
     }
 }
 
 // Finds the mutual damping of a block's lengths from their stepped vectors, whose sizes are the latest.
 INLINE void link_lengths(const Step *step, int64_t block, const LengthPull pulls[SUBLATTICES],
                          const Variables y[SUBLATTICES]) {
-    if (HAS_MUTUAL) FOR_SUBLATTICES FOR_LANES {
-        const double sizes = step->latest[GROUP].size[l] * step->latest[PARTNERS].size[l];
-        const double cosine = dot(y[s].vector, y[PARTNER].vector, l) / MAX(sizes, SMALLEST);
-        const double are_polar = step->start[GROUP].polar[l] * step->start[PARTNERS].polar[l];
-        const double mutual = are_polar * pulls[s].mutual[l] * cosine;
-        step->links[GROUP].mutual[l] = pulls[PARTNER].damping[l] > 0 ? mutual : 0;
+    if (!HAS_MUTUAL) return;
+    const Start *restrict start = step->start + SUBLATTICES * block;
+    const Latest *restrict latest = step->latest + SUBLATTICES * block;
+    Link *restrict links = step->links + SUBLATTICES * block;
+    FOR_LANES {
+        const double sizes = MAX(latest[0].size[l] * latest[LAST].size[l], SMALLEST);
+        const double cosine = dot(y[0].vector, y[LAST].vector, l) / sizes;
+        const double are_polar = start[0].polar[l] * start[LAST].polar[l];
+        const double are_free = MIN(pulls[0].damping[l], pulls[LAST].damping[l]) > 0 ? 1 : 0;
+        UNROLLED FOR_SUBLATTICES links[s].mutual[l] = are_polar * are_free * cosine * pulls[s].mutual[l];
     }
 }
 
@@ -157,23 +161,25 @@ INLINE double field_of_length(const LengthPull *pull, double r, int l) {
 
 // Finds what the partners' latest lengths add to G.
 INLINE void pull_by_partners(const Step *step, int64_t block, const LengthPull pulls[SUBLATTICES]) {
-    if (HAS_MUTUAL) FOR_SUBLATTICES FOR_LANES {
-        const double field = field_of_length(pulls + PARTNER, step->latest[PARTNERS].length[l], l);
-        step->links[GROUP].from_partner[l] = step->links[GROUP].mutual[l] * field;
+    if (HAS_MUTUAL) FOR_SUBLATTICES {
+        const double *restrict length = step->latest[SUBLATTICES * block + PARTNER].length;
+        Link *restrict link = step->links + GROUP;
+        FOR_LANES link->from_partner[l] = link->mutual[l] * field_of_length(pulls + PARTNER, length[l], l);
     }
 }
 
-// Takes the partners out of the equations own x + mutual x_partner = load at a node, so that each x is load/own.
+// Takes the partners out of the equations own x + mutual x_partner = load at a node, by Cramer's rule.
+// Each x is then load/own.
 INLINE void eliminate(double own[SUBLATTICES], const double mutual[SUBLATTICES], double load[SUBLATTICES]) {
     if (!HAS_MUTUAL) return;
-    double eliminated[SUBLATTICES], of_partner[SUBLATTICES];
-    UNROLLED FOR_SUBLATTICES eliminated[s] = mutual[s] / own[PARTNER];
-    UNROLLED FOR_SUBLATTICES of_partner[s] = load[PARTNER];
-    UNROLLED FOR_SUBLATTICES own[s] -= eliminated[s] * mutual[PARTNER];
-    UNROLLED FOR_SUBLATTICES load[s] -= eliminated[s] * of_partner[s];
+    const double determinant = own[0] * own[LAST] - mutual[0] * mutual[LAST];
+    const double first = own[LAST] * load[0] - mutual[0] * load[LAST];
+    load[LAST] = own[0] * load[LAST] - mutual[LAST] * load[0];
+    load[0] = first;
+    own[0] = own[LAST] = determinant;
 }
 
-// Decides which spins of a group are polar, from u in its start, and stores their own part of G there.
+// Decides which spins of a group are polar, from u in its start, and stores their own part of G.
 INLINE void begin_group(const Step *step, int64_t group, const LengthPull *pull) {
     Start *restrict start = step->start + group;
     Latest *restrict latest = step->latest + group;
@@ -207,9 +213,12 @@ void begin_step(const Equation *equation, const Step *step, const double *u_rows
     FOR_BLOCKS {
         LengthPull pulls[SUBLATTICES];
         Variables y[SUBLATTICES];
+        Vectors u, rate;
+        read_rows(u_rows, equation->nodes, block, u);
+        read_rows(rate_rows, equation->nodes, block, rate);
         FOR_SUBLATTICES {
-            read_rows(u_rows, equation->nodes, block, s, step->start[GROUP].variables.vector);
             find_length_pull(equation, block, s, pulls + s);
+            FOR_COMPONENTS FOR_LANES step->start[GROUP].variables.vector[a][l] = u[s][a][l];
             begin_group(step, GROUP, pulls + s);
             y[s] = step->start[GROUP].variables;
         }
@@ -217,14 +226,12 @@ void begin_step(const Equation *equation, const Step *step, const double *u_rows
         pull_by_partners(step, block, pulls);
 
         FOR_SUBLATTICES {
-            Lanes rate[COMPONENTS];
-            read_rows(rate_rows, equation->nodes, block, s, rate);
             // A spare lane has no mass, and so no rate at any later stage.
             for (int l = equation->nodes - BLOCK * block; l < BLOCK && block == equation->blocks - 1; l++) {
-                FOR_COMPONENTS rate[a][l] = 0;
+                FOR_COMPONENTS rate[s][a][l] = 0;
             }
             if (HAS_MUTUAL) FOR_LANES step->rates[GROUP].G_length[l] += step->links[GROUP].from_partner[l];
-            store_explicit_part(equation, step, GROUP, 0, pulls + s, step->start[GROUP].variables.vector, rate);
+            store_explicit_part(equation, step, GROUP, 0, pulls + s, step->start[GROUP].variables.vector, rate[s]);
         }
     }
 }
@@ -326,7 +333,7 @@ void solve_stage(const Equation *equation, const Step *step, const Weights *weig
                 const double scale = lengths[s][l] / MAX(latest->size[l], SMALLEST);
                 FOR_COMPONENTS y[s].vector[a][l] *= scale;
             }
-            pack(y[s].vector, block, s, equation->u);
+            pack(y[s].vector, equation->u[s] + BLOCK * block);
         }
         pull_by_partners(step, block, pulls);
     }
@@ -338,7 +345,7 @@ double evaluate_stage(const Equation *equation, const Step *step, int stage) {
     FOR_BLOCKS {
         Vectors u, H, rate;
         Lanes Ku[MATRICES_ON_U + 1][WIDTH];
-        FOR_SUBLATTICES unpack(equation->u, block, s, u[s]);
+        FOR_SUBLATTICES unpack(equation->u[s] + BLOCK * block, u[s]);
         find_field(equation, block, u, Ku, H);
         find_rate(equation, block, u, H, rate, dissipation);
         FOR_SUBLATTICES {
@@ -350,13 +357,14 @@ double evaluate_stage(const Equation *equation, const Step *step, int stage) {
     return sum_of(dissipation);
 }
 
-// What the end of a step needs of a group. The two sums over the stages are yet to be divided, where a length is stiff.
+// What the end of a step needs of a group. The two sums over the stages are yet to be scaled, where a length is stiff.
 typedef struct {
     LengthPull pull;
     Variables remainder;
     Variables estimate;
-    Lanes stiffness;   // The divisor of the remainder.
-    Lanes forgetting;  // That of the length's estimate.
+    Lanes filter;         // The factor of the remainder of a vector that is not polar.
+    Lanes length_filter;  // That of the remainder of a length.
+    Lanes forgetting;     // The divisor of a length's estimate.
 } Ending;
 
 INLINE void find_endings(const Equation *equation, const Step *step, int64_t block, const Weights *remainder_weights,
@@ -380,7 +388,9 @@ INLINE void find_endings(const Equation *equation, const Step *step, int64_t blo
         double forgetting[SUBLATTICES], mutual_forgetting[SUBLATTICES], estimate[SUBLATTICES];
         UNROLLED FOR_SUBLATTICES mutual[s] = HAS_MUTUAL ? h * links[s].mutual[l] * slopes[PARTNER][l] : 0;
         UNROLLED FOR_SUBLATTICES {
-            stiffness[s] = 1 + decays[s][l] * decays[s][l] + mutual[s] * mutual[PARTNER];
+            stiffness[s] = 1 + decays[s][l] * decays[s][l];
+            endings[s].filter[l] = 1 / stiffness[s];
+            if (HAS_MUTUAL) stiffness[s] += mutual[s] * mutual[PARTNER];
             mutual_stiffness[s] = mutual[s] * (decays[s][l] + decays[PARTNER][l]);
             forgetting[s] = 1 - decays[s][l] / FORGETTING;
             mutual_forgetting[s] = -mutual[s] / FORGETTING;
@@ -390,7 +400,7 @@ INLINE void find_endings(const Equation *equation, const Step *step, int64_t blo
         eliminate(stiffness, mutual_stiffness, remainder);
         eliminate(forgetting, mutual_forgetting, estimate);
         UNROLLED FOR_SUBLATTICES {
-            endings[s].stiffness[l] = stiffness[s];
+            endings[s].length_filter[l] = 1 / stiffness[s];
             endings[s].forgetting[l] = forgetting[s];
             endings[s].remainder.length[l] = remainder[s];
             endings[s].estimate.length[l] = estimate[s];
@@ -405,15 +415,16 @@ typedef struct {
 
 // Does the work of `finish_step` for one group.
 INLINE void finish_group(const Equation *equation, const Step *step, int64_t block, int s, const Ending *ending,
-                         double slack, double *u_rows, double (*restrict errors)[2], LaneExtremes *restrict by_lane) {
+                         double slack, Lanes u[restrict COMPONENTS], double (*restrict errors)[2],
+                         LaneExtremes *restrict by_lane) {
     const Start *restrict start = step->start + GROUP;
     const Latest *restrict latest = step->latest + GROUP;
     const Variables *restrict last_F = &step->rates[(STAGES - 1) * GROUPS + GROUP].F;
     const double *restrict is_free = equation->is_free + s * BLOCK * equation->blocks;
     const LengthPull *pull = &ending->pull;
     const Variables *remainder = &ending->remainder, *estimate = &ending->estimate;
-    Lanes last_u[COMPONENTS], u[COMPONENTS], change[COMPONENTS];
-    unpack(equation->u, block, s, last_u);
+    Lanes last_u[COMPONENTS], change[COMPONENTS];
+    unpack(equation->u[s] + BLOCK * block, last_u);
 
     FOR_LANES {
         const double polar = start->polar[l];
@@ -421,11 +432,11 @@ INLINE void finish_group(const Equation *equation, const Step *step, int64_t blo
         const double last_size = latest->size[l];
 
         // The new u.
-        const double filter = 1 / ending->stiffness[l];
+        const double filter = ending->filter[l];
         const double stretch = polar ? last_size / r : 1;
         FOR_COMPONENTS u[a][l] = stretch * last_u[a][l] + (polar ? 1 : filter) * remainder->vector[a][l];
         const double size = sqrt(dot(u, u, l));
-        const double scale = polar ? (r + filter * remainder->length[l]) / size : 1;
+        const double scale = polar ? (r + ending->length_filter[l] * remainder->length[l]) / size : 1;
         FOR_COMPONENTS u[a][l] *= scale;
 
         // Its errors.
@@ -455,7 +466,6 @@ INLINE void finish_group(const Equation *equation, const Step *step, int64_t blo
         by_lane->relative_error[l] = MAX(by_lane->relative_error[l], relative);
         by_lane->checksum[l] += size * scale + moved + fabs(of_vector) + fabs(estimate->length[l]);
     }
-    write_rows(u, equation->nodes, block, s, u_rows);
 }
 
 // Gives the new u, with a row for each node, each spin's error and that of its direction, and the extremes of the step.
@@ -468,8 +478,10 @@ void finish_step(const Equation *equation, const Step *step, const Weights *rema
 
     FOR_BLOCKS {
         Ending endings[SUBLATTICES];
+        Vectors u;
         find_endings(equation, step, block, remainder_weights, error_weights, k, h, endings);
-        FOR_SUBLATTICES finish_group(equation, step, block, s, endings + s, slack, u_rows, errors, &by_lane);
+        FOR_SUBLATTICES finish_group(equation, step, block, s, endings + s, slack, u[s], errors, &by_lane);
+        write_rows(u, equation->nodes, block, u_rows);
     }
 
     *extremes = (Extremes){
