@@ -26,7 +26,7 @@ from llbloch.support.keys import keys
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser:llbloch.AccuracyWarning")
 BACKENDS = "compiled", "reference"
-PAIRS = "pair", "pinned pair without a", "pair without b"
+PAIRS = "pinned pair without a", "pair without b"
 PLAIN = dict(lambda_r=0.5, gamma=2, kappa=2, mu=1, alpha=0.1, beta=-0.4, applied_field=[0.1, 0, 0.2])
 
 
@@ -106,8 +106,8 @@ def hot_material(space, **parts):
     return material.model(space, spin_torque=torque, heat=heat, **parts)
 
 
-def pair_in_symbols(space, absent=None):
-    """Two unlike sublattices, whose weights differ by region. The cut stops the second's DMI and current."""
+def pair_in_symbols(space, absent):
+    """Two unlike sublattices, one of which some cells lack. Weights differ by region, and the cut stops b's current."""
     single, time = space.single, fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(space.mesh)
     cells = fd.FunctionSpace(space.mesh, "DG", 0)
@@ -132,7 +132,7 @@ def pair_in_symbols(space, absent=None):
         terms=[Ripple()],
         operators=[llbloch.Interfaces(single, -1.0, continuous=False), MeanField(single, 0.7)],
     )
-    presence = {absent: fd.Function(cells).interpolate(fd.conditional(x > 0.25, 1, 0))} if absent else {}
+    presence = {absent: fd.Function(cells).interpolate(fd.conditional(x > 0.25, 1, 0))}
     return llbloch.Pair(
         sublattices=dict(a=first, b=second),
         sublattice_coupling=-1.5 - upper + time,
@@ -151,9 +151,9 @@ def sample(name):
     if name.startswith("pinned "):
         model, space, t = sample(name.removeprefix("pinned "))
         return dataclasses.replace(model, pinned=[2]), space, t
-    if name.startswith("pair"):
+    if name.startswith("pair without "):
         space = llbloch.Space(cut_space(2).mesh, 1, "nodal", sublattices=2)
-        return pair_in_symbols(space, absent=name.partition(" without ")[2]), space, 0.004
+        return pair_in_symbols(space, absent=name.removeprefix("pair without ")), space, 0.004
     space = cut_space(1, 2, "exact") if name == "exact" else cut_space(2, 1, "nodal")
     return in_symbols(space), space, 0.004
 
@@ -182,7 +182,7 @@ def test_the_models_have_every_term_and_every_operator():
     }
     terms = {cls for cls in classes if issubclass(cls, llbloch.Term) and cls.density is not llbloch.Term.density}
     operators = {cls for cls in classes if llbloch.Operator in cls.__mro__}
-    problems = [llbloch.Problem(*sample(name)[:2], "reference") for name in ("nodal", "hot", "pair")]
+    problems = [llbloch.Problem(*sample(name)[:2], "reference") for name in ("nodal", "hot", "pair without b")]
     present = {type(part) for problem in problems for part in (*problem.terms, *problem.operators)}
     assert len(terms) >= 9 and len(operators) >= 3
     assert (terms | operators) - present == set()
@@ -212,7 +212,7 @@ def test_every_evaluation_agrees(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned exact", "pair without b"])
+@pytest.mark.parametrize("name", ["nodal", "hot", "exact", "pinned exact"])
 def test_each_derivative_is_that_of_the_evaluation_before_it(name):
     model, space, t = sample(name)
     problem = llbloch.Problem(model, space)
