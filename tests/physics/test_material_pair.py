@@ -122,7 +122,7 @@ def cold(Ms):
 @pytest.mark.slow
 @pytest.mark.parametrize("top", [(3e5, 9e5), (1.4e6, None), (None, 1.4e6)])
 def test_the_demagnetising_energy_of_endless_layers_is_that_of_their_net_moments(top):
-    mesh = in_two(fd.PeriodicBoxMesh(4, 4, 2, 20 * NM, 20 * NM, 2 * NM, directions=(True, True, False)), 2, NM)
+    mesh = in_two(llbloch.Sample("box", [20 * NM, 20 * NM, 2 * NM], cells=[4, 4, 2], periodic=["x", "y"]).mesh(), 2, NM)
     space = llbloch.Space(mesh, sublattices=2)
     (demag,) = pair(cold(5e5), cold(4e5)).model(space, regions={2: pair(*map(cold, top))}).operators
     u = np.tile([0.6, 0, 0.8, 0, 0, -1], (space.owned, 1))
