@@ -159,7 +159,7 @@ class Interfaces(CutCoupling):
         self.check_sublattices(names)
         has = np.stack([self._on_both_sides(each) for each in presence.values()])
         is_named = np.array([self._named == name for name in names], dtype=bool).reshape(2, -1)
-        is_shared = has.all(axis=2)
+        is_shared = has[..., 0] & has[..., 1]
         is_own = is_shared & (is_named | ~is_named.any(axis=0))
         # A sublattice faces the other one if it is named and only one side has it, or if the sides have none in common.
         is_crossed = (is_named & has.any(axis=2) & ~is_shared).any(axis=0) | ~is_shared.any(axis=0)

@@ -22,7 +22,7 @@ from .ordering import Ordering
 from .pair import Pair
 from .pair_keys import PairKeys, check_name
 from .pair_thermal import mean_field_constants
-from .regions import ByRegion
+from .regions import ByRegion, piecewise
 from .terms import Operator
 from .torques import SpinTorque
 
@@ -117,6 +117,7 @@ class MaterialPair(PairKeys):
             magnets.append(Magnet(materials, setting, heat, name))
         if spin_torque:
             spin_torque.check_sublattices(names)
+            _check_torque_acts(spin_torque, pairs)
 
         temperature = magnets[0].temperature(noise, heat)
         relaxations = magnets[0].variant.pair_relaxations(pairs, magnets, space.single, temperature.spins)
@@ -186,13 +187,27 @@ def _presence(pairs: ByRegion, space: Space) -> dict[str, fd.Function]:
     """Returns the `Pair.presence` of a sample's MaterialPairs."""
     presence = {}
     for name in pairs.default.sublattices:
-        value = pairs(lambda pair, name=name: float(pair.sublattices[name] is not None))  # type: ignore[misc]
+        default, *others = (float(pair.sublattices[name] is not None) for pair in pairs.all)
+        value = piecewise(space.mesh, default, dict(zip(pairs.regions, others)))
         by_cell = value.dat.data_ro if isinstance(value, fd.Function) else np.array(value)
         if everywhere(space.comm, not by_cell.any()):
             raise InputError(f"sublattices.{name}: is absent from the whole sample; give it to a region, or remove it")
         if not everywhere(space.comm, bool(by_cell.all())):
             presence[name] = value
     return presence
+
+
+def _check_torque_acts(spin_torque: SpinTorque, pairs: ByRegion) -> None:
+    """Refuses a torque whose sublattice is absent wherever its current flows."""
+    layers = [(spin_torque, pairs.default)]
+    for number in {*pairs.regions, *spin_torque.regions}:
+        layers.append((spin_torque.regions.get(number, spin_torque), pairs.regions.get(number, pairs.default)))
+    driven = [(layer.sublattice, pair) for layer, pair in layers if not is_zero(layer.current)]
+    if driven and all(name and pair.sublattices[name] is None for name, pair in driven):
+        name, _ = driven[0]
+        raise InputError(
+            f"spin_torque.sublattice: {name} is absent wherever the current flows; name the other, or none"
+        )
 
 
 def _orderings(pairs: ByRegion) -> dict[int | None, Ordering]:

@@ -81,7 +81,7 @@ def _kind(pair: Any, pairs: ByRegion) -> tuple:
     if any(spreads.get(name) for name in ("sublattice_coupling", *OWN_KEYS)):
         return (Method.SOLVE,)
     assert pairs.jumps
-    constants = []
+    constants: list[tuple[str, float]] = []
     for value in mean_field_constants(pair):
         if isinstance(value, fd.Constant) and value is not pairs.jumps.time:
             constants.append(("Constant", id(value)))

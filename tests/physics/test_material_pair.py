@@ -1,11 +1,14 @@
 """Two sublattices in SI units: their coefficients, demagnetising field, interfaces, grains and torques."""
 
 import functools
+import subprocess
+import sys
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import pytest
+from helpers import ENVIRONMENT, FIELDSPLIT, defect
 from scipy.constants import mu_0
 
 import llbloch
@@ -180,6 +183,15 @@ def test_an_interface_couples_the_sublattices_that_it_should(left, right, name, 
     assert np.allclose(operators.matrix(2)[:, :] @ u.reshape(-1, 3), gradient.reshape(-1, 3), atol=1e-15)
 
 
+@pytest.mark.slow
+def test_the_energy_law_holds_where_gadolinium_is_coupled_to_cobalt():
+    space = rod(cut=True)
+    model = pair().model(space, regions={2: COBALT}, interfaces=llbloch.Interfaces(space, -2e-3, sublattice="Gd"))
+    u = model.normalised(space.project([0.3, 0, 1, 0, 0.1, -1]))
+    history = llbloch.Simulation(model, space, u, llbloch.CrankNicolson(2e-15), 1e-14, FIELDSPLIT).history()
+    assert history.energy_interfaces[0] > 1e-4 and defect(history).abs().max() < 1e-8
+
+
 def test_only_a_sublattice_that_is_coupled_to_itself_is_continuous():
     space = rod(cut=True)
     for regions, name, expected in [({}, None, [2, 2]), ({}, "Gd", [0, 2]), ({2: COBALT}, None, [2, 0])]:
@@ -232,6 +244,7 @@ def test_bad_input_is_refused():
         return llbloch.Interfaces(space, 1e-3, sublattice=name, **more)
 
     no_tc = replace(GD, Tc=0)
+    on_cobalt = replace(torque(None), current=0, regions={2: torque("Gd")})
     for make, message in [
         (lambda: pair(sublattices=dict(a=FECO)), "two names"),
         (lambda: pair(None, None), "both are None"),
@@ -248,9 +261,36 @@ def test_bad_input_is_refused():
         (lambda: FECO.model(space.single, regions={1: pair()}), "MaterialPair too"),
         (lambda: pair().model(space, spin_torque=torque("Tb")), "'Tb' is not one of the sublattices"),
         (lambda: FECO.model(space.single, spin_torque=torque("Gd")), "only one sublattice"),
+        (lambda: pair().model(space, regions={2: COBALT}, spin_torque=on_cobalt), "Gd is absent wherever"),
         (lambda: pair().model(space, interfaces=cut("Tb")), "'Tb' is not one of the sublattices"),
         (lambda: FECO.model(space.single, interfaces=cut("Gd")), "only one sublattice"),
         (lambda: pair().model(space, regions={2: COBALT}, interfaces=cut("Gd", continuous=True)), "continuous"),
     ]:
         with pytest.raises(llbloch.InputError, match=message):
             make()
+
+
+def energies(comm):
+    """Returns those of the operators of a ferrimagnet beside cobalt, first joined to it and then cut from it."""
+    mesh = in_two(fd.RectangleMesh(16, 8, 40 * NM, 20 * NM, comm=comm), 0, 20 * NM)
+    found = []
+    for cut in (False, True):
+        space = llbloch.Space(llbloch.magnetic_part(mesh, cut=cut), thickness=2 * NM, sublattices=2)
+        interfaces = llbloch.Interfaces(space, -1e-3, sublattice="Gd") if cut else None
+        model = pair(cold(5e5), cold(4e5)).model(space, regions={2: cold(8e5)}, interfaces=interfaces)
+        u = np.cos(space.nodes[: space.owned] @ [[0.2 / NM], [0.13 / NM]] + np.arange(6))
+        found += [comm.allreduce(np.vdot(u, operator(u))) for operator in model.operators]
+    return found
+
+
+@pytest.mark.mpi
+def test_two_ranks_give_the_energies_of_one():
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", __file__]
+    result = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0, result.stderr
+    on_two = [float(word) for word in result.stdout.split()[-3:]]
+    assert on_two == pytest.approx(energies(fd.COMM_WORLD), rel=1e-6, abs=0)
+
+
+if __name__ == "__main__":
+    fd.PETSc.Sys.Print(*energies(fd.COMM_WORLD))
