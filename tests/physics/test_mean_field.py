@@ -99,7 +99,7 @@ def test_random_pairs_are_in_equilibrium_at_their_lengths():
     m = np.sqrt(found.square)
     pull = MU_0 * Ms * found.kappa * (found.square - found.mu) * m
     assert (np.abs(pull - J * m[::-1]) <= 1e-11 * MU_0 * Ms * found.kappa * (1 + np.abs(found.mu))).all()
-    assert (m.max(axis=0) > 0)[T < pairs.curie_point * (1 - 1e-11)].all()
+    assert (m.max(axis=0) > 0)[T / pairs.curie_point < 1 - 1e-11].all()
 
 
 def test_a_temperature_or_a_curie_point_of_zero_is_refused():

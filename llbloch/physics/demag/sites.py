@@ -49,6 +49,7 @@ class MomentSites:
 
         #: Gives u at the sites from u at the nodes with their halo, unless the sites are the nodes.
         self._evaluation: scipy.sparse.csr_array | None = None
+        self._split: _SplitNodes | None = None
         if space.degree == 1 and space.dim > 1:
             self.positions = space.nodes[: space.owned]
             self.count = len(space.nodes)
@@ -71,16 +72,15 @@ class MomentSites:
             self._evaluation = scipy.sparse.csr_array(entries, shape=(self.count, len(space.nodes)))
 
     def _split_nodes(self) -> None:
-        """Makes a site of each node for each kind among this rank's own cells around it. None is then in the halo."""
+        """Makes a site of each node for each kind of cell around it."""
         space = self.space
-        keys = self.kinds[:, None].astype(np.int64) * len(space.nodes) + space.cells
-        distinct, of_cell = np.unique(keys, return_inverse=True)
-        nodes = distinct % max(len(space.nodes), 1)
+        self._split = _SplitNodes(space, self.kinds)
+        nodes = self._split.nodes[: self._split.owned]
         self.positions = space.nodes[nodes]
-        self.count = len(nodes)
-        self.of_cell = of_cell.reshape(keys.shape)
-        entries = np.ones(self.count), nodes, np.arange(self.count + 1)
-        self._evaluation = scipy.sparse.csr_array(entries, shape=(self.count, len(space.nodes)))
+        self.count = len(self._split.nodes)
+        self.of_cell = self._split.of_cell
+        entries = np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)
+        self._evaluation = scipy.sparse.csr_array(entries, shape=(len(nodes), len(space.nodes)))
 
     @property
     def volume_shares(self) -> np.ndarray:
@@ -111,11 +111,55 @@ class MomentSites:
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         """Returns the rows of this rank's own sites with those of the halo after them. Only nodes have a halo."""
+        if self._split:
+            return self._split.with_halo(values)
         return self.space.with_halo(values) if self._evaluation is None else values
 
     def to_owners(self, values: np.ndarray) -> np.ndarray:
         """Returns the rows of this rank's own sites, with their copies in other ranks' halos added."""
+        if self._split:
+            return self._split.to_owners(values)
         return self.space.to_owners(values, MPI.SUM) if self._evaluation is None else values
+
+
+class _SplitNodes:
+    """A site for each node and each kind of cell around it, which the node's owner has. Making it is collective.
+
+    Attributes:
+        nodes: That of each site. Those in the halo come after the `owned` ones.
+        of_cell: The sites [cell, node of the cell].
+    """
+
+    def __init__(self, space: Space, kinds: np.ndarray) -> None:
+        self._space = space
+        every_kind = np.unique(np.concatenate(space.comm.allgather(np.unique(kinds))))
+        places = space.cells, np.searchsorted(every_kind, kinds)[:, None]
+        has_kind = np.zeros((len(space.nodes), len(every_kind)))
+        has_kind[places] = 1
+        #: Whether there is a site [node, kind].
+        self._exists = space.with_halo(space.to_owners(has_kind, MPI.MAX)) > 0
+        self.nodes, _ = self._exists.nonzero()
+        self.owned = np.count_nonzero(self._exists[: space.owned])
+        self.of_cell = (self._exists.cumsum().reshape(has_kind.shape) - 1)[places]
+
+    def with_halo(self, values: np.ndarray) -> np.ndarray:
+        by_node = self._space.with_halo(self._by_node(values, self._space.owned))
+        return self._by_site(by_node, values.shape[1])
+
+    def to_owners(self, values: np.ndarray) -> np.ndarray:
+        by_node = self._space.to_owners(self._by_node(values, len(self._exists)), MPI.SUM)
+        return self._by_site(by_node, values.shape[1])
+
+    def _by_node(self, values: np.ndarray, nodes: int) -> np.ndarray:
+        """Returns a row for each of so many nodes, with room for the values of every kind."""
+        kinds, columns = self._exists.shape[1], values.shape[1]
+        by_node = np.zeros((nodes, kinds, columns))
+        by_node[self._exists[:nodes]] = values
+        return by_node.reshape(nodes, kinds * columns)
+
+    def _by_site(self, by_node: np.ndarray, columns: int) -> np.ndarray:
+        exists = self._exists[: len(by_node)]
+        return by_node.reshape(*exists.shape, columns)[exists]
 
 
 def _kinds_meet(space: Space, kinds: np.ndarray) -> bool:
