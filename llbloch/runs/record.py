@@ -183,6 +183,9 @@ def _by_dotted_key(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any
     for name, value in tables.items():
         if not prefix and name == "stages":
             value = {str(number): stage for number, stage in enumerate(value, 1)}
+        if not prefix and name == "sublattices":
+            # Their order is that of u's components.
+            values[name] = list(value)
         if isinstance(value, dict):
             values.update(_by_dotted_key(value, f"{prefix}{name}."))
         else:

@@ -8,8 +8,11 @@ from collections.abc import Callable, Iterator
 from tqdm import tqdm
 
 from ..case.case import Case
+from ..case.fields import parts
 from ..case.options import report_files
+from ..physics.pair import AnyModel, Pair
 from ..simulation import State
+from ..space import Space
 from ..stages import Moment, StageRun
 from ..storage.series import Entry
 from ..support.errors import InputError, RunError, RunStopped
@@ -62,6 +65,8 @@ class Recorder:
         self.first: State | None = None
         #: What becomes of the laser's light, as it was last reported.
         self._light: dict[str, object] | None = None
+        #: The same for the Curie and compensation points of two sublattices.
+        self._orderings: list[dict[str, object]] = []
 
         self.record = on_root(self.comm, lambda: self._prepare_folder(stage, checkpoint))
         self._set_status("running")
@@ -135,7 +140,22 @@ class Recorder:
         if heat and heat.shares and heat.shares._asdict() != self._light:
             self._light = self.record["light"] = heat.shares._asdict()
             self.report(str(heat.shares))
+        self._report_orderings(stage.simulation.model, stage.simulation.space)
         self._set_status("running")
+
+    def _report_orderings(self, model: AnyModel, space: Space) -> None:
+        """Prints and records how a pair of sublattices orders, unless the stage before had the same."""
+        if not isinstance(model, Pair) or not model.orderings:
+            return
+        *others, default = parts(self.case, space)
+        names = {None: default.name} | {part.number: part.name for part in others}
+        entries = [{"region": names[number]} | each._asdict() for number, each in model.orderings.items()]
+        if entries == self._orderings:
+            return
+        self._orderings = self.record["ordering"] = entries
+        for number, ordering in model.orderings.items():
+            is_named = names[number] and list(model.orderings) != [None]
+            self.report(f"Region {names[number]}: {ordering}" if is_named else str(ordering))
 
     def _prepare_folder(self, stage: StageRun, checkpoint: Entry | None) -> Record:
         """Clears the folder or rewinds it to the checkpoint, and returns the run's record. Only the root calls it."""
