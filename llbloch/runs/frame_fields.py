@@ -2,17 +2,12 @@
 
 from collections.abc import Mapping
 
-import firedrake as fd
 import numpy as np
-import ufl
-from ufl.core.expr import Expr
 
-from ..physics.grains import Spread
 from ..physics.pair import AnyModel
 from ..physics.pair_keys import NEEL
 from ..physics.shares import at_nodes, shares_by_cell
 from ..physics.stray.live import saturation_by_cell
-from ..problem.means import U_COLUMNS
 from ..problem.operators import Operators
 from ..problem.problem import Problem
 from ..space import Space
@@ -66,32 +61,6 @@ def own_snapshot(model: AnyModel, space: Space, t: float, fields: Mapping[str, n
     if len(model.sublattices) > 1:
         snapshot.shares = dict(zip(model.sublattices, shares_by_cell(model, space).T))
     return snapshot
-
-
-def grain_columns(problem: Problem, grains: Spread, u: fd.Function) -> dict[str, np.ndarray]:
-    """Returns the columns of grains.csv. Two sublattices have those of the history, with NaN where one is absent."""
-    if len(problem.sublattices) == 1:
-        return grains.table(u)
-
-    def mean_where(vector: Expr, presence: Expr) -> np.ndarray:
-        tables = grains.table(presence * vector), grains.table(ufl.as_vector([presence] * len(U_COLUMNS)))
-        total, part = (np.array([table[name] for name in U_COLUMNS]) for table in tables)
-        return np.divide(total, part, out=np.full(total.shape, np.nan), where=part > 0)
-
-    means = problem.means(u)
-    columns = grains.table(ufl.as_vector([means[name] for name in U_COLUMNS]))
-    first, second = (each.place.of(u) for each in problem.sublattices)
-    has_first, has_second = (
-        fd.Constant(1.0) if each.presence is None else each.presence for each in problem.sublattices
-    )
-    found = (
-        mean_where(first, has_first),
-        mean_where(second, has_second),
-        mean_where((first - second) / 2, has_first * has_second),
-    )
-    for name, vector in zip([*problem.model.sublattices, NEEL], found):
-        columns |= {f"{name}_{column}": values for column, values in zip(U_COLUMNS, vector)}
-    return columns
 
 
 def _weighted_mean(shares: np.ndarray, v: np.ndarray) -> np.ndarray:

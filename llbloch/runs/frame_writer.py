@@ -17,7 +17,7 @@ from ..storage.snapshot import Snapshot
 from ..support.coefficients import from_values
 from ..support.parallel import on_root, together
 from .case_layers import layers_on
-from .frame_fields import grain_columns, operator_fields, own_snapshot, vector_fields
+from .frame_fields import operator_fields, own_snapshot, vector_fields
 from .ovf_grid import OvfGrid
 
 #: A frame has the part "fields" on the magnet, and may have the part "heat" on the whole mesh. Under these keys its
@@ -145,7 +145,7 @@ class FrameWriter:
         grains = self.simulation.model.grains
         if not grains:
             return
-        columns = grain_columns(self.simulation.problem, grains, state.u)
+        columns = grains.table(state.u)
         rows = zip(*(column.tolist() for column in columns.values()))
         lines = [",".join(columns)]
         lines += [",".join(map(str, row)) for row in rows]

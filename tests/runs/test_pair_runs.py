@@ -1,13 +1,17 @@
 """What a run with two sublattices stores, and what is drawn from that."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from helpers import cli
+from helpers import case, cli
 from matplotlib.collections import QuadMesh
 from PIL import Image
 
 import llbloch
 from llbloch.formats.ovf import read_ovf
+from llbloch.runs import recorder
+from llbloch.studies.plots import plot_sweep
 
 #: A ferrimagnet, whose right third has the first sublattice alone.
 FILM = """
@@ -129,3 +133,27 @@ def test_a_pair_resumes_on_two_ranks(path, results, tmp_path):
         assert np.allclose(found.to_xarray()[name], expected.to_xarray()[name], atol=1e-3, equal_nan=True)
     nodal = [frame.fields["u"][np.isclose(frame.points[:, 0], 8e-9, atol=0)] for frame in (found, expected)]
     assert np.allclose(*(u.max(axis=0) for u in nodal), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sweep_s_figure_has_a_row_for_each_vector(results):
+    table = results.history.tail(2).assign(key=[1, 2], error="")
+    panels = np.reshape(plot_sweep(table, ["key"]).axes, (4, 4))
+    for axes, column in zip(panels[:, 2], ["FeCo_uz", "Gd_uz", "uz", "neel_uz"]):
+        assert np.array_equal(axes.lines[0].get_ydata(), table[column])
+
+
+@pytest.mark.slow
+def test_a_run_prints_and_records_the_curie_and_compensation_points(tmp_path):
+    lines = []
+    llbloch.run(case("toggle_switch", time__end=1e-15), tmp_path, report=lines.append)
+    (ordering,) = llbloch.load(tmp_path).info["ordering"]
+    assert 300 < ordering["compensation_point"] < ordering["curie_point"]
+    assert f"{ordering['curie_point']:.1f} K" in lines[0] and f"{ordering['compensation_point']:.1f} K" in lines[0]
+
+
+def test_a_sublattice_that_runs_away_ends_the_run_however_small_its_moment():
+    first = SimpleNamespace(t=0.0, integrals=dict(u_length=1.0, a_u_length=1.0, b_u_length=1.0))
+    later = SimpleNamespace(t=1.0, integrals=dict(u_length=3.0, a_u_length=1.0, b_u_length=200.0))
+    with pytest.raises(llbloch.RunError, match="has grown to 200"):
+        recorder._check_length(later, first)
