@@ -123,7 +123,8 @@ INTEGRATOR: Options = {
 }
 
 PRESETS = "fieldsplit", "direct", "none"
-#: Below this many nodes, by dimension, factorising is faster than iterating.
+#: Below this many nodes, by dimension, factorising is faster than iterating. With two sublattices a node counts as
+#: eight, since the work of factorising its block grows as the cube of its size.
 DIRECT_BELOW = {1: 1000, 2: 150, 3: 60}
 
 

@@ -110,7 +110,7 @@ def handed_over(problem: Problem, prefixes: tuple[str, ...]) -> Iterator[None]:
 def _default_preset(space: Space, given: Mapping[str, object]) -> str:
     """Returns the name of the preset for a solver that names none."""
     # Someone who tunes the iteration expects to get it.
-    is_small = space.scalar.dim() < DIRECT_BELOW[space.dim]
+    is_small = space.sublattices**3 * space.scalar.dim() < DIRECT_BELOW[space.dim]
     return "direct" if is_small and not any(map(tunes_iteration, given)) else "fieldsplit"
 
 
