@@ -30,7 +30,8 @@ from .step import Memory, StepResult
 PATHS = "auto", "explicit", "implicit"
 #: Options that only the implicit path reads. Someone who tunes it expects to get it.
 IMPLICIT_OPTIONS = ("ts_", "snes_", "ksp_", "pc_", "mat_", "fieldsplit_", "coarsening_", "llbloch_blocks")
-#: An implicit step costs about as much as this many explicit ones.
+#: An implicit step costs about as much as this many explicit ones, times the square of the number of sublattices. Its
+#: blocks couple all of a node's components, whereas an explicit step takes one sublattice after the other.
 IMPLICIT_COST = 150
 #: The implicit path starts with steps of at most this many times the one that pays, and is left at that fraction of it.
 HYSTERESIS = 3
@@ -97,6 +98,7 @@ class Paths:
         self.dae = dae
         self.solver = solver
         self.tolerance = tolerance
+        self._implicit_cost = IMPLICIT_COST * len(problem.sublattices) ** 2
         path = wanted_path(solver)
         if path == "explicit" and not problem.space.is_nodal_ode:
             raise InputError(
@@ -188,12 +190,12 @@ class Paths:
         if not self.is_explicit:
             self.problem.set_time(step.t)
             if self._explicit_step:
-                self._gain += (step.t - t) / self._explicit_step - IMPLICIT_COST * (1 + step.retries)
+                self._gain += (step.t - t) / self._explicit_step - self._implicit_cost * (1 + step.retries)
         return step
 
     def _consider_explicit(self, window: StepWindow) -> None:
         """Leaves the implicit path if its steps no longer pay."""
-        if min(self.current.proposal, window.longest) < IMPLICIT_COST / HYSTERESIS * self._explicit_step:
+        if min(self.current.proposal, window.longest) < self._implicit_cost / HYSTERESIS * self._explicit_step:
             self._leave_implicit()
 
     def _consider_implicit(self, t: float, u: np.ndarray, window: StepWindow) -> None:
@@ -208,11 +210,11 @@ class Paths:
         k = self._lasting_explicit_step(t)
         # The time between stops is at least this, if none has been passed since the first sample.
         between_stops = window.stop - self._samples[0].t
-        if self.end - t < SET_UP_COST * k or min(window.longest, between_stops) < IMPLICIT_COST * k:
+        if self.end - t < SET_UP_COST * k or min(window.longest, between_stops) < self._implicit_cost * k:
             return
         implicit_step = self._implicit_step()
-        if implicit_step >= IMPLICIT_COST * k:
-            self._switch(self.implicit, min(implicit_step, HYSTERESIS * IMPLICIT_COST * k))
+        if implicit_step >= self._implicit_cost * k:
+            self._switch(self.implicit, min(implicit_step, HYSTERESIS * self._implicit_cost * k))
             self._explicit_step = k
             self._gain = 0.0
 
