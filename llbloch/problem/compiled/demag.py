@@ -21,7 +21,9 @@ from ...support.internals import compile_c
 
 def compiled(operator: Operator) -> Operator:
     """Returns the compiled twin of a `Demag`, and any other operator as it is."""
-    return CompiledDemag(operator) if type(operator) in (Demag, PairDemag) else operator
+    # A user's subclass may do more, or take no loops.
+    is_built_in = type(operator) in (Demag, PairDemag)
+    return CompiledDemag(operator) if isinstance(operator, Demag) and is_built_in else operator
 
 
 class CompiledDemag(Operator):
