@@ -102,7 +102,7 @@ def build_geometry(
     summary = on_root(comm, lambda: _summary(whole, magnet, group_names))
     check_names_differ(case.sublattices, {"group of the mesh": summary.regions})
     with case.blame("mesh.file" if table.file else "mesh"):
-        check_size(summary.dim, summary.cells, table.degree, comm)
+        check_size(summary.dim, summary.cells, table.degree, comm, len(case.sublattices) or 1)
 
     differs_from_whole = summary.bounds is not None or case.is_cut
     mesh = shape if may_stay_plain and not differs_from_whole else distribute(magnet, comm)

@@ -94,7 +94,7 @@ def checked_layout(case: CheckedCase, comm: MPI.Comm) -> Layout:
         across = 2.0 ** (_disk_refinements(counts[0]) + 1)
         simplices = 2 * across * across
     with case.blame(_keys_of_cells(case)):
-        check_size(layout.dim, simplices, table.degree, comm)
+        check_size(layout.dim, simplices, table.degree, comm, len(case.sublattices) or 1)
     return layout
 
 

@@ -132,7 +132,7 @@ def _finer_geometries(case: Case, space: Space, levels: int) -> list[Geometry]:
     # All levels are in memory at once.
     all_cells = sum(coarse_cells * 2 ** (space.dim * level) for level in range(levels + 1))
     with case.blame("--levels"):
-        check_size(space.dim, all_cells, mesh.degree, space.comm)
+        check_size(space.dim, all_cells, mesh.degree, space.comm, space.sublattices)
 
     # A formula for Ms may cut a shape out of the box, and would cut another one out of a finer box.
     has_one_Ms = not has_formula_for_ms(case)
