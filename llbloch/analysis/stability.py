@@ -192,7 +192,7 @@ class StabilityMonitor:
     def _tipped(self, t: float, u: np.ndarray, mode: np.ndarray) -> np.ndarray:
         """Returns u tipped along a mode, or u itself if that would break an exact symmetry. It warns either way."""
         # A spin flop starts from a collinear state, which has used only one axis.
-        may_change = self.used | self._is_coupled
+        may_change = self.used | (self._is_coupled and self.used.any())
         if self._landscape.largest(mode[:, may_change]) < LEAST_USED_PART:
             warnings.warn(
                 f"u is on an unstable equilibrium from t = {t:.4g}, and stays there only because it is exactly "

@@ -217,8 +217,8 @@ class Loop:
     def _weighted_mean(self, v: np.ndarray) -> np.ndarray:
         """Returns ∫Ms v / ∫Ms, each summed over the sublattices, for a v that has a row for each spin."""
         problem = self.problem
-        # The mass matrix is weighted with Ms, by the same rule as the Zeeman energy.
         ones = np.ones((problem.space.owned, problem.components))
+        # The mass matrix is weighted with Ms, by the same rule as the Zeeman energy.
         weights = problem.spins(problem.mass(ones))[:, : v.shape[1]]
         own_sums = np.array([(weights * v).sum(axis=0), weights.sum(axis=0)])
         integral, total_weight = problem.space.comm.allreduce(own_sums)
