@@ -156,6 +156,16 @@ def noise() -> Iterator[Row]:
         yield measure("film_switch", noisy) | {"evaluations": 7}
 
 
+def sublattices() -> Iterator[Row]:
+    """Yields the cost of one sublattice and of two at equal steps, by turns, and of two with exchange relaxation."""
+    one: Overrides = {"time.max_step": 5e-14, "time.end": 1e-10}
+    two = one | {"sublattices": {"a": {}, "b": {"Ms": 5e5, "A": 8e-12}}, "material.sublattice_coupling": -1e6}
+    variants = {"one": one, "two": two, "relaxing": two | {"material.exchange_relaxation": 0.01}}
+    for _ in range(5):
+        for name, overrides in variants.items():
+            yield measure("film_switch", overrides) | {"variant": name}
+
+
 def python_seconds(arguments: list[str], **variables: str) -> float:
     """Returns how long a new Python takes with these arguments, and these further variables in its environment."""
     start = time.perf_counter()
@@ -177,7 +187,7 @@ def start_up() -> Iterator[Row]:
 def main() -> None:
     if not MAGNUM_PYTHON:
         print("magnum.np is left out. docs/performance.md says how to include it.")
-    parts = {part.__name__: part for part in (peer, peer_demag, accuracy, size, ranks, noise, start_up)}
+    parts = {part.__name__: part for part in (peer, peer_demag, accuracy, size, ranks, noise, sublattices, start_up)}
     run_parts(__doc__, parts, FIGURES / "materials")
 
 

@@ -66,6 +66,19 @@ def noise_text(runs: pd.DataFrame) -> str:
     return f"With noise, a step costs **{noisy / quiet:.2f}×** as much for each evaluation."
 
 
+def sublattices_text(runs: pd.DataFrame) -> str:
+    """Returns a table of the cost of a step with two sublattices, over that with one."""
+    per_step = (runs.seconds / runs.steps).groupby(runs.variant).median()
+    ratios = per_step / per_step["one"]
+    line = {
+        "nodes": f"{runs.nodes[0]:,}",
+        "one sublattice": f"{1e3 * per_step['one']:.2f} ms",
+        "two": f"**{ratios['two']:.2f}×**",
+        "two, with exchange relaxation": f"**{ratios['relaxing']:.2f}×**",
+    }
+    return markdown(pd.DataFrame([line]))
+
+
 def start_up_text(runs: pd.DataFrame) -> str:
     """Returns two sentences on the time of a whole command."""
     seconds = runs.median()
@@ -89,6 +102,7 @@ def main() -> None:
         start_up_text(read("materials/start_up")),
     ]
     fill(PAGE, "scaling", "\n".join(lines))
+    fill(PAGE, "sublattices", sublattices_text(read("materials/sublattices")))
 
 
 if __name__ == "__main__":
