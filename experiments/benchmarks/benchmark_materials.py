@@ -158,7 +158,7 @@ def noise() -> Iterator[Row]:
 
 def sublattices() -> Iterator[Row]:
     """Yields the cost of one sublattice and of two at equal steps, by turns, and of two with exchange relaxation."""
-    one: Overrides = {"time.max_step": 5e-14, "time.end": 1e-10}
+    one: Overrides = {"time.max_step": 5e-14, "time.end": 4e-11}
     two = one | {"sublattices": {"a": {}, "b": {"Ms": 5e5, "A": 8e-12}}, "material.sublattice_coupling": -1e6}
     variants = {"one": one, "two": two, "relaxing": two | {"material.exchange_relaxation": 0.01}}
     for _ in range(5):

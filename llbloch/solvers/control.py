@@ -113,9 +113,9 @@ class ErrorControl:
         has_held: Whether some piece of the mesh has been held at the length TINY, and has not yet regrown.
     """
 
-    def __init__(self, space: Space, tolerance: float, method: Method, pinned: PinnedNodes | None = None) -> None:
+    def __init__(self, space: Space, tolerance: float, method: Method, pinned: PinnedNodes) -> None:
         self.space = space
-        self._pinned = np.flatnonzero(~pinned.is_free) if pinned else np.empty(0, dtype=int)
+        self._pinned = np.flatnonzero(~pinned.is_free)
         self.tolerance = tolerance
         self.method = method
         self.rates = FastestRates()

@@ -1,4 +1,4 @@
-// The layout of the nodal kernel. source.py joins this file, equation.c and stages.c, and fills in each dollar name.
+// The layout of the nodal kernel. source.py joins this file and the other three, and fills in each dollar name.
 //
 // Nodes are taken a BLOCK at a time. Within a block each quantity is an array of Lanes, with one entry for each node,
 // so that the compiler turns every loop over them into vector instructions. A *spin* is the vector of one

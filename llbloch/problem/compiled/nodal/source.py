@@ -13,7 +13,7 @@ from ..printing import place_among, statements
 from .ode import NodalODE, Slope, is_slope
 from .patch import BLOCK
 
-FILES = "blocks.c", "equation.c", "stages.c"
+FILES = "blocks.c", "equation.c", "stages.c", "finish.c"
 #: The number of stages that stages.c is compiled for.
 STAGES = 6
 #: The members of the struct LengthPull of equation.c, which are the first of the `spin_coefficients`.

@@ -1,4 +1,4 @@
-"""Calls the stages of the explicit path in stages.c."""
+"""Calls the stages of the explicit path in stages.c and finish.c."""
 
 import ctypes
 import weakref
@@ -27,7 +27,7 @@ EXTREMES = "longest", "minus_shortest", "motion", "turn", "error", "turning_erro
 
 
 class ExtremesStruct(ctypes.Structure):
-    """The struct Extremes of stages.c."""
+    """The struct Extremes of finish.c."""
 
     _fields_ = [(name, ctypes.c_double) for name in EXTREMES]
 
