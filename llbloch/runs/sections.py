@@ -95,7 +95,8 @@ class Section:
             self._matrix, self._cells = self._interpolation(frame)
             self._sampled = frame
         summands = frame.summands(field).items()
-        values = sum((factors[self._cells] * (self._matrix @ frame.fields[name]).T).T for name, factors in summands)
+        terms = [(factors[self._cells] * (self._matrix @ frame.fields[name]).T).T for name, factors in summands]
+        values = np.sum(terms, axis=0)
         values[(self._cells < 0) | ~frame.cells_with(field)[self._cells]] = np.nan
         return values.reshape(*map(len, self.pixels), *values.shape[1:])
 

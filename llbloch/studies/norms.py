@@ -120,5 +120,6 @@ def tabulate(variable: str, refinements: Iterable[Refinement]) -> pd.DataFrame:
     table = pd.DataFrame(rows).sort_values(["field", "norm"], ascending=[False, True], kind="stable")
     logarithms = table[[variable, "error"]].map(lambda value: math.log(value) if value > 0 else math.nan)
     changes = logarithms.groupby([table["field"], table["norm"]]).diff()
-    table["rate"] = changes["error"] / changes[variable]
+    # An adaptive run whose steps are limited by stability takes the same ones at any tolerance, and so has no rate.
+    table["rate"] = changes["error"] / changes[variable].replace(0, math.nan)
     return table.reset_index(drop=True)
