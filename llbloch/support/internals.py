@@ -125,13 +125,13 @@ class Assembler:
         return self._prepared.assemble(tensor=tensor)
 
 
-def interpolator(expression: Expr, target: fd.Function) -> Callable[[], fd.Function]:
+def interpolator(expression: Expr, target: fd.Function, **options: object) -> Callable[[], fd.Function]:
     """Returns a function that interpolates the expression's present values into `target`, and returns that.
 
-    It does the symbolic work once, which `Function.interpolate` repeats at every call.
+    It does the symbolic work once, which `Function.interpolate` repeats at every call. The options are that one's.
     """
     expression = expand_derivatives(expression)
-    loop = _interpolation_loop(expression, target)
+    loop = _interpolation_loop(expression, target, options)
 
     def evaluate() -> fd.Function:
         loop()
@@ -140,13 +140,13 @@ def interpolator(expression: Expr, target: fd.Function) -> Callable[[], fd.Funct
     return evaluate
 
 
-def _interpolation_loop(expression: Expr, target: fd.Function) -> Callable[[], object]:
+def _interpolation_loop(expression: Expr, target: fd.Function, options: dict[str, object]) -> Callable[[], object]:
     get_interpolator = _private("firedrake", "get_interpolator")
     if get_interpolator:
-        prepared = get_interpolator(fd.interpolate(expression, target.function_space()))
+        prepared = get_interpolator(fd.interpolate(expression, target.function_space(), **options))
         if hasattr(prepared, "_get_callable"):
             return prepared._get_callable(tensor=target)
-    return functools.partial(target.interpolate, expression)
+    return functools.partial(target.interpolate, expression, **options)
 
 
 def diagonal_block(form: fd.Form, i: int) -> fd.Form:

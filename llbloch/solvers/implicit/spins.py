@@ -2,12 +2,12 @@
 
 import firedrake as fd
 import numpy as np
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ...problem.problem import Problem
 from ...problem.sublattice import Sublattice
 from ...space import COMPONENTS, Space
+from ...support.internals import interpolator
 
 
 def space_of_spins(space: Space) -> fd.FunctionSpace:
@@ -46,12 +46,13 @@ class NodalMeans:
         space = problem.space
         weights = repeated([each.weight for each in problem.sublattices])
         weighted = [[weight, *(weight * entry for entry in row)] for weight, row in zip(weights, rows, strict=True)]
-        self._weighted = expand_derivatives(fd.as_matrix(weighted))
-        tensors = fd.TensorFunctionSpace(space.mesh, space.scalar.ufl_element(), shape=self._weighted.ufl_shape)
+        matrix = fd.as_matrix(weighted)
+        tensors = fd.TensorFunctionSpace(space.mesh, space.scalar.ufl_element(), shape=matrix.ufl_shape)
         self._sums = fd.Function(tensors)
+        self._add_cells = interpolator(matrix, self._sums, access=fd.INC)
 
     def __call__(self) -> tuple[np.ndarray, np.ndarray]:
         """Returns the summed weights as [node, row], and the means as [node, row, column]. It is collective."""
         self._sums.zero()
-        sums = self._sums.interpolate(self._weighted, access=fd.INC).dat.data_ro
+        sums = self._add_cells().dat.data_ro
         return sums[:, :, 0].copy(), sums[:, :, 1:] / sums[:, :, :1]
