@@ -22,7 +22,7 @@ KINDS = ("file", "file", "lattice", "grains", "shapes", "layers")
 class Draw:
     """`tables` is the case. A `file` sample is a distorted lattice, whose halves along x are "left" and "right"."""
 
-    def __init__(self, seed, kinds=KINDS, degrees=(1, 1, 1, 2), regions=True):
+    def __init__(self, seed, kinds=KINDS, degrees=(1, 1, 1, 2), regions=True, pairs=0.3):
         self.rng = rng = np.random.default_rng(seed)
         self.kind = str(rng.choice(kinds))
         self.dim = 2 if self.kind in ("grains", "shapes") else int(rng.choice([1, 2, 2, 3]))
@@ -35,6 +35,8 @@ class Draw:
         self.tables = dict(mesh=section | dict(degree=degree), material=self._material(), initial=self._initial(degree))
         self.tables["time"] = dict(scheme="adaptive", end=min(2e-12, 3e5 * spacing.min() ** 2) / degree**2)
         self._extras()
+        if self.chance(pairs):
+            self._sublattices()
         getattr(self, f"_{self.kind}")(regions)
 
     def chance(self, probability):
@@ -109,6 +111,14 @@ class Draw:
             torque = dict(current=3e12, polarization=0.5, asymmetry=1.5, fieldlike=0.1, thickness=2e-9)
             self.tables["spin_torque"] = torque | dict(axis=self.direction())
 
+    def _sublattices(self):
+        material = self.tables["material"]
+        material["sublattice_coupling"] = self.between(1e5, 3e7) * float(self.rng.choice([-1, -1, 1]))
+        if self.chance(0.5):
+            material["exchange_relaxation"] = self.between(1e-3, 0.1)
+        keys = [key for key in self.scalar_keys() if key != "temperature" and not key.startswith("D_")]
+        self.tables["sublattices"] = dict(a={}, b={key: self.value(key) for key in keys if self.chance(0.5)})
+
     def _cut(self):
         J = self.between(1e-5, 2e-2) * float(self.rng.choice([-1, 0, 1, 1]))
         return dict(J=J, continuous=self.chance(0.6))
@@ -154,7 +164,8 @@ class Draw:
             self.tables["interfaces"]["contact"] = dict(between=["right", "substrate"], conductance=1e9)
 
     def _other_region(self):
-        return self.other_values() | (dict(pinned=True) if self.chance(0.3) else {})
+        region = self.other_values() | (dict(pinned=True) if self.chance(0.3) else {})
+        return region | (dict(sublattices=False) if "sublattices" in self.tables and self.chance(0.5) else {})
 
     def _file(self, regions):
         corners = np.array(list(np.ndindex(*np.add(self.cells, 1))))

@@ -53,7 +53,7 @@ def test_a_mirrored_or_rotated_sample_gives_the_image_of_the_result(seed, tmp_pa
 
 @pytest.mark.slow
 def test_a_region_with_the_same_material_changes_nothing(seed, tmp_path):
-    draw = Draw([2, seed], kinds=["file"], regions=False)
+    draw = Draw([2, seed], kinds=["file"], regions=False, pairs=0)
     same = {key: value for key, value in draw.tables["material"].items() if key not in ("equation", "demag")}
     # A change in the last digits keeps the two from being merged.
     nearly = same | {key: same[key] * (1 + 1e-14) for key in draw.scalar_keys()}
@@ -62,7 +62,7 @@ def test_a_region_with_the_same_material_changes_nothing(seed, tmp_path):
 
 @pytest.mark.slow
 def test_a_formula_with_a_jump_equals_two_regions(seed, tmp_path):
-    draw = Draw([3, seed], kinds=["file"], regions=False)
+    draw = Draw([3, seed], kinds=["file"], regions=False, pairs=0)
     right, middle = draw.other_values(), float(draw.size[0]) / 2
     material = dict(draw.tables["material"])
     for key, value in right.items():
@@ -121,12 +121,11 @@ def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
     draw = Draw([6, seed], degrees=[1])
     simulation = draw.case(tmp_path, relax={}, time=None).simulation()
     space, relaxed = simulation.space, last(simulation).u.dat.data_ro.copy()
-    volumes = fd.assemble(simulation.problem.weight * fd.TestFunction(space.scalar) * space.dx)
-    roots = np.repeat(volumes.dat.data_ro, 3) ** 0.5
+    roots = simulation.problem.mass(np.ones_like(relaxed)).ravel() ** 0.5
     u = fd.Function(space.V)
 
     def field(change):
-        u.dat.data[:] = relaxed + change.reshape(-1, 3)
+        u.dat.data[:] = relaxed + change.reshape(relaxed.shape)
         return simulation.effective_field(u, 0.0).dat.data_ro.ravel()
 
     # These differences are exact for the stiff term, which is cubic.
@@ -139,3 +138,13 @@ def test_a_relaxed_state_has_no_negative_curvature(seed, tmp_path):
     # Both are in A/m, where the softest anisotropy that is drawn has a field of 100.
     assert curvatures[0] > -1
     assert np.abs(field(np.zeros(relaxed.size))).max() < 1
+
+
+@pytest.mark.slow
+def test_two_equal_sublattices_with_no_coupling_repeat_the_run_of_one(seed, tmp_path):
+    draw = Draw([9, seed], degrees=[1], pairs=0)
+    draw.tables["material"]["demag"] = False  # It would be that of twice the moment.
+    found = ends(draw, tmp_path, sublattices=dict(a={}, b={}))
+    for row in found:
+        row[row.filter(regex="^energy").index] /= 2
+    assert_same(found, ends(draw, tmp_path))
