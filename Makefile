@@ -120,6 +120,7 @@ benchmark: install
 gallery: install
 	$(BIN)/python -m experiments.gallery.examples
 	$(BIN)/python -m experiments.gallery.grain_switching
+	$(BIN)/python -m experiments.gallery.toggle_map
 
 build/stamps/rates/space_rates_%: experiments/rates/space_rates.py $(SOURCES) | $(INSTALLED)
 	$(BIN)/python -m experiments.rates.space_rates --dim $*

@@ -46,6 +46,7 @@ def test_links_lead_somewhere(page):
         ("docs/schemes.md", "order 2.00"),
         ("docs/textures.md", "u in the wall"),
         ("docs/stages.md", "stage"),
+        ("docs/sublattices.md", "neel_uz"),
         ("docs/geometry.md", "The volume of the hole"),
         ("docs/instruments.md", "H at the tip"),
         ("docs/laser.md", "reflected"),

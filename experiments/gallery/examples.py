@@ -14,7 +14,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import llbloch
-from experiments.gallery.pictures import RUNS, decay_of_waves, save_picture, written_track
+from experiments.gallery.pictures import RUNS, decay_of_waves, save_picture, toggling, written_and_erased, written_track
 from experiments.paths import DOCS, EXAMPLES, ROOT
 from llbloch.runs.depth_map import plot_depth_map
 from llbloch.runs.plots import plot_means, plot_snapshots
@@ -26,6 +26,8 @@ PICTURES: dict[str, dict[str, Callable[[Results], Figure]]] = {
     "hot_spot": {"hot_spot": plot_snapshots},
     "laser_pulse": {"laser_pulse": plot_snapshots, "laser_pulse_means": plot_means},
     "capped_film": {"capped_film": plot_depth_map},
+    "toggle_switch": {"toggle_switch": toggling},
+    "toggle_spot": {"toggle_spot": written_and_erased},
     "spin_waves": {"spin_waves": decay_of_waves},
     "skyrmion": {"skyrmion": plot_snapshots},
     "tutorial": {"tutorial": plot_snapshots},

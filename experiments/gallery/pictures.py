@@ -16,6 +16,9 @@ IMAGES = DOCS / "images"
 MODES = [2, 5, 8]
 #: Their amplitudes are sums over this many points of the line.
 POINTS = 1000
+#: In s: how much of `toggle_switch` is drawn, and the times of the frames of `toggle_spot`.
+TOGGLE_SPAN = 8e-12
+SPOT_TIMES = [2e-12, 60e-12, 62e-12, 120e-12]
 
 
 def save_picture(figure: Figure, name: str) -> None:
@@ -28,6 +31,36 @@ def written_track(results: Results) -> Figure:
     """Returns one wide frame of `recording`, with the bits behind its laser spot."""
     figure = plot_frames([results.frame(3)], (1e-12, "ps"), (1e-9, "nm"))
     figure.set_size_inches(9, 3)
+    return figure
+
+
+def toggling(results: Results) -> Figure:
+    """Returns both sublattices of `toggle_switch` and the electrons' temperature, in the first picoseconds."""
+    history = results.history[results.history.t < TOGGLE_SPAN]
+    figure, axes = single_axes(6, 3.6)
+    for name in ("FeCo", "Gd"):
+        axes.plot(1e12 * history.t, history[f"{name}_uz"], label=name)
+    axes.axhline(0, c="0.7", lw=0.8)
+    axes.set(xlabel="$t$ (ps)", ylabel="$u_z$")
+    beside = axes.twinx()
+    beside.plot(1e12 * history.t, history.temperature, "k:")
+    beside.set(ylabel="electrons' temperature (K), dotted")
+    axes.legend()
+    return figure
+
+
+def written_and_erased(results: Results) -> Figure:
+    """Returns u_z of the FeCo sublattice of `toggle_spot`, during and after each of its pulses."""
+    figure = Figure(figsize=(10, 2.9), layout="constrained")
+    panels = figure.subplots(1, len(SPOT_TIMES), sharey=True)
+    for axes, t in zip(panels, SPOT_TIMES):
+        frame = results.frame(int(np.abs(np.array(results.times) - t).argmin()))
+        x, y = 1e9 * frame.points.T
+        values = frame.fields["u_FeCo"][:, 2]
+        image = axes.tripcolor(x, y, frame.cells, values, cmap="coolwarm", clim=(-1, 1), shading="gouraud")
+        axes.set(aspect="equal", xlabel="$x$ (nm)", title=f"$t$ = {1e12 * frame.t:.0f} ps")
+    panels[0].set(ylabel="$y$ (nm)")
+    figure.colorbar(image, ax=panels, label="$u_z$ of FeCo", shrink=0.8)
     return figure
 
 
