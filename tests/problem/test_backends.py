@@ -26,7 +26,7 @@ from llbloch.support.keys import keys
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*coarser:llbloch.AccuracyWarning")
 BACKENDS = "compiled", "reference"
-PAIRS = "pinned pair without a", "pair without b"
+PAIRS = "pinned pair without a", "pair without b", "hot pair"
 PLAIN = dict(lambda_r=0.5, gamma=2, kappa=2, mu=1, alpha=0.1, beta=-0.4, applied_field=[0.1, 0, 0.2])
 
 
@@ -142,12 +142,27 @@ def pair_in_symbols(space, absent):
     )
 
 
+def hot_pair(space):
+    """A ferrimagnet that warms up, beside its second sublattice alone, to which a cut couples its first."""
+    shared = dict(equation="llb", damping=0.1, demag=True, temperature=([0, 1e-12], [300, 400]))
+    a = llbloch.Material(**shared, Ms=1e6, A=1e-11, Tc=550, atomic_moment=2, K=2e5)
+    b = llbloch.Material(**shared, Ms=8e5, A=3e-12, Tc=450, atomic_moment=7, gamma=2e5)
+    both = llbloch.MaterialPair(sublattices=dict(a=a, b=b), sublattice_coupling=-5e7, exchange_relaxation=0.05)
+    alone = llbloch.MaterialPair(sublattices=dict(a=None, b=b))
+    return both.model(space, regions={2: alone}, interfaces=llbloch.Interfaces(space.single, 1e-3, sublattice="a"))
+
+
 @functools.cache
 def sample(name):
     """A model, its space, and a time in which something happens."""
     if name == "hot":
         space = llbloch.Space(fd.RectangleMesh(6, 3, 2e-8, 1e-8), 1, "nodal", thickness=3e-9)
         return hot_material(space), space, 1e-13
+    if name == "hot pair":
+        mesh = cut_space(2).mesh
+        mesh.coordinates.dat.data[:] *= 1e-8
+        space = llbloch.Space(mesh, 1, "nodal", thickness=3e-9, sublattices=2)
+        return hot_pair(space), space, 1e-14
     if name.startswith("pinned "):
         model, space, t = sample(name.removeprefix("pinned "))
         return dataclasses.replace(model, pinned=[2]), space, t
@@ -182,7 +197,7 @@ def test_the_models_have_every_term_and_every_operator():
     }
     terms = {cls for cls in classes if issubclass(cls, llbloch.Term) and cls.density is not llbloch.Term.density}
     operators = {cls for cls in classes if llbloch.Operator in cls.__mro__}
-    problems = [llbloch.Problem(*sample(name)[:2], "reference") for name in ("nodal", "hot", "pair without b")]
+    problems = [llbloch.Problem(*sample(name)[:2], "reference") for name in ("nodal", "hot", *PAIRS)]
     present = {type(part) for problem in problems for part in (*problem.terms, *problem.operators)}
     assert len(terms) >= 9 and len(operators) >= 3
     assert (terms | operators) - present == set()
