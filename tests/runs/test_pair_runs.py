@@ -157,3 +157,13 @@ def test_a_sublattice_that_runs_away_ends_the_run_however_small_its_moment():
     later = SimpleNamespace(t=1.0, integrals=dict(u_length=3.0, a_u_length=1.0, b_u_length=200.0))
     with pytest.raises(llbloch.RunError, match="has grown to 200"):
         recorder._check_length(later, first)
+
+
+@pytest.mark.slow
+def test_the_means_of_the_grains_add_up_to_those_of_the_history(path, tmp_path):
+    changes = {"grains": dict(size="5 nm", seed=1, J=1e-3), "regions": None, "material.demag": False, "time.end": 1e-15}
+    llbloch.run(llbloch.Case(path, changes), tmp_path)
+    results = llbloch.load(tmp_path)
+    columns = ["ux", "uz", "FeCo_ux", "Gd_uz"]
+    means = np.average(results.grains[columns], axis=0, weights=results.grains.volume)
+    assert len(results.grains) > 1 and np.allclose(means, results.history[columns].iloc[-1])
