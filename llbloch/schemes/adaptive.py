@@ -206,7 +206,7 @@ class StepperWithNoise:
         if k < math.inf and end > MANY_STEPS * k:
             warnings.warn(
                 f"Noise needs steps of {k:.1e}, and so {end / k:.0e} of them. Larger cells help, and with exchange "
-                "damping a larger chi.",
+                "damping or exchange relaxation a larger chi.",
                 AccuracyWarning,
                 stacklevel=2,
             )

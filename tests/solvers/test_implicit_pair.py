@@ -91,16 +91,12 @@ def test_they_do_so_on_two_ranks():
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize(
-    "keys, solver",
-    [({}, FIELDSPLIT), (dict(J=-2e8, chi=1e-7), FIELDSPLIT), (dict(J=-1e5, chi=1, damping=2), SCALAR)],
-    ids=["usual", "stiff", "scalar"],
-)
-def test_iterations_do_not_grow_with_the_mesh(keys, solver):
+@pytest.mark.parametrize("keys", [{}, dict(J=-2e8, chi=1e-7)], ids=["usual", "stiff"])
+def test_iterations_do_not_grow_with_the_mesh(keys):
     per_solve = []
     for space in (film(15), film(45)):
         history = Simulation(
-            sample(space, **keys), space, twisted(space), CrankNicolson(1e-13), 2e-13, solver
+            sample(space, **keys), space, twisted(space), CrankNicolson(1e-13), 2e-13, FIELDSPLIT
         ).history()
         assert history.retries.sum() == 0
         assert np.abs(defect(history)).max() < 1e-8
@@ -109,7 +105,16 @@ def test_iterations_do_not_grow_with_the_mesh(keys, solver):
     assert fine < 1.5 * coarse < 9
 
 
-@pytest.mark.parametrize("scheme", [Euler(2e-14), CrankNicolson(2e-14), Galerkin(2e-14), Adaptive()], ids=str)
+def test_scalar_blocks_serve_sublattices_of_unlike_weights_and_exchange():
+    space = film(15)
+    model = sample(space, J=-1e5, chi=1, damping=2)
+    runs = [Simulation(model, space, twisted(space), CrankNicolson(1e-13), 2e-13, each) for each in (SCALAR, DIRECT)]
+    iterative, direct = map(last, runs)
+    assert difference(iterative, direct) < 1e-8
+    assert iterative.linear_iterations < 4 * iterative.nonlinear_iterations
+
+
+@pytest.mark.parametrize("scheme", [Euler(2e-14), CrankNicolson(2e-14), Galerkin(2e-14, order=2), Adaptive()], ids=str)
 def test_exchange_relaxation_keeps_the_angular_momentum_of_a_collinear_pair(scheme):
     space = line()
     model = ferrimagnet(damping=0, chi=1e-3).model(space)
