@@ -165,6 +165,16 @@ def test_garanins_variant_keeps_the_energy_laws_in_long_steps(scheme):
         assert defect(history).min() > -1e-8
 
 
+def test_a_slow_relaxation_of_a_stiff_pair_ends_in_long_implicit_steps():
+    space = line()
+    model = ferrimagnet(chi=1e-7, damping=0.5).model(space)
+    history = Simulation(model, space, twisted(space), Adaptive(), 1e-7).history()
+    # Stability would hold the explicit path to about a million steps.
+    assert len(history) < 20000
+    assert history.nonlinear_iterations.sum() > 0
+    assert history.neel_uz.iloc[-1] == pytest.approx(1, abs=1e-6)
+
+
 def warnings_of(**overrides):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", llbloch.AccuracyWarning)
