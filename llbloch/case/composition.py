@@ -91,17 +91,20 @@ class Composition(NamedTuple):
 
     @property
     def follows_first(self) -> bool:
-        """Whether it has both sublattices, and the second has no u of its own. It then starts from the first's."""
-        if len(self.present) < 2:
+        """Whether the second sublattice has no u of its own, and so starts from the first's.
+
+        It does so even where the first is absent, lest it have a wall there, unless that region gives a u.
+        """
+        *others, second = self.sublattices.values()
+        if not others or not second.is_present or (second.start and second.start.is_own):
             return False
-        _, second = self.present.values()
-        return not (second.start and second.start.is_own)
+        return len(self.present) == 2 or not (second.start and second.start.is_regional)
 
     @property
     def starts(self) -> list[GivenStart]:
         """The initial data that it uses. A file may hold both sublattices."""
         starts = [own.start for own in self.present.values()]
-        if self.follows_first and starts[1] and starts[1].u is not None:
+        if len(starts) == 2 and self.follows_first and starts[1] and starts[1].u is not None:
             del starts[1]
         return [start for start in starts if start]
 
@@ -205,6 +208,8 @@ def _check_curie_point(own: InForce, inherited: InForce) -> None:
     """Refuses another Tc beside an inherited table against the temperature, which has its Curie point built in."""
     Tc = getattr(inherited.table, "Tc", None)
     if Tc is None or Tc == own.table.Tc or not own.is_present or not own.sources[-1].is_regional:
+        return
+    if own.origin("Tc").startswith("relax"):  # That holds in the whole sample, and is checked against the table.
         return
     for key in ("chi", "m_equilibrium"):
         if getattr(own.table, key) and own.origin(key) == inherited.origin(key):

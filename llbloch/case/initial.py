@@ -78,17 +78,24 @@ class Starter:
 
     def values(self) -> np.ndarray:
         """Returns u as [node, component]. A sublattice is zero where it is absent."""
-        first = self._of_sublattice(self.names[0], None)
-        return np.hstack([first, *(self._of_sublattice(name, first) for name in self.names[1:])])
+        parts = self.on_space.parts
+        with_each = [[part for part in parts if name in part.tables] for name in self.names]
+        first = self._of_sublattice(self.names[0], with_each[0], None)
+        if len(self.names) == 1:
+            return first
+        # The second also follows what the first would be where that is absent.
+        leading = [part for part in parts if self.names[0] in part.tables or part.composition.follows_first]
+        to_follow = first if len(leading) == len(with_each[0]) else self._of_sublattice(self.names[0], leading, None)
+        return np.hstack([first, self._of_sublattice(self.names[1], with_each[1], to_follow)])
 
-    def _of_sublattice(self, name: str, first: np.ndarray | None) -> np.ndarray:
-        """Returns the u of one sublattice. `first` is that of the first, if this is the second.
+    def _of_sublattice(self, name: str, parts: list[Part], first: np.ndarray | None) -> np.ndarray:
+        """Returns the u of one sublattice in some parts. `first` is that of the first, if this is the second.
 
         A node between regions takes the last one's, as a mean could be short. A region with a u of its own wins over
         one without, and a pinned region keeps all of its nodes.
         """
         space = self.space
-        starts = [(part, self._start(part, name)) for part in self.on_space.parts if name in part.tables]
+        starts = [(part, self._start(part, name)) for part in parts]
         # Parts are in the order of the regions, which sorting keeps.
         starts.sort(key=lambda pair: (pair[0].name in self.case.pinned, pair[1].is_regional))
         claims = np.zeros((len(space.nodes), 1))
@@ -126,13 +133,26 @@ class Starter:
         is_texture = isinstance(of_first.u, dict)
         return at_equilibrium_length(u, self.model.sublattices[name], self.space) if is_texture else u
 
+    def _warn_if_it_was_absent(self, stored: np.ndarray, name: str, cells: np.ndarray) -> None:
+        is_zero = ~self.space.with_halo(stored).any(axis=1)
+        if not everywhere(self.space.comm, not is_zero[self.space.cells[cells]].any()):
+            warnings.warn(
+                f"initial.file has no {name} in a part of the sample, so that sublattice starts at zero there. "
+                "Give it a u in that region.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
     def _given(self, start: GivenStart, name: str, cells: np.ndarray) -> np.ndarray:
         """Returns a given u at all nodes. `cells` are those that have it."""
         space = self.space
         projection = self.case.tables.initial.projection
         is_projected = not start.is_regional and projection != "interpolate"
         if start.u is None:
-            return self._stored[min(self.names.index(name), len(self._stored) - 1)]
+            stored = self._stored[min(self.names.index(name), len(self._stored) - 1)]
+            if len(self._stored) > 1:
+                self._warn_if_it_was_absent(stored, name, cells)
+            return stored
         if start.u == "random":
             seed = self.case.tables.initial.seed + SEEDS_APART * self.names.index(name)
             return space.random(seed).dat.data_ro

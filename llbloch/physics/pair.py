@@ -162,8 +162,8 @@ class Pair(PairKeys, Whole):
     def order_at_nodes(self, space: Space) -> np.ndarray:
         """Returns −1 at each own node that has a cell with J < 0 at t = 0, and 1 at the others. It is collective."""
         self.set_time(0.0)
-        J = self._where_both_are(self.sublattice_coupling)
-        lowest = fd.assemble(fd.interpolate(J, space.scalar, access=fd.MIN)).dat.data_ro
+        # Cells that lack the first sublattice count too, so that the second runs on through them with no wall.
+        lowest = fd.assemble(fd.interpolate(as_ufl(self.sublattice_coupling), space.scalar, access=fd.MIN)).dat.data_ro
         return np.where(lowest < 0, -1.0, 1.0)
 
     @property

@@ -310,3 +310,9 @@ def test_overrides_are_left_as_they_were_given():
     material = dict(Ms=8e5, A=1.3e-11, damping=0.1, chi=1e-6)
     changed = case("macrospin", material=material, material__Ms=4e5)
     assert (changed.physics.Ms, material["Ms"]) == (4e5, 8e5)
+
+
+def test_relax_may_have_another_curie_point_beside_a_table(tmp_path):
+    (tmp_path / "m.csv").write_text("T,m\n0,1\n300,0.9\n600,0.3\n")
+    overrides = {"material.m_equilibrium": str(tmp_path / "m.csv"), "relax": {"Tc": 635}}
+    assert llbloch.Case(EXAMPLES / "laser_pulse.toml", overrides).relaxing().physics.Tc == 635

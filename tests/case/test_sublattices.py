@@ -231,10 +231,11 @@ def test_the_second_starts_by_the_sign_of_the_coupling_and_is_zero_where_absent(
     assert (second == -first)[(x > 2.5e-9) & (x < 10.5e-9)].all()
 
 
-def test_a_second_sublattice_that_is_alone_starts_as_the_first_would():
+def test_a_second_sublattice_that_is_alone_runs_on_with_no_wall():
     x, first, second = start(UNCUT | {"regions.cobalt": {"sublattices": {"FeCo": {"Ms": 0}}}})
-    assert (second[x > 10.5e-9] == [0, 0, 1]).all() and not first[x > 10.5e-9].any()
-    assert (second[x < 9.5e-9] == [0, 0, -1]).all()
+    assert (second == [0, 0, -1]).all() and not first[x > 10.5e-9].any()
+    x, _, second = start(UNCUT | {"regions.cobalt": {"sublattices": {"FeCo": {"Ms": 0}}, "u": [1, 0, 0]}})
+    assert (second[x > 10.5e-9] == [1, 0, 0]).all()
 
 
 def test_each_may_have_its_own_u_until_a_region_gives_one():
