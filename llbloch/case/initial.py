@@ -134,7 +134,7 @@ class Starter:
         return at_equilibrium_length(u, self.model.sublattices[name], self.space) if is_texture else u
 
     def _warn_if_it_was_absent(self, stored: np.ndarray, name: str, cells: np.ndarray) -> None:
-        is_zero = ~self.space.with_halo(stored).any(axis=1)
+        is_zero = np.abs(self.space.with_halo(stored)).max(axis=1) == 0
         if not everywhere(self.space.comm, not is_zero[self.space.cells[cells]].any()):
             warnings.warn(
                 f"initial.file has no {name} in a part of the sample, so that sublattice starts at zero there. "
