@@ -7,6 +7,7 @@ It sweeps a uniform piece of the film of `toggle_spot` into runs/gallery/, and d
 
 import argparse
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from llbloch.runs.pictures import single_axes
 SHARES = np.arange(0.16, 0.345, 0.02)
 CASE_SHARE = 0.25
 #: In mJ/cm², of which one is 10 J/m².
-FLUENCES = np.arange(1.0, 8.1, 0.5)
+FLUENCES = np.arange(1.5, 6.1, 0.5)
 #: The case as a few cells under one uniform pulse.
 UNIFORM = {
     "mesh.size": [4e-9, 4e-9],
@@ -49,6 +50,8 @@ def main() -> None:
     case = llbloch.Case(EXAMPLES / "toggle_spot.toml", UNIFORM)
     alloys = [alloy(case.resolved(), share) for share in SHARES.tolist()]
     varied = {"laser.fluence": 10 * FLUENCES, "regions.alloy": alloys}
+    # One region fills the sample on purpose, so that a single key holds all that the composition changes.
+    warnings.filterwarnings("ignore", "regions.alloy.where holds in the whole sample")
     table = llbloch.sweep(case, varied, RUNS / "toggle_map", overwrite=True)
     print(f"toggle_map: {len(table)} runs in {time.monotonic() - start:.0f} s", flush=True)
     final = table.FeCo_uz.to_numpy().reshape(len(FLUENCES), len(SHARES))
