@@ -151,7 +151,8 @@ class Starter:
         if start.u is None:
             stored = self._stored[min(self.names.index(name), len(self._stored) - 1)]
             if len(self._stored) > 1:
-                self._warn_if_it_was_absent(stored, name, cells)
+                having = [part.cells for part in self.on_space.parts if name in part.tables]
+                self._warn_if_it_was_absent(stored, name, np.intersect1d(cells, np.concatenate(having)))
             return stored
         if start.u == "random":
             seed = self.case.tables.initial.seed + SEEDS_APART * self.names.index(name)

@@ -17,7 +17,7 @@ from .relaxing import read_relax, relaxing_changes
 from .schema.initial import is_smooth
 from .schema.interfaces import InterfaceTable
 from .schema.mesh import check_geometry
-from .schema.sublattices import check_coupled, check_known, check_names_differ, refuse_singular
+from .schema.sublattices import check_coupled, check_known, check_names_differ, check_ordered, refuse_singular
 from .schema.whole import FORMAT, TABLES, PairTables, PhysicsTable, Tables
 from .sections import NamedTable, Section
 from .stage_checks import check_same_sample, switched_keys
@@ -285,6 +285,10 @@ class CheckedCase:
                     f"sublattices.{name}: has Ms = 0 everywhere; give it an Ms here or in a region, or describe one "
                     "sublattice in [material] alone"
                 )
+        for region, composition in self.compositions.items():
+            if region is not None and self.sublattices:
+                tables = {name: own.table for name, own in composition.present.items()}
+                check_ordered(f"regions.{region}", tables, composition.shared.sublattice_coupling)
         for name, table in self.interfaces.items():
             check_coupled(f"interfaces.{name}", table, [self.compositions[side].present for side in table.between])
         if self.sublattices and not self.starts:

@@ -14,6 +14,7 @@ from ..space import COMPONENTS, Space
 from ..support.coefficients import Coefficient, as_ufl, from_values, is_zero, numbers, validate, validate_keys
 from ..support.errors import InputError
 from ..support.keys import Key
+from ..support.parallel import everywhere
 from ..support.ranges import POSITIVE
 from .interfaces import Interfaces
 from .jumps import Jumps
@@ -160,11 +161,20 @@ class Pair(PairKeys, Whole):
         return from_values(space.V, np.hstack([first, self.order_at_nodes(space)[:, None] * first]), "u")
 
     def order_at_nodes(self, space: Space) -> np.ndarray:
-        """Returns −1 at each own node that has a cell with J < 0 at t = 0, and 1 at the others. It is collective."""
+        """Returns −1 at each own node that has a cell with J < 0 at t = 0, and 1 at the others. It is collective.
+
+        J means nothing where a sublattice is alone. Such a node gets −1 if any other has it, so that the second
+        sublattice runs on with no wall.
+        """
         self.set_time(0.0)
-        # Cells that lack the first sublattice count too, so that the second runs on through them with no wall.
-        lowest = fd.assemble(fd.interpolate(as_ufl(self.sublattice_coupling), space.scalar, access=fd.MIN)).dat.data_ro
-        return np.where(lowest < 0, -1.0, 1.0)
+
+        def at_nodes(value: Expr, access: object) -> np.ndarray:
+            return fd.assemble(fd.interpolate(value, space.scalar, access=access)).dat.data_ro
+
+        is_opposite = at_nodes(self._where_both_are(self.sublattice_coupling), fd.MIN) < 0
+        if self.presence and not everywhere(space.comm, not is_opposite.any()):
+            is_opposite |= at_nodes(self._where_both_are(1.0), fd.MAX) == 0
+        return np.where(is_opposite, -1.0, 1.0)
 
     @property
     def _gammas(self) -> Sequence[Coefficient]:

@@ -129,8 +129,11 @@ def test_any_entry_in_the_new_tables_is_read_or_refused_in_our_words(seed):
         ({"regions.film.sublattices.Gdd.K": 1}, "regions.film.sublattices.Gdd: 'Gdd' is not one of the case's"),
         ({"sublattice.Gd.K": 1}, "did you mean 'sublattices'"),
         ({"interfaces.top.sublattice": "Tb"}, "interfaces.top.sublattice: 'Tb' is not one"),
-        ({"interfaces.top.sublattice": "Gd"}, "interfaces.top.sublattice: cobalt has no Gd"),
-        ({"interfaces.top.sublattice": None, "regions.film.sublattices.FeCo.Ms": 0}, "have none in common"),
+        (
+            {"regions.film.sublattices.FeCo.Ms": 0, "regions.cobalt": {"sublattices": {"FeCo": {"Ms": 0}}}}
+            | {"regions.low": {"where": "x < 3e-9"}},
+            "interfaces.top.sublattice: neither film nor cobalt has FeCo",
+        ),
         ({"spin_torque": TORQUE | {"sublattice": "Tb"}}, "spin_torque.sublattice: 'Tb' is not one"),
         ({"relax.sublattices.Gd.Ms": 1e5}, "relax.sublattices.Gd.Ms: must be that of the run"),
         ({"initial": None}, "initial: u is missing"),
@@ -354,3 +357,27 @@ def test_two_ranks_start_a_mixed_sample_as_one_does(tmp_path):
     assert llbloch.load(tmp_path).history.iloc[-1][columns].tolist() == pytest.approx(
         [row[c] for c in columns], abs=1e-4
     )
+
+
+def test_the_second_runs_on_with_no_wall_if_only_the_pairs_region_has_a_coupling():
+    alone = {"regions.cobalt": {"sublattices": {"FeCo": {"Ms": 0}}}}
+    _, _, second = start(UNCUT | alone | {"material.sublattice_coupling": 0, "regions.film.sublattice_coupling": -7e7})
+    assert (second == [0, 0, -1]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("named, energy", [("FeCo", 0), ("Gd", 2e-3)])
+def test_an_interface_couples_the_named_sublattice_to_a_plain_layer(named, energy):
+    coupled = capped(TIME | {"interfaces.top.J": 1e-3, "interfaces.top.sublattice": named})
+    first = next(iter(coupled.simulation()))
+    assert first.integrals["energy_interfaces"] == pytest.approx(energy, abs=1e-9)
+
+
+def test_a_region_that_nothing_orders_is_named():
+    keys = {"sublattices.FeCo.Tc": 0, "sublattices.Gd.Tc": 0, "regions.r.where": "x > 1e-9"}
+    for change, message in [
+        ({"regions.r.sublattices.Gd.Ms": 0}, "regions.r: has only FeCo, whose Tc is 0"),
+        ({"regions.r.sublattice_coupling": 0}, "regions.r: Tc is 0 for both"),
+    ]:
+        with pytest.raises(llbloch.InputError, match=message):
+            case("toggle_switch").replace(keys | change)

@@ -70,16 +70,22 @@ def check_names_differ(names: Iterable[str], others: Mapping[str, Collection[str
 
 
 def check_coupled(place: str, table: InterfaceTable, sides: Sequence[Collection[str]]) -> None:
-    """Refuses an interface between two magnets that has nothing to couple. `sides` has the sublattices of each."""
-    if not all(sides):
-        return
-    for region, names in zip(table.between, sides):
-        if table.sublattice and table.sublattice not in names:
-            raise InputError(f"{place}.sublattice: {region} has no {table.sublattice}; name one that both sides have")
-    if table.J and set(sides[0]).isdisjoint(sides[1]):
+    """Refuses an interface whose named sublattice is on neither side. `sides` has the sublattices of each."""
+    if table.sublattice and not any(table.sublattice in names for names in sides):
         raise InputError(
-            f"{place}.J: couples each sublattice to itself, but {' and '.join(table.between)} have none in common; "
-            "give both the same one"
+            f"{place}.sublattice: neither {' nor '.join(table.between)} has {table.sublattice}; name the other, or none"
+        )
+
+
+def check_ordered(place: str, present: Mapping[str, Table], J: object) -> None:
+    """Refuses a part of an `llb` sample that has no Curie point. `present` has the table of each of its sublattices."""
+    if not present or any(getattr(table, "Tc", None) != 0 for table in present.values()):
+        return
+    if len(present) == 1:
+        raise InputError(f"{place}: has only {next(iter(present))}, whose Tc is 0, so nothing orders it; give it a Tc")
+    if not is_given(J):
+        raise InputError(
+            f"{place}: Tc is 0 for both sublattices, and so is sublattice_coupling, so nothing orders them"
         )
 
 
