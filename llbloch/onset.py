@@ -49,20 +49,20 @@ class Onset:
         self._before = state
         self._times.append(state.t)
         self._rows.append(self.row_of(state))
-        found = [state] if self._holds(state) else []
+        found = [state] if self._holds(self._rows[-1]) else []
         if before is None or not self.may_shorten:
             return found
 
         suspect = self.simulation.space.comm.bcast(self._first_within_step())
         if suspect is not None:
             trial = self._steps(before, suspect)
-            if self._holds(trial[-1]):
+            if self._holds(self.row_of(trial[-1])):
                 found = trial
         return self._bisected(before, found) if found else []
 
-    def _holds(self, state: State) -> bool:
+    def _holds(self, row: Row) -> bool:
         # A user's function need not give the same on all ranks.
-        return self.simulation.space.comm.bcast(bool(self.until(self.row_of(state))))
+        return self.simulation.space.comm.bcast(bool(self.until(row)))
 
     def _first_within_step(self) -> float | None:
         """Returns a time within the last step at which the interpolated history meets the condition, if it does.
@@ -93,7 +93,7 @@ class Onset:
         while found[-1].t - too_early > precision:
             middle = (too_early + found[-1].t) / 2
             trial = self._steps(before, middle)
-            if self._holds(trial[-1]):
+            if self._holds(self.row_of(trial[-1])):
                 found = trial
             else:
                 too_early = middle
@@ -105,7 +105,7 @@ class Onset:
         for state in self.simulation.states(level, stop=lambda _: t):
             if state.index > level.index:
                 steps.append(state)
-                if state.t >= t or self._holds(state):
+                if state.t >= t or self._holds(self.row_of(state)):
                     break
         return steps
 

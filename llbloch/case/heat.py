@@ -1,6 +1,5 @@
 """Turns a case's [heat], its [laser] and its thermal contacts into a Heat."""
 
-import re
 import warnings
 from typing import Any
 
@@ -19,6 +18,7 @@ from ..support.parallel import everywhere, on_root, together
 from .fields import Arguments, CaseOnSpace, Part, at_centres, pointwise_coefficient
 from .formulas import Formula
 from .mesh_files import read_mesh_file
+from .meshes import column_names
 from .options import for_heat, for_petsc
 from .pulses import warn_of_missed_pulses
 from .reader import CheckedCase
@@ -79,19 +79,14 @@ def _heat_values(case: CheckedCase, part: Part) -> dict[str, float | Formula | T
 
 
 def _column_names(on_space: CaseOnSpace) -> dict[str, int]:
-    """Returns the number of each region, by a word that no spreadsheet takes for a formula. It is collective."""
+    """Returns the number of each region, by the name of its columns in the history. It is collective."""
     case = on_space.case
     names = list(case.regions)
     # A file's groups need no table. The Simulation names the magnetic ones in the history, but not in the shares.
     if case.tables.mesh.file and (case.tables.laser or case.physics.Ms == 0):
         names = on_root(on_space.space.comm, lambda: read_mesh_file(case)[1])
     present = subdomains(on_space.space.mesh)
-    numbers: dict[str, int] = {}
-    for number, name in enumerate(names, 1):
-        if number in present:
-            word = re.sub(r"^-|[^\w-]", "_", name)
-            numbers[f"{word}_{number}" if word in numbers else word] = number
-    return numbers
+    return column_names({number: name for number, name in enumerate(names, 1) if number in present})
 
 
 def _contacts(case: CheckedCase) -> dict[str, Pair]:

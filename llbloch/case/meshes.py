@@ -8,6 +8,7 @@ and grains those that `cells_of` gives them.
 """
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
@@ -213,21 +214,21 @@ def _cut_at_interfaces(case: CheckedCase, magnet: Cells) -> Cells:
 def _summary(whole: Cells | None, magnet: Cells | None, group_names: list[str]) -> Summary:
     assert whole and magnet
     has_left_out = len(magnet.cells) < len(whole.cells)
+    magnetic_groups = {number: name for number, name in enumerate(group_names, 1) if len(magnet.groups[number])}
     return Summary(
         dim=magnet.points.shape[1],
         cells=len(magnet.cells),
-        regions=_column_names(group_names, magnet),
+        regions=column_names(magnetic_groups),
         bounds=_bounds(whole) if has_left_out else None,
     )
 
 
-def _column_names(group_names: list[str], magnet: Cells) -> dict[str, int]:
-    """Returns the number of each group that has magnetic cells, by a word that no spreadsheet takes for a formula."""
+def column_names(names: Mapping[int, str]) -> dict[str, int]:
+    """Returns the numbers of some named subdomains, each by a word that no spreadsheet takes for a formula."""
     numbers: dict[str, int] = {}
-    for number, name in enumerate(group_names, 1):
-        if len(magnet.groups[number]):
-            word = re.sub(r"^-|[^\w-]", "_", name)
-            if word in numbers:
-                word = f"{word}_{number}"
-            numbers[word] = number
+    for number, name in names.items():
+        word = re.sub(r"^-|[^\w-]", "_", name)
+        if word in numbers:
+            word = f"{word}_{number}"
+        numbers[word] = number
     return numbers

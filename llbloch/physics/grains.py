@@ -32,6 +32,7 @@ LARGEST_TILTS = {"axis": 45, "cubic_axes": 25}
 PLAIN_SHAPES = ("rectangle", "disk", "box")
 #: A sublattice with less than this share of a cell's weight is absent from it.
 LEAST_SHARE = 1e-20
+#: The names of u's components in a table.
 U_COLUMNS = ("ux", "uy", "uz")
 
 

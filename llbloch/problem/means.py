@@ -8,13 +8,12 @@ import ufl
 from ufl import dot
 from ufl.core.expr import Expr
 
+from ..physics.grains import U_COLUMNS
 from ..physics.pair import AnyModel
 from ..physics.pair_keys import NEEL
 from ..space import Space
 from ..support.coefficients import as_ufl, is_zero
 from .sublattice import Sublattice, weighted_mean
-
-U_COLUMNS = ("ux", "uy", "uz")
 
 
 class Means:

@@ -126,10 +126,15 @@ def _claim(folder: Folder, case: Case, resume: bool, overwrite: bool) -> Entry |
     return checkpoint
 
 
+def _as_planned(case: Case, stage: int) -> Case:
+    """Returns the case as it stands in the stage of this number, which is 0 in a run that has none."""
+    return case.planned[stage - 1] if stage else case
+
+
 def _check_end(case: Case, folder: Folder, checkpoint: Entry, stage: int) -> None:
     """Refuses a case that ends before its checkpoint, or whose stage of this number does."""
     reached = checkpoints.time_in_stage(checkpoint)
-    end = (case.planned[stage - 1] if stage else case).tables.time.end
+    end = _as_planned(case, stage).tables.time.end
     if reached > end * (1 + ROUNDING):
         key = f"stages.{stage}.duration" if stage else "time.end"
         raise InputError(f"{case.path}: {key}: the run in {folder.path} is already at {reached:g}; raise it")
@@ -165,7 +170,7 @@ def _begin(case: Case, stage: StageRun, folder: Folder, checkpoint: Entry | None
 
 def _output_times(case: Case, stage: StageRun) -> Stop:
     """Returns what maps a time in the stage to the next one at which something is written."""
-    output = (case.planned[stage.number - 1] if stage.starts else case).tables.output
+    output = _as_planned(case, stage.number).tables.output
     intervals = output.fields_every, output.checkpoint_every, output.history_every
     return lambda t: next_stop(t, intervals, stage.simulation.end)
 
